@@ -9,7 +9,7 @@ import pytest
 
 import jaxprog as jp
 from jaxprog.data.export import to_csv
-from jaxprog.data.reading import read_thresholds, request
+from jaxprog.data.reading import bulk, read_thresholds, request
 
 NAMES = ["007", "7", "Prüf B", "A-1", "NA", "1e3", "x,y", "=1+2", "#4", "Cell 12", 'say "hi"']
 HEADERS = {
@@ -232,6 +232,54 @@ def test_many_units_in_any_order_are_sorted():
     table["value"] = rng.normal(size=len(table))
     expected = table.assign(order=pd.factorize(table.unit)[0]).sort_values(["order", "time", "value"])
     np.testing.assert_array_equal(jp.Fleet.from_frame(table).values[:, 0], expected.value)
+
+
+def large_file(rng):
+    """A few thousand rows in a random form, with up to one oddity in the middle."""
+    names = rng.choice([*NAMES, "008"] if rng.random() < 0.5 else ["007", "7", "12", "0012"], 4, replace=False)
+    table = pd.DataFrame({"unit": np.repeat(names, 800), "time": np.tile(6 * np.arange(800), 4)})
+    table["value"] = np.where(rng.random(3200) < 0.02, np.nan, rng.normal(5, 3, 3200).round(rng.integers(2, 5)))
+    table["Temp"] = rng.integers(20, 90, 3200)
+    if rng.random() < 0.3:
+        stamps = pd.Timestamp("2023-01-20") + pd.to_timedelta(table.time, "h")
+        table["time"] = stamps.dt.strftime(str(rng.choice(["%Y-%m-%d %H:%M", "%d/%m/%Y %H:%M", "%Y-%m-%dT%H:%MZ"])))
+    table = table.sample(frac=1, random_state=rng) if rng.random() < 0.5 else table
+    contents = as_text(table[rng.permutation(table.columns)], rng)
+    lines, at = contents.split(b"\n"), rng.integers(1000, 2000)
+    header = next((line for line in lines if b"value" in line), b"")
+    oddities = [b"", header, b"remark", b'"' + lines[at], lines[at].replace(b"1", b"x"), b" " + lines[at]]
+    if rng.random() < 0.4 and b"\0" not in contents:
+        lines.insert(at, oddities[rng.integers(len(oddities))])
+    return b"\n".join(lines)
+
+
+def test_the_shortcut_for_large_files_changes_nothing(read, monkeypatch):
+    def outcome(contents):
+        try:
+            fleet = read(contents)
+        except jp.InputError as error:
+            return str(error)
+        return fleet.to_frame().to_csv(), fleet.labels, fleet.notes
+
+    taken, spliced = [], bulk._spliced
+    monkeypatch.setattr(bulk, "_spliced", lambda *arguments: (spliced(*arguments), taken.append(1))[0])
+    monkeypatch.setattr(bulk, "_BLOCK_BYTES", 4096)
+    monkeypatch.setattr(bulk, "_END_ROWS", 450)
+    for seed in range(80):
+        contents = large_file(np.random.default_rng(seed))
+        monkeypatch.setattr(bulk, "_LEAST_BYTES", np.inf)
+        expected = outcome(contents)
+        monkeypatch.setattr(bulk, "_LEAST_BYTES", 0)
+        assert outcome(contents) == expected, seed
+    assert len(taken) >= 10
+
+
+def test_a_fleet_shares_no_memory_with_what_it_was_made_from():
+    times, values = np.arange(3.0), np.ones((1, 3))
+    frame = pd.DataFrame({"unit": 1, "time": times, "value": 1.0})
+    fleets = jp.Fleet.from_arrays(times, values), jp.Fleet.from_frame(frame)
+    times[0] = values[0, 0] = frame.loc[0, "time"] = frame.loc[0, "value"] = -1
+    assert [(fleet.time[0], fleet.values[0, 0]) for fleet in fleets] == [(0, 1)] * 2
 
 
 def test_exported_names_come_back(read):

@@ -23,7 +23,7 @@ def assemble(
     start: Start,
     notes: tuple[str, ...] = (),
 ) -> Fleet:
-    """A fleet from rows in any order; `owner` is each row's position in `units`."""
+    """A fleet from rows in any order; `owner` is each row's position in `units`. The fleet may keep the arrays."""
     check_choice("start", start, ("auto", "zero", "first"))
     if not len(units):
         raise InputError("There are no units: the table is empty.")
@@ -37,10 +37,17 @@ def assemble(
             )
         owner, time, values, loads = (column[~timeless] for column in (owner, time, values, loads))
 
-    order = sorted_order(owner, time, values[:, 0])
-    offsets = offsets_of(np.bincount(owner, minlength=len(units)))
-    fleet = Fleet(units, offsets, time[order], values[order], loads[order], np.zeros(len(units)), labels, notes)
+    if _in_order(owner, time):
+        offsets = np.searchsorted(owner, np.arange(len(units) + 1, dtype=owner.dtype))
+    else:
+        order, offsets = sorted_order(owner, time, values[:, 0]), offsets_of(np.bincount(owner, minlength=len(units)))
+        time, values, loads = (column.take(order, axis=0) for column in (time, values, loads))
+    fleet = Fleet(units, offsets, time, values, loads, np.zeros(len(units)), labels, notes)
     return _aged(fleet, start)
+
+
+def _in_order(owner: Int[np.ndarray, " rows"], time: Float[np.ndarray, " rows"]) -> bool:
+    return bool((owner[1:] >= owner[:-1]).all() and ((time[1:] > time[:-1]) | (owner[1:] != owner[:-1])).all())
 
 
 def sorted_order(
@@ -48,12 +55,14 @@ def sorted_order(
 ) -> Int[np.ndarray, " rows"]:
     """Rows by unit, then time, then value, so that no result depends on the order in which they came."""
     order = _by_unit(owner)
-    same_unit, steps = np.diff(owner[order]) == 0, np.diff(time[order])
-    if (same_unit & (steps < 0)).any():
+    same_unit, times = np.ones(len(owner) + 1, bool), time.take(order)
+    same_unit[np.cumsum(np.bincount(owner))] = False
+    same_unit = same_unit[1:-1]
+    if (same_unit & (times[1:] < times[:-1])).any():
         order = np.argsort(time)
         order = order[_by_unit(owner[order])]
-        steps = np.diff(time[order])
-    tied = same_unit & (steps == 0)
+        times = time.take(order)
+    tied = same_unit & (times[1:] == times[:-1])
     if tied.any():
         among = np.append(tied, False) | np.append(False, tied)
         rows = order[among]
@@ -63,7 +72,7 @@ def sorted_order(
 
 def _by_unit(owner: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
     """A stable sort in linear time, which NumPy has for 16 bits at once."""
-    if not (np.diff(owner) < 0).any():
+    if (owner[1:] >= owner[:-1]).all():
         return np.arange(len(owner))
     order = np.argsort(owner.astype(np.uint16), kind="stable")
     if owner.max() >> 16:
@@ -83,7 +92,7 @@ def _aged(fleet: Fleet, start: Start) -> Fleet:
     if start == "first":
         origin = np.zeros(len(fleet))
         origin[present] = first
-        return fleet.replace(time=fleet.time - origin[fleet.owner], start=origin, notes=notes)
+        return fleet.replace(time=fleet.time - np.repeat(origin, fleet.lengths), start=origin, notes=notes)
     if first.min() < 0:
         raise InputError(
             f"Unit {fleet.units[present][first.argmin()]} has a negative {fleet.labels.time} ({first.min():g}). Give"
@@ -122,6 +131,6 @@ def fleet_from_arrays(times: Any, values: Any, loads: Mapping[str, Any], units: 
 
 def _numbers(name: str, array: Any) -> Float[np.ndarray, "..."]:
     try:
-        return np.asarray(array, np.float64)
+        return np.array(array, np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a rectangular array of numbers; pad with NaN. ({error})") from None

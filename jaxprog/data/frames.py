@@ -65,4 +65,4 @@ def _numbers(column: pd.Series) -> Float[np.ndarray, " rows"]:
         raise InputError(
             f"Column {column.name!r} holds {column.iloc[row]!r} in row {column.index[row]}, which is not a number."
         )
-    return numbers.to_numpy(np.float64, na_value=np.nan)
+    return numbers.to_numpy(np.float64, copy=True, na_value=np.nan)

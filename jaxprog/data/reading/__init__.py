@@ -1,7 +1,8 @@
 """Read a table of readings from a file as its author saved it.
 
 `sources` and `text` give a grid of cells; `table` finds the header and the data in it; `roles` says which column is
-which; `numbers` and `dates` read the cells; and `layouts` makes the fleet. All but `request` load PyArrow.
+which; `numbers` and `dates` read the cells; and `layouts` makes the fleet. `bulk` is a shortcut for large files. All
+but `request` load PyArrow.
 """
 
 import os

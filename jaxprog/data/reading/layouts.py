@@ -39,7 +39,8 @@ def fleet_of(table: Table) -> Fleet:
         raise InputError("There are no readings under the header.")
     layout = request.facts["layout"] = request.layout or _layout(table, roles)
     rows = {"long": _long, "column-per-unit": _column_per_unit, "row-per-unit": _row_per_unit}[layout](table, roles)
-    if (lost := ~np.isfinite(rows.time) & ~np.isnan(rows.values).all(1)).any():
+    blank = np.isnan(rows.values).all(1)
+    if not (timed := np.isfinite(rows.time)).all() and (lost := ~timed & ~blank).any():
         raise InputError(
             f"Row {table.rows[rows.source][lost.argmax()]} has a reading but no {rows.labels.time}. Fill it in or"
             " remove the row."
@@ -48,7 +49,7 @@ def fleet_of(table: Table) -> Fleet:
     load_table = np.array([load[rows.source] for load in loads.values()]).reshape(len(loads), len(rows.time)).T
     if unused := [table.label(column) for column in roles.free if table.kinds[column] != "empty"]:
         request.note(f"Columns not used: {listing(unused, 12)}.")
-    if empty := np.isnan(rows.values).all(1).sum():
+    if empty := np.count_nonzero(blank):
         request.note(f"Rows with no reading: {empty}.")
 
     labels, start = dataclasses.replace(rows.labels, loads=tuple(loads)), request.start
@@ -136,7 +137,8 @@ def _long(table: Table, roles: Roles) -> _Rows:
         table.request.note(f"No column names units, so all rows are of one. If one does, give {option('unit', 1)}.")
     channels = roles.values(owner)
     _check_no_overflow(table, roles)
-    values = np.stack([numbers(table, column) for column in channels], axis=1)
+    columns = [numbers(table, column) for column in channels]
+    values = np.stack(columns, axis=1) if len(columns) > 1 else columns[0][:, None]
     labels = Labels(unit_label, time_label, tuple(map(table.label, channels)))
     return _Rows(units, owner, time, clock, values, slice(None), labels)
 

@@ -16,12 +16,15 @@ from jaxprog.errors import InputError, listing
 
 def unit_names(table: Table, column: int) -> tuple[Shaped[np.ndarray, " units"], Int[np.ndarray, " rows"]]:
     """The names in order of first appearance, and each row's position among them."""
-    coded = table.columns[column].dictionary_encode().combine_chunks()
+    coded = table.columns[column].dictionary_encode()
+    coded = coded.chunk(0) if coded.num_chunks == 1 else coded.combine_chunks()
     check_size(len(coded.dictionary), "units")
     names = [_as_seen(name) for name in coded.dictionary.cast(TEXT).to_pylist()]
-    owner = np.asarray(coded.indices.fill_null(pa.scalar(-1, coded.indices.type)))
     if coded.null_count:
+        owner = np.asarray(coded.indices.fill_null(pa.scalar(-1, coded.indices.type)))
         owner = _filled_down(table, column, owner, len(names))
+    else:
+        owner = np.asarray(coded.indices)
     # A program that writes every cell as a decimal turns 101 into 101.0000.
     if all(re.fullmatch(r"\d+[.,]0+", name) for name in names):
         names = [re.split("[.,]", name)[0] for name in names]

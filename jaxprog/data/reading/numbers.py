@@ -19,7 +19,7 @@ MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "<na>", "nan", "nat", "null", "none", "nil", "missing", "nd", "n.d.", "?", "."}
     | {"#n/a", "#nv", "#div/0!", "#value!", "#ref!", "#num!", "-", "--", "---", "–", "—"}
 )
-_SPELLINGS = sorted({spelling for word in MISSING for spelling in (word, word.upper(), word.title(), "NaN")})
+SPELLINGS = sorted({spelling for word in MISSING for spelling in (word, word.upper(), word.title(), "NaN")})
 
 
 def _written_with(mark: str, group: str) -> str:
@@ -47,8 +47,16 @@ def decimal_marks(cells: pa.Array) -> set[str]:
 
 def without_missing(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     """With each word for missing as a null."""
-    missing = pc.is_in(cells, pa.array(_SPELLINGS, cells.type))
+    missing = pc.is_in(cells, pa.array(SPELLINGS, cells.type))
     return pc.if_else(missing, None, cells) if pc.any(missing).as_py() else cells
+
+
+def usual_mark(table: "Table") -> str:
+    """The decimal mark of the cells that have no groups of thousands."""
+    marks = {table.request.decimal} if table.request.decimal else table.marks
+    if len(marks) > 1:
+        raise InputError("Both decimal marks are in use.")
+    return next(iter(marks), "," if table.request.facts.get("separator") == "semicolons" else ".")
 
 
 def numbers(table: "Table", column: int) -> Float[np.ndarray, " rows"]:

@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxprog.data.reading.bulk import bulk_table
 from jaxprog.data.reading.request import Request, check_size, option
 from jaxprog.data.reading.table import TEXT, Table, find_table, grid_of
 from jaxprog.data.reading.text import text_grid
@@ -22,6 +23,8 @@ _PARQUET, _GZIP, _ZIP, _OLD_EXCEL = b"PAR1", b"\x1f\x8b", b"PK\x03\x04", b"\xd0\
 
 
 def open_table(request: Request) -> Table:
+    if request.sheet is None and (table := bulk_table(_path(request), request)):
+        return table
     data = _contents(request)
     return _parquet(data, request) if data.startswith(_PARQUET) else find_table(_grid(data, request), request)
 
@@ -36,10 +39,14 @@ def _grid(data: bytes, request: Request) -> list[pa.ChunkedArray]:
     return _workbook(data, request) if data.startswith((_ZIP, _OLD_EXCEL)) else text_grid(data, request)
 
 
-def _contents(request: Request) -> bytes:
+def _path(request: Request) -> Path:
     path = Path(request.path).expanduser()
     check_size(path.stat().st_size, "bytes")
-    with path.open("rb") as file:
+    return path
+
+
+def _contents(request: Request) -> bytes:
+    with _path(request).open("rb") as file:
         data = _bounded(file)
     if data.startswith(_GZIP):
         try:

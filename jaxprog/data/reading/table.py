@@ -18,24 +18,32 @@ from jaxprog.data.reading.request import Request, check_size
 from jaxprog.errors import InputError, listing
 
 TEXT = pa.large_string()
-_ROWS_SEARCHED = 200
+ROWS_SEARCHED = 200
 
 Row = list[str]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Table:
-    """Named columns of cells. `rows` holds the number of each row in the file, from 1."""
+    """Named columns of cells.
+
+    Attributes:
+        rows: the number of each row in the file, from 1.
+        written: the `samples`, where the columns are no longer text.
+    """
 
     names: list[str]
     columns: list[pa.ChunkedArray]
     rows: Int[np.ndarray, " rows"]
     request: Request
+    written: list[list[str]] | None = None
 
     @cached_property
     def samples(self) -> list[list[str]]:
         """Each column's first cells that are not missing, as text."""
-        count = max(10, min(_ROWS_SEARCHED, 20_000 // len(self.columns)))
+        if self.written is not None:
+            return self.written
+        count = max(10, min(ROWS_SEARCHED, 20_000 // len(self.columns)))
         firsts = ((each if each[:count].null_count == 0 else each.drop_null())[:count] for each in self.columns)
         return [[str(cell) for cell in first.to_pylist() if str(cell).casefold() not in MISSING] for first in firsts]
 
@@ -74,20 +82,28 @@ def grid_of(rows: Sequence[Row], width: int = 0) -> list[pa.ChunkedArray]:
     return [tidy(pa.chunked_array([pa.array(column[1:], TEXT)])) for column in columns]
 
 
-def find_table(grid: list[pa.ChunkedArray], request: Request) -> Table:
+def filled_rows(grid: list[pa.ChunkedArray]) -> Bool[np.ndarray, " rows"] | None:
+    """Which rows are not blank; None if none is."""
+    if not all(column.null_count for column in grid):
+        return None
+    filled = np.asarray(reduce(pc.or_, (column.is_valid() for column in grid)))
+    return None if filled.all() else filled
+
+
+def find_table(grid: list[pa.ChunkedArray], request: Request, rows: Int[np.ndarray, " rows"] | None = None) -> Table:
+    """`rows` numbers the grid's rows, if it is not the whole file."""
     if not grid:
         raise InputError("The sheet is empty.")
     check_size(len(grid) * len(grid[0]), "cells")
-    filled = np.asarray(reduce(pc.or_, (column.is_valid() for column in grid)))
-    rows = np.arange(len(filled)) + 1
-    if not filled.all():
+    rows = np.arange(len(grid[0])) + 1 if rows is None else rows
+    if (filled := filled_rows(grid)) is not None:
         grid, rows = [column.filter(filled) for column in grid], rows[filled]
 
     top = _rows(grid, 0)
     at, first = _header(top, request)
     names = [""] * len(grid) if at is None else [" ".join(revived(name).split()) for name in top[at]]
     request.facts["header"] = "none" if at is None else f"row {rows[at]}"
-    end = len(rows) - _footer(_rows(grid, max(first, len(rows) - _ROWS_SEARCHED)))
+    end = len(rows) - _footer(_rows(grid, max(first, len(rows) - ROWS_SEARCHED)))
     keep = np.zeros(len(rows), bool)
     keep[first:end] = True
     if at is not None:
@@ -103,7 +119,7 @@ def find_table(grid: list[pa.ChunkedArray], request: Request) -> Table:
     return Table(names, columns, rows[keep], request)
 
 
-def _rows(grid: list[pa.ChunkedArray], start: int, count: int = _ROWS_SEARCHED) -> list[Row]:
+def _rows(grid: list[pa.ChunkedArray], start: int, count: int = ROWS_SEARCHED) -> list[Row]:
     columns = (column.slice(start, count).to_pylist() for column in grid)
     return [[cell or "" for cell in row] for row in zip(*columns, strict=True)]
 
