@@ -4,7 +4,6 @@ Times gamma draws beside `jax.random.gamma`, life quantiles beside a SciPy loop,
 """
 
 import argparse
-import time
 
 import jax
 import numpy as np
@@ -12,20 +11,17 @@ import numpy as np
 import jaxprog as jp
 from benchmarks import gamma_reference as reference
 from benchmarks.gamma_reference import STUDY, STUDY_THRESHOLD
+from benchmarks.peers.harness import timed
 from jaxprog.numerics.gamma_draws import gamma
 
 TRUTH = STUDY | {"noise_variance": 0.02}
 LEVELS = [0.05, 0.5, 0.95]
 
 
-def seconds(job, repeats=3):
+def seconds(job, calls=3):
     """The time of a first run, which compiles, and the least of the later ones."""
-    times = []
-    for _ in range(repeats + 1):
-        began = time.perf_counter()
-        jax.block_until_ready(job())
-        times.append(time.perf_counter() - began)
-    return times[0], min(times[1:])
+    _, warm, compiling = timed(lambda: jax.block_until_ready(job()) is None, budget=0, calls=calls)
+    return warm + compiling, warm
 
 
 def study(units):
@@ -82,16 +78,16 @@ def quantiles(quick):
 def em(quick):
     model, (units, particles) = jp.GammaProcess(clock="exponential"), (8, 32) if quick else (30, 1000)
 
-    def timed(units, particles):
+    def cost(units, particles):
         fleet, method = study(units), jp.StochasticEM(jp.ParticleFilter(particles))
         return seconds(lambda: jp.fit(model, fleet, method=method), 1)
 
-    first, later = timed(units, particles)
+    first, later = cost(units, particles)
     print(f"stochastic EM, {units} units, {particles} particles: {first:.1f} s with compilation, {later:.1f} s without")
     for what, sizes in (
         {} if quick else {"units": (10 * units, particles), "particles": (units, 10 * particles)}.items()
     ):
-        print(f"10 times the {what}: {timed(*sizes)[1] / later:.1f} times as long")
+        print(f"10 times the {what}: {cost(*sizes)[1] / later:.1f} times as long")
     first, later = seconds(lambda: jp.fit(model, study(units)), 1)
     print(f"quadrature: {first:.1f} s with compilation, {later:.1f} s without")
 

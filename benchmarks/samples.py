@@ -16,6 +16,7 @@ import jaxprog as jp
 from jaxprog.life.predictor import Predictor
 from jaxprog.models.names import named_classes
 from jaxprog.storage.archive import VERSION
+from jaxprog.studies.folder import FORMAT
 
 FOLDER = Path(__file__).parents[1] / "tests/samples"
 THRESHOLD, LEVELS = 1.45, [0.05, 0.5, 0.95]
@@ -61,13 +62,27 @@ def kinds():
         # The default forecaster would take megabytes.
         "fusion": (jp.Fusion(forecaster="feed-forward", members=2), exact, {}),
         "stress": (jp.WienerProcess(stress=jp.Arrhenius("temp_c", "celsius", reference=30)), exact, {}),
+        "capacitor": (
+            jp.Capacitor(new_esr=jp.EsrCurve(1.6, 0.0), nominal_life=100, ageing_temp="temp_c", reading_temp="temp_c"),
+            exact | {"freeze": ["nominal_life", "process_sd"], "method": jp.MaximumLikelihood("unscented")},
+            {"filter": "unscented"},
+        ),
+        "heavy-tails": (jp.WienerProcess(noise_shape=jp.StudentT(), clock="power"), exact, {}),
         "own": (own_model(), exact | {"freeze": "process_sd"}, {"filter": jp.ParticleFilter(512)}),
     }
+
+
+def study(folder):
+    model = jp.WienerProcess(drift=1.0, drift_sd=0.2, diffusion=0.3)
+    grid = {"noise_sd": [0.1, 0.5]}
+    return jp.study(model, np.arange(1, 9), 8, threshold=10, grid=grid, replications=4, test_units=8, folder=folder)
 
 
 def main(wanted):
     folder = FOLDER / f"format-{VERSION}"
     folder.mkdir(exist_ok=True)
+    if not (studied := FOLDER / f"study-format-{FORMAT}").exists():
+        study(studied).to_frame().to_csv(studied / "summary.csv", index=False)
     warnings.simplefilter("ignore", jp.JaxprogWarning)
     for kind in wanted or kinds():
         model, fitting, tracking = kinds()[kind]

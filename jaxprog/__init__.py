@@ -4,6 +4,7 @@ from importlib import import_module
 from importlib.metadata import version
 from types import ModuleType
 
+from jaxprog import modelling as modelling
 from jaxprog.data.examples import alloy_a as alloy_a
 from jaxprog.data.fleet import Fleet as Fleet
 from jaxprog.data.reading import read as read
@@ -23,6 +24,7 @@ from jaxprog.fitting.em import EM as EM
 from jaxprog.fitting.laplace import Laplace as Laplace
 from jaxprog.fitting.likelihood import MaximumLikelihood as MaximumLikelihood
 from jaxprog.fitting.nuts import NUTS as NUTS
+from jaxprog.fitting.posterior import Posterior as Posterior
 from jaxprog.fitting.quadrature import Quadrature as Quadrature
 from jaxprog.fitting.result import Fit as Fit
 from jaxprog.fitting.stochastic_em import StochasticEM as StochasticEM
@@ -38,6 +40,7 @@ from jaxprog.life.loads import Schedule as Schedule
 from jaxprog.life.refits import Refits as Refits
 from jaxprog.life.regression import LifeRegression as LifeRegression
 from jaxprog.life.remaining import RemainingLife as RemainingLife
+from jaxprog.life.simulation import SimulatedFleet as SimulatedFleet
 from jaxprog.life.tm21 import LumenProjection as LumenProjection
 from jaxprog.life.tm21 import tm21 as tm21
 from jaxprog.life.tm21 import tm21_interpolate as tm21_interpolate

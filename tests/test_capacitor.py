@@ -47,11 +47,11 @@ def test_a_dated_log_lines_up_with_each_units_own_start():
 def test_the_esr_curve_is_recovered_and_gives_an_indicator_free_of_temperature():
     celsius = np.linspace(12, 110, 7)
     esr = 0.02 + 0.05 * np.exp(-celsius / 22)
-    model = jp.Capacitor.from_new_part(celsius + 273.15, esr, unit="kelvin", nominal_temp=378)
+    model = jp.Capacitor.from_new_part(celsius + 273.15, esr, temperature_unit="kelvin", nominal_temp=378)
     assert [model.new_esr.floor, model.new_esr.excess, model.new_esr.decay] == pytest.approx([0.02, 0.05, 22], rel=1e-5)
     worn = jp.Fleet.from_arrays(np.arange(7), 1.4 * esr, loads={"reading_temp": celsius + 273.15})
     assert model.indicator(worn).values == pytest.approx(1.4)
-    with pytest.raises(jp.InputError, match="unit='celsius'"):
+    with pytest.raises(jp.InputError, match="temperature_unit='celsius'"):
         MODEL.indicator(worn)
 
 
@@ -96,3 +96,16 @@ def test_by_default_ageing_goes_on_at_its_mean_rate_so_far():
     model = MODEL.replace(process_sd=0)
     life = jp.predict(model, logged(), 2, filter="kalman", paths=8)
     assert life.quantile(0.5) == pytest.approx(np.log(2) / rate(HEAT).mean() - 1200, rel=1e-3)
+
+
+def test_a_part_without_a_temperature_changes_no_other_and_a_percentage_is_refused():
+    def parts(first):
+        loads = {"ageing_temp": [[first], [90]], "reading_temp": 20}
+        return jp.Fleet.from_arrays([500, 1000], [[0.102, 0.105]] * 2, loads=loads)
+
+    with pytest.warns(jp.JaxprogWarning):
+        state = jp.track(jp.Capacitor(), parts(np.nan))
+    usual = jp.track(jp.Capacitor(), parts(80))
+    assert list(state.status) == ["diverged", "ok"] and state.health[1] == pytest.approx(usual.health[1], rel=1e-6)
+    with pytest.raises(jp.InputError, match="level of health"):
+        jp.predict(usual.model, usual, "200%")

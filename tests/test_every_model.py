@@ -12,6 +12,7 @@ import jaxprog as jp
 from jaxprog.life.predictor import Predictor
 from jaxprog.models.names import named_classes
 from jaxprog.numerics import compilation
+from jaxprog.studies import chunks
 
 NAMES = sorted(named_classes(jp.Model, Predictor))
 THRESHOLD = 1.5
@@ -131,3 +132,37 @@ def test_a_users_model_lowers_for_cuda_with_the_gpus_batching(filter):
         usual = jp.track(model, fleet, filter=filter).mean
         with jp.batching(strategy="gpu"):
             np.testing.assert_allclose(jp.track(model, fleet, filter=filter).mean, usual, rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [(jp.GammaProcess(noise_sd=0.1), jp.StochasticEM(jp.ParticleFilter(16))), (jp.AdaptiveWiener(diffusion=1), "em")],
+    ids=["stochastic-em", "em"],
+)
+def test_a_study_with_its_fits_lowers_for_cuda(model, method, monkeypatch):
+    class Lowered(Exception):
+        pass
+
+    def lower(function, *arguments):
+        if function is not chunks.sharded:
+            return compilation.call_compiled(function, *arguments)
+        packed = jax.tree.map(compilation._in_force, compilation._Packed.of(arguments))
+        assert_fit_for_cuda({"study": (function, packed, True)})
+        raise Lowered
+
+    monkeypatch.setattr(chunks, "call_compiled", lower)
+    with jp.batching(strategy="gpu"), pytest.raises(Lowered):
+        jp.study(model, np.arange(1.0, 6), 4, threshold=8, method=method, replications=2, test_units=2)
+
+
+@pytest.mark.parametrize("filter", ["kalman", "particle"])
+def test_a_similar_fleet_and_new_numbers_compile_nothing(filter):
+    def run(units, readings, drift):
+        programs, times = {}, np.arange(1.0, readings + 1)
+        fleet = jp.Fleet.from_arrays(times, np.random.default_rng(units).normal(times, 0.1, (units, readings)))
+        model = jp.WienerProcess(drift=drift, diffusion=0.3, noise_sd=0.2)
+        with recording(programs):
+            jp.predict(model, fleet, 20 * drift, filter=filter).to_frame()
+        return programs.keys()
+
+    assert run(19, 11, 1.0) == run(22, 13, 1.7)

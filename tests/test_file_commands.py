@@ -70,7 +70,7 @@ def test_a_future_load_scales_life_by_the_stress_law(predict, readings):
 
 def test_model_options_build_the_model():
     model = ModelChoice(clock="power", stress=["Temp (K)=arrhenius-kelvin"]).build()
-    assert (model.name, model.clock.name, model.stress[0].load, model.stress[0].unit) == (
+    assert (model.name, model.clock.name, model.stress[0].load, model.stress[0].temperature_unit) == (
         "wiener",
         "power",
         "Temp (K)",

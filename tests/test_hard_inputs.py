@@ -192,3 +192,16 @@ def _exponential(x, t, load):
 def test_a_wrong_shape_names_the_function_and_both_shapes(change, message):
     with pytest.raises(jp.InputError, match=message):
         jp.track(WALK.replace(**change), jp.Fleet.from_arrays([1], [1]))
+
+
+def test_a_large_fleet_read_on_one_schedule_gets_the_results_of_a_small_one(values, monkeypatch):
+    gappy = np.where(np.arange(80).reshape(8, 10) % 13 == 1, NAN, values)
+
+    def in_two_parts():
+        state = jp.track(WIENER, jp.Fleet.from_arrays(TIMES[:6], values[:, :6]))
+        return jp.update(state, jp.Fleet.from_arrays(TIMES[6:], gappy[:, 6:]))
+
+    usual = in_two_parts()
+    monkeypatch.setattr("jaxprog.data.readings._CHEAP_ROWS", 0)
+    for name in ("mean", "covariance", "log_likelihood"):
+        np.testing.assert_allclose(getattr(in_two_parts(), name), getattr(usual, name), rtol=1e-5)

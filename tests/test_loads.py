@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -157,3 +158,19 @@ def test_simulated_truth_is_in_calendar_time():
 def test_bad_input_is_named(call, message):
     with pytest.raises(jp.InputError, match=message):
         call()
+
+
+def test_an_impossible_load_spoils_only_its_own_unit():
+    times, ovens = np.arange(1.0, 9), np.tile(np.resize([50.0, 70.0], (8, 1)), 8)
+    values = jp.simulate(MODEL, times, 8, loads={"temp_c": ovens}).values.reshape(8, 8)
+    spoilt = ovens.copy()
+    spoilt[0], spoilt[3, 4], spoilt[5] = -999, -999, np.nan
+    clean, fleet = (jp.Fleet.from_arrays(times, values, loads={"temp_c": each}) for each in (ovens, spoilt))
+    with pytest.warns(jp.JaxprogWarning) as caught:
+        table = jp.predict(MODEL, fleet, 100).to_frame()
+        fit = jp.fit(MODEL, fleet, uncertainty=False)
+    assert "absolute zero, but is -999 for unit 0, 3, 5" in str(caught[0].message)
+    assert list(table.status[[0, 5]]) == ["diverged"] * 2 and table.rul_p50[[0, 5]].isna().all()
+    pd.testing.assert_frame_equal(table.drop([0, 5]), jp.predict(MODEL, clean, 100).to_frame().drop([0, 5]))
+    assert fit.parameters == jp.fit(MODEL, clean.take([1, 2, 3, 4, 6, 7]), uncertainty=False).parameters
+    assert "unit 0, 5" in fit.notes[0]

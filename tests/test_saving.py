@@ -4,6 +4,7 @@ import dataclasses
 import io
 import json
 import pickle
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -12,12 +13,14 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxprog as jp
 from benchmarks import samples
 from jaxprog import atomic
 from jaxprog.atomic import atomic_write
+from jaxprog.storage import records
 from jaxprog.storage.archive import VERSION
 
 SAMPLES = sorted(samples.FOLDER.glob("format-*/*.fit"))
@@ -54,6 +57,22 @@ def test_saved_loaded_and_fed_in_pieces_predicts_what_one_batch_does(path, tmp_p
     pieces, whole = (jp.predict(fit, each, samples.THRESHOLD).quantile(samples.LEVELS) for each in (state, batch))
     has_particles = '"ParticleFilter"' in json.dumps(document_of(tmp_path / "state"))
     np.testing.assert_allclose(pieces, whole, rtol=0.1 if has_particles else 1e-3)
+
+
+@pytest.mark.parametrize("kept", sorted(samples.FOLDER.glob("study-format-*")), ids=lambda path: path.name)
+def test_a_finished_study_opens_without_running_anything(kept, tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxprog.studies.runners.run_chunk", None)
+    monkeypatch.setattr("jaxprog.studies.folder.version", lambda package: "99.0")
+    table = samples.study(shutil.copytree(kept, tmp_path / "study")).to_frame()
+    expected = pd.read_csv(kept / "summary.csv")
+    pd.testing.assert_frame_equal(table[expected.columns], expected)
+
+
+def test_no_two_records_share_a_name():
+    modules = [module for name, module in sys.modules.copy().items() if name.startswith(records._ALLOWED)]
+    kinds = {kind for module in modules for kind in vars(module).values() if records.is_record(kind)}
+    ours = {kind for kind in kinds if kind.__module__.startswith(records._ALLOWED) and kind.__name__[0] != "_"}
+    assert ours == set(records.catalogue().values())
 
 
 class Pair(NamedTuple):
@@ -130,10 +149,10 @@ def test_a_field_added_since_takes_its_default(saved):
         (lambda document: document.update(version=VERSION + 1), "newer jaxprog.*Upgrade"),
         (lambda document: document.update(format="other"), "damaged"),
         (lambda document: document.update(contents=3), "no fit, state or model"),
-        (lambda document: document["contents"].update({"class": "this.Zen"}), "does not know"),
-        (lambda document: document["contents"].update({"class": "Folder"}), "does not know"),
+        (lambda document: document["contents"].update({"class": "this.Zen"}), "this jaxprog lacks"),
+        (lambda document: document["contents"].update({"class": "Folder"}), "this jaxprog lacks"),
         (lambda document: document["contents"]["fields"].update(colour=1), "has colour"),
-        (lambda document: document["contents"]["fields"].pop("units"), "has no units"),
+        (lambda document: document["contents"]["fields"].pop("unit_count"), "has no unit_count"),
         (lambda document: document["contents"]["fields"]["model"]["fields"].update(noise_sd=-1.0), "negative"),
     ],
 )

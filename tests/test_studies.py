@@ -106,10 +106,10 @@ def test_a_cell_depends_on_its_own_settings_alone(config, whole):
     def alone(**changes):
         return jp.study(**read_config(config) | {"grid": {"noise_sd": [0.5]}, "replications": 9} | changes)
 
-    expected = whole.replications().query("noise_sd == 0.5 and replication < 9").reset_index(drop=True)
-    assert_frame_equal(alone().replications(), expected, check_exact=True)
+    expected = whole.by_replication().query("noise_sd == 0.5 and replication < 9").reset_index(drop=True)
+    assert_frame_equal(alone().by_replication(), expected, check_exact=True)
     for change in ({"key": 1}, {"coverage": 0.5}, {"horizon": 60}, {"threshold": 41}):
-        assert not alone(**change).replications().equals(expected), change
+        assert not alone(**change).by_replication().equals(expected), change
 
 
 def test_a_study_killed_on_three_devices_resumes_on_one(config, whole, ran, command, tmp_path):
@@ -144,10 +144,10 @@ cli.run(sys.argv[1:])
     assert "2 settings x 150 replications; 0 failed" in err
     resumed = jp.study(**read_config(config), folder=tmp_path)
     assert out == resumed.to_frame().to_csv(index=False)
-    assert (tmp_path / "replications.csv").read_text() == resumed.replications().to_csv(index=False)
-    assert_frame_equal(resumed.replications()[36:], whole.replications()[36:], check_exact=True)
+    assert (tmp_path / "replications.csv").read_text() == resumed.by_replication().to_csv(index=False)
+    assert_frame_equal(resumed.by_replication()[36:], whole.by_replication()[36:], check_exact=True)
     # The program for three devices is compiled apart, and JAX 0.10 rounds its last digit differently.
-    assert_frame_equal(resumed.replications()[:36], whole.replications()[:36], rtol=1e-12, atol=1e-12)
+    assert_frame_equal(resumed.by_replication()[:36], whole.by_replication()[:36], rtol=1e-12, atol=1e-12)
 
 
 def test_side_by_side_within_the_memory_budget(config, whole, ran):
@@ -156,8 +156,8 @@ def test_side_by_side_within_the_memory_budget(config, whole, ran):
         each = chunks.layout_of(job, chunks.Budget(1, 1e9, None)).bytes_each
         wide = jp.study(**read_config(config) | {"replications": 12, "memory": 5.5 * each})
     assert list(map(len, ran)) == [5, 5, 2] * 2
-    expected = whole.replications().query("replication < 12").reset_index(drop=True)
-    assert_frame_equal(wide.replications(), expected, rtol=1e-6)
+    expected = whole.by_replication().query("replication < 12").reset_index(drop=True)
+    assert_frame_equal(wide.by_replication(), expected, rtol=1e-6)
 
 
 def test_the_footprint_counts_live_arrays_inside_loops():
@@ -176,7 +176,7 @@ def test_failed_replications_are_counted_and_left_out():
     grid = {"loads": {"safe": LIGHT["loads"], "risky": LIGHT["loads"] | {"offset": 0}}}
     with pytest.warns(jp.JaxprogWarning, match=r"\d+ of 120 replications failed"):
         result = jp.study(WALK, **LIGHT, grid=grid, replications=60)
-    table, each = result.to_frame().query("metric == 'bias'"), result.replications().query("loads == 'risky'")
+    table, each = result.to_frame().query("metric == 'bias'"), result.by_replication().query("loads == 'risky'")
     assert 0 < result.failed == each["health:bias"].isna().sum() < 60
     assert list(table.failed) == [0, result.failed]
     assert list(table.replications) == [60, 60 - result.failed]
@@ -187,12 +187,12 @@ def test_failed_replications_are_counted_and_left_out():
 
 def test_a_folder_grows_mends_and_refuses_other_settings(ran, tmp_path):
     run = partial(jp.study, **LIGHT, folder=tmp_path)
-    first = run(WALK, replications=6, chunk_size=4).replications()
-    assert_frame_equal(run(WALK, replications=3).replications(), first[:3], check_exact=True)
+    first = run(WALK, replications=6, chunk_size=4).by_replication()
+    assert_frame_equal(run(WALK, replications=3).by_replication(), first[:3], check_exact=True)
     assert sorted(ran) == [[0, 1, 2, 3], [4, 5]]
     (tmp_path / "chunk-0-4.npz").write_bytes(b"PK\x03\x04")
     with pytest.warns(jp.JaxprogWarning, match="damaged"):
-        assert_frame_equal(run(WALK, replications=8).replications()[:6], first, check_exact=True)
+        assert_frame_equal(run(WALK, replications=8).by_replication()[:6], first, check_exact=True)
     assert ran[2:] == [[4, 5, 6, 7]]
 
     for model, changes, words in [
@@ -217,8 +217,8 @@ def test_lives_under_stress_are_in_calendar_time():
         drift=1.0, diffusion=0.3, noise_sd=0.1, stress=jp.InversePower("volts", 1.0, reference=5.0)
     )
     settings = {"loads": {"volts": 5}, "threshold": 8, "fit": False, "horizon": 50, "replications": 4, "test_units": 2}
-    slow = jp.study(model, [2, 4], **settings).replications()
-    fast = jp.study(model, [1, 2], **settings | {"loads": {"volts": 10}}).replications()
+    slow = jp.study(model, [2, 4], **settings).by_replication()
+    fast = jp.study(model, [1, 2], **settings | {"loads": {"volts": 10}}).by_replication()
     assert_allclose(fast[["life:bias", "life:width"]], slow[["life:bias", "life:width"]] / 2, rtol=1e-4)
 
 
@@ -230,7 +230,7 @@ def test_too_little_memory_is_a_warning():
 def test_a_cluster_gives_the_same_results_and_survives_a_killed_worker(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     run = partial(jp.study, WALK, **LIGHT, grid={"noise_sd": [0.01, 0.1]}, replications=200, chunk_size=4)
-    expected = run().replications()
+    expected = run().by_replication()
     monkeypatch.setenv("PYTHONPATH", str(Path(jp.__file__).parents[1]))
     private = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": private, "silence_logs": 50}
@@ -249,11 +249,11 @@ def test_a_cluster_gives_the_same_results_and_survives_a_killed_worker(tmp_path,
 
         monkeypatch.setattr(Folder, "write", write_and_kill)
         survived = run(client=cluster.scheduler_address, folder=tmp_path / "kept")
-        assert_frame_equal(survived.replications(), expected, check_exact=True)
+        assert_frame_equal(survived.by_replication(), expected, check_exact=True)
         assert killed[0][0] not in client.nthreads()
         assert killed[0][1] > 0
         few = run(client=client, grid={"noise_sd": [0.01]}, replications=4)
-        assert_frame_equal(few.replications(), expected[:4], check_exact=True)
+        assert_frame_equal(few.by_replication(), expected[:4], check_exact=True)
 
 
 def test_an_absent_scheduler_is_named():

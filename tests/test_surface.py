@@ -5,25 +5,38 @@ After adding to the surface, `python tests/test_surface.py` adds to the record. 
 
 import dataclasses
 import inspect
+import re
 from pathlib import Path
 
 import typer
 
 import jaxprog as jp
-from jaxprog import cli, modelling
+from jaxprog import cli
+from jaxprog.filters.tracking import FilterState
 from jaxprog.life.predictor import Predictor
 from jaxprog.models.names import named_classes
 
 RECORD = Path(__file__).with_name("surface.txt")
-# Their other methods are how the algorithms talk to each other.
-RESULTS = jp.Fleet, jp.Fit, jp.State, jp.History, jp.RemainingLife, jp.Backtest, jp.Study, jp.Refits, jp.LumenProjection
+REFERENCE = (RECORD.parents[1] / "docs/reference.md").read_text(encoding="utf-8")
+# Arguments that only a fit fills in.
+FITTED = {"learned", "draws", "layers", "slopes", "centres", "consequents", "membership_feedback", "rule_feedback"}
 
 
-def arguments(function):
+def members(section):
+    """The members that a table of the reference promises, by class."""
+    rows = REFERENCE.split(f"## {section}\n")[1].split("\n## ")[0].splitlines()
+    named = (re.findall(r"`(\w+)`", row) for row in rows if row.startswith("| `"))
+    return {getattr(jp, kind): names for kind, *names in named}
+
+
+RESULTS = members("Results")
+
+
+def arguments(function, hidden=()):
     for position, each in enumerate(inspect.signature(function).parameters.values()):
         plain = isinstance(each.default, int | float | str | tuple | None)
         default = "" if each.default is each.empty else f"={each.default!r}".replace(" ", "") if plain else "=..."
-        if each.name != "self" and each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL):
+        if each.name not in ("self", *hidden) and each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL):
             yield f"{'' if each.kind == each.KEYWORD_ONLY else f'{position}:'}{each.name}{default}"
 
 
@@ -34,18 +47,21 @@ def public(owner):
 def surface():
     """Each public name, with the facts about it that a program can rely on."""
     found = {"models": sorted(name for name, kind in named_classes(jp.Model, Predictor).items() if ours(kind))}
-    for module in (jp, jp.plots, jp.metrics, modelling):
+    for module in (jp, jp.plots, jp.metrics, jp.modelling):
+        prefix = "jp" if module is jp else f"jp.{module.__name__.rpartition('.')[2]}"
         for name, each in public(module).items():
-            if inspect.ismodule(each) or not ours(each):
+            if inspect.ismodule(each) or not ours(each) or name not in getattr(module, "__all__", [name]):
                 continue
             is_error = inspect.isclass(each) and issubclass(each, Exception)
             made_by_users = callable(each) and not is_error and each not in RESULTS
-            found[f"{module.__name__}.{name}"] = list(arguments(each)) if made_by_users else []
-    for kind in RESULTS:
-        members = public(kind)
-        found[f"jaxprog.{kind.__name__}"] = sorted({*members, *(each.name for each in dataclasses.fields(kind))})
-        methods = {name: each for name, each in members.items() if callable(each)}
-        found |= {f"jaxprog.{kind.__name__}.{name}": list(arguments(each)) for name, each in methods.items()}
+            hidden = FITTED if inspect.isclass(each) and issubclass(each, Predictor | jp.Forecaster) else ()
+            found[f"{prefix}.{name}"] = list(arguments(each, hidden)) if made_by_users else []
+    for kind, names in (RESULTS | members("Members of models")).items():
+        owner = FilterState if kind is jp.State else kind
+        fields = [each.name for each in dataclasses.fields(owner)] if dataclasses.is_dataclass(owner) else []
+        for name in names:
+            member = None if name in fields else getattr(owner, name)
+            found[f"jp.{kind.__name__}.{name}"] = list(arguments(member)) if callable(member) else []
     for name, command in typer.main.get_command(cli.app).commands.items():
         found[f"command:{name}"] = [flag for parameter in command.params for flag in parameter.opts]
     return found
@@ -77,8 +93,7 @@ def test_everything_public_is_on_record():
 
 
 def test_the_reference_names_everything():
-    text = (RECORD.parents[1] / "docs/reference.md").read_text(encoding="utf-8")
-    assert [name for name, each in public(jp).items() if ours(each) and f"`{name}`" not in text] == []
+    assert [name for name, each in public(jp).items() if ours(each) and f"`{name}`" not in REFERENCE] == []
 
 
 if __name__ == "__main__":

@@ -108,7 +108,7 @@ def test_readings_may_be_off_their_time_and_a_unit_may_drop_out():
     fleet = lm80(HOURS + np.outer(np.linspace(-48, 48, 20), HOURS > 0))
     assert_allclose(jp.tm21(fleet).rate, 1e-5, rtol=1e-6)
     with pytest.warns(jp.JaxprogWarning, match="Unit 4"):
-        assert jp.tm21(fleet.keep((fleet.owner != 4) | (fleet.time < 4500))).units == 19
+        assert jp.tm21(fleet.keep((fleet.owner != 4) | (fleet.time < 4500))).sample_size == 19
     assert jp.tm21(lm80(units=1), sample_size=12).cap == 33_000
 
 

@@ -58,7 +58,9 @@ def scores(title, predicted, ages, ends, paper=None):
     for name, failure in predicted.items():
         low, median, high = np.moveaxis(np.minimum(failure, 3 * ends[:, None, None]), -1, 0)
         error = np.abs(median - ends[:, None])
-        accuracy = metrics.alpha_lambda_accuracy(ages, np.where(made, median - ages, np.nan), ends, alpha=0.1, at=0.5)
+        accuracy = metrics.alpha_lambda_accuracy(
+            ages, np.where(made, median - ages, np.nan), ends, alpha=0.1, share=0.5
+        )
         if paper:
             yield Row(f"{title}, {name}: first error", error[:, 0].mean(), paper.get(name))
         yield Row(f"{title}, {name}: life error", error[made].mean())

@@ -7,10 +7,10 @@ from types import SimpleNamespace
 import numpy as np
 
 
-def timed(work, budget=3.0):
-    """The answer, the best of at least three warm calls, and what the first call took beyond that."""
+def timed(work, budget=3.0, calls=3):
+    """The answer, the best of at least `calls` warm calls, and what the first call took beyond that."""
     seconds = []
-    while len(seconds) < 4 or (sum(seconds[1:]) < budget and len(seconds) < 200):
+    while len(seconds) <= calls or (sum(seconds[1:]) < budget and len(seconds) < 200):
         began = time.perf_counter()
         answer = np.asarray(work())
         seconds.append(time.perf_counter() - began)

@@ -15,8 +15,8 @@ from jaxprog.life.predictor import Predictor
 from jaxprog.models.names import by_name, named_classes
 
 _LAWS: dict[str, Any] = {
-    "arrhenius-celsius": partial(jp.Arrhenius, unit="celsius"),
-    "arrhenius-kelvin": partial(jp.Arrhenius, unit="kelvin"),
+    "arrhenius-celsius": partial(jp.Arrhenius, temperature_unit="celsius"),
+    "arrhenius-kelvin": partial(jp.Arrhenius, temperature_unit="kelvin"),
     "inverse-power": jp.InversePower,
     "log-linear": jp.LogLinear,
 }

@@ -19,6 +19,7 @@ from typer import Argument, Option
 
 import jaxprog as jp
 from jaxprog.cli.output import Format, tell
+from jaxprog.data.fleet import first_and_last
 from jaxprog.errors import InputError, listing
 from jaxprog.life.thresholds import Threshold, parse
 
@@ -106,5 +107,5 @@ def _from_column(fleet: jp.Fleet, name: str) -> dict[str, float]:
     if name.strip().casefold() not in names:
         return {}
     column = fleet.loads[:, names.index(name.strip().casefold())]
-    last = fleet.first_and_last(~np.isnan(column))[1]
+    last = first_and_last(fleet, ~np.isnan(column))[1]
     return dict(zip(map(str, fleet.units[last >= 0]), column[last[last >= 0]], strict=True))

@@ -1,16 +1,19 @@
 """Check loose rows, sort them and make a fleet of them."""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jaxprog.data.fleet import Fleet, Labels, Start, offsets_of
+from jaxprog.data.fleet import Fleet, Labels, Start
 from jaxprog.errors import InputError, check_choice, listing
+from jaxprog.numerics.batching import cores
 
 # Unix time passed this many seconds in 1985.
 _UNIX_TIME_FROM = 5e8
+_BLOCK = 1 << 15
 
 
 def assemble(
@@ -40,8 +43,13 @@ def assemble(
     if _in_order(owner, time):
         offsets = np.searchsorted(owner, np.arange(len(units) + 1, dtype=owner.dtype))
     else:
-        order, offsets = sorted_order(owner, time, values[:, 0]), offsets_of(np.bincount(owner, minlength=len(units)))
-        time, values, loads = (column.take(order, axis=0) for column in (time, values, loads))
+        with ThreadPoolExecutor(cores()) as pool:
+            lengths = pool.submit(np.bincount, owner, minlength=len(units))
+            order = sorted_order(owner, time, values[:, 0])
+            time, values, loads = pool.map(
+                lambda column: column.take(order, 0, mode="clip") if column.size else column, (time, values, loads)
+            )
+        offsets = offsets_of(lengths.result())
     fleet = Fleet(units, offsets, time, values, loads, np.zeros(len(units)), labels, notes)
     return _aged(fleet, start)
 
@@ -54,29 +62,27 @@ def sorted_order(
     owner: Int[np.ndarray, " rows"], time: Float[np.ndarray, " rows"], value: Float[np.ndarray, " rows"]
 ) -> Int[np.ndarray, " rows"]:
     """Rows by unit, then time, then value, so that no result depends on the order in which they came."""
-    order = _by_unit(owner)
-    same_unit, times = np.ones(len(owner) + 1, bool), time.take(order)
-    same_unit[np.cumsum(np.bincount(owner))] = False
-    same_unit = same_unit[1:-1]
-    if (same_unit & (times[1:] < times[:-1])).any():
-        order = np.argsort(time)
-        order = order[_by_unit(owner[order])]
-        times = time.take(order)
-    tied = same_unit & (times[1:] == times[:-1])
-    if tied.any():
-        among = np.append(tied, False) | np.append(False, tied)
+    # Sorting plain integers is several times as fast as sorting by keys. Each holds a row's unit, its time as finely
+    # as the bits allow, and its position. The few rows that this does not tell apart are then sorted in full.
+    if not len(owner):
+        return np.zeros(0, int)
+    row_bits, (earliest, latest) = len(owner).bit_length(), (time.min(), time.max())
+    time_bits = min(63 - row_bits - int(owner.max()).bit_length(), 32)
+    keys, same = np.empty(len(owner), np.int64), np.zeros(len(owner) + 1, bool)
+    # Blocks stay in the cache.
+    blocks = [slice(start, min(start + _BLOCK, len(owner))) for start in range(0, len(owner), _BLOCK)]
+    for block in blocks:
+        ticks = ((time[block] / 2 - earliest / 2) / (latest / 2 - earliest / 2 or 1) * (2**time_bits - 1)).astype(int)
+        keys[block] = (owner[block].astype(int) << time_bits | ticks) << row_bits | np.arange(block.start, block.stop)
+    keys.sort()
+    for block in blocks:
+        coarse = keys[block.start : block.stop + 1] >> row_bits
+        same[block.start + 1 : block.start + len(coarse)] = coarse[1:] == coarse[:-1]
+    order = np.bitwise_and(keys, (1 << row_bits) - 1, out=keys)
+    if same.any():
+        among = same[1:] | same[:-1]
         rows = order[among]
         order[among] = rows[np.lexsort((rows, value[rows], time[rows], owner[rows]))]
-    return order
-
-
-def _by_unit(owner: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
-    """A stable sort in linear time, which NumPy has for 16 bits at once."""
-    if (owner[1:] >= owner[:-1]).all():
-        return np.arange(len(owner))
-    order = np.argsort(owner.astype(np.uint16), kind="stable")
-    if owner.max() >> 16:
-        order = order[np.argsort((owner >> 16).astype(np.uint16)[order], kind="stable")]
     return order
 
 

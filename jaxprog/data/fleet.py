@@ -161,31 +161,19 @@ class Fleet:
     @cached_property
     def observed(self) -> Bool[np.ndarray, " rows"]:
         """Rows with a usable reading in some channel."""
-        return np.any(self.usable, axis=1)
-
-    @cached_property
-    def derived(self) -> dict[Any, Any]:
-        """Things worked out from the rows, kept so that a second run does not pay for them again."""
-        return {}
-
-    def positions(self, names: Iterable) -> Int[np.ndarray, " n"]:
-        """Where the named units stand. Names are compared as text."""
-        index = {str(name): position for position, name in enumerate(self.units)}
-        wanted = [str(name) for name in names]
-        if unknown := [name for name in wanted if name not in index]:
-            raise InputError(f"There is no unit {listing(unknown)}. The units are {listing(self.units)}.")
-        return np.array([index[name] for name in wanted], int)
+        return self.usable[:, 0] if self.usable.shape[1] == 1 else np.any(self.usable, axis=1)
 
     def select(self, names: Iterable) -> "Fleet":
         """The named units."""
-        return self.take(self.positions([names] if isinstance(names, str) else names))
+        return self.take(positions_of(self, [names] if isinstance(names, str) else names))
 
-    def take(self, positions: Int[np.ndarray, " n"]) -> "Fleet":
+    def take(self, positions: Int[np.ndarray, " n"] | Sequence[int]) -> "Fleet":
         """The units at the given positions."""
+        positions = np.arange(len(self))[np.asarray(positions) if len(positions) else []]
         lengths = self.lengths[positions]
         offsets = offsets_of(lengths)
         rows = np.repeat(self.offsets[positions] - offsets[:-1], lengths) + np.arange(offsets[-1])
-        return self.rebuilt(rows, offsets, units=self.units[positions], start=self.start[positions])
+        return rebuilt(self, rows, offsets, units=self.units[positions], start=self.start[positions])
 
     def until(self, time: float | Float[np.ndarray, " units"]) -> "Fleet":
         """What was known at an age, which may differ between units."""
@@ -193,24 +181,44 @@ class Fleet:
 
     def keep(self, rows: Bool[np.ndarray, " rows"]) -> "Fleet":
         """Only the marked rows. Every unit stays, even if it has none left."""
-        return self.rebuilt(rows, offsets_of(np.bincount(self.owner[rows], minlength=len(self))))
-
-    def rebuilt(self, rows: np.ndarray, offsets: Int[np.ndarray, " n"], **changes: Any) -> "Fleet":
-        """A plain fleet made of the given rows, with any other field changed."""
-        fields = {"time": self.time[rows], "values": self.values[rows], "loads": self.loads[rows], "offsets": offsets}
-        kept = {"units": self.units, "start": self.start, "labels": self.labels, "notes": self.notes}
-        return Fleet(**{**fields, **kept, **changes})
+        if np.shape(rows) != self.time.shape:
+            raise InputError(f"keep takes a flag for each of the {len(self.time)} rows, not shape {np.shape(rows)}.")
+        kept = np.flatnonzero(rows)
+        return rebuilt(self, kept, np.searchsorted(kept, self.offsets))
 
     def replace(self, **changes: Any) -> "Fleet":
-        """A plain fleet with the same rows, and the given fields changed."""
+        """A plain fleet with the given fields changed, such as `values`. Rows must stay in order."""
         return Fleet(**{field.name: getattr(self, field.name) for field in dataclasses.fields(Fleet)} | changes)
 
-    def first_and_last(self, rows: Bool[np.ndarray, " rows"]) -> tuple[Int[np.ndarray, " units"], ...]:
-        """Each unit's first and last marked row, or -1 where it has none."""
-        marked = np.append(np.flatnonzero(rows), -1)
-        bounds = np.searchsorted(marked[:-1], self.offsets)
-        some = np.diff(bounds) > 0
-        return np.where(some, marked[bounds[:-1]], -1), np.where(some, marked[bounds[1:] - 1], -1)
+
+def derived(fleet: Fleet) -> dict[str, Any]:
+    """Things worked out from a fleet's rows, kept with it so that a second run does not pay for them again."""
+    return vars(fleet).setdefault("_derived", {})
+
+
+def positions_of(fleet: Fleet, names: Iterable) -> Int[np.ndarray, " n"]:
+    """Where the named units stand. Names are compared as text."""
+    index = {str(name): position for position, name in enumerate(fleet.units)}
+    wanted = [str(name) for name in names]
+    if unknown := [name for name in wanted if name not in index]:
+        raise InputError(f"There is no unit {listing(unknown)}. The units are {listing(fleet.units)}.")
+    return np.array([index[name] for name in wanted], int)
+
+
+def rebuilt(fleet: Fleet, rows: np.ndarray, offsets: Int[np.ndarray, " n"], **changes: Any) -> Fleet:
+    """A plain fleet made of the given rows, with any other field changed."""
+    columns = {"time": fleet.time[rows], "values": fleet.values[rows], "loads": fleet.loads[rows]}
+    return fleet.replace(**columns | {"offsets": offsets} | changes)
+
+
+def first_and_last(fleet: Fleet, rows: Bool[np.ndarray, " rows"]) -> tuple[Int[np.ndarray, " units"], ...]:
+    """Each unit's first and last marked row, or -1 where it has none."""
+    if rows.all():
+        return tuple(np.where(fleet.lengths > 0, end, -1) for end in (fleet.offsets[:-1], fleet.offsets[1:] - 1))
+    marked = np.append(np.flatnonzero(rows), -1)
+    bounds = np.searchsorted(marked[:-1], fleet.offsets)
+    some = np.diff(bounds) > 0
+    return np.where(some, marked[bounds[:-1]], -1), np.where(some, marked[bounds[1:] - 1], -1)
 
 
 def offsets_of(lengths: Int[np.ndarray, " units"]) -> Int[np.ndarray, " units+1"]:

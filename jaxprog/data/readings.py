@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxprog.data.fleet import Fleet
+from jaxprog.data.fleet import Fleet, derived
 from jaxprog.data.scale import LEVEL, TIME, Scale
 from jaxprog.numerics.batching import bucket, join_units, map_units, take_units
 from jaxprog.numerics.compilation import float_dtype
@@ -37,34 +37,48 @@ def gaps(fleet: Fleet, since: Float[np.ndarray, " units"] | None = None) -> Floa
 def padded(fleet: Fleet, scale: Scale, since: Float[np.ndarray, " units"] | None = None) -> Readings:
     """Every unit padded to one length, in the floating-point type in force. Junk readings become missing."""
     wanted = (scale, float_dtype())
-    if since is None and fleet.derived.get("padded", (None,))[0] == wanted:
-        return fleet.derived["padded"][1]
+    if since is None and derived(fleet).get("padded", (None,))[0] == wanted:
+        return derived(fleet)["padded"][1]
 
     longest = int(fleet.lengths.max())
     length = bucket(longest, least=4, per_octave=16) if len(fleet.time) > _CHEAP_ROWS else bucket(longest, per_octave=4)
-    position = np.arange(length)
-    real = position < fleet.lengths[:, None]
+    value = scale.to_internal(fleet.values, LEVEL)
+    value[~fleet.usable] = np.nan
     # Padding repeats the last time and load, so that a model's functions stay finite there.
-    rows = np.minimum(fleet.offsets[:-1, None] + position, fleet.offsets[1:, None] - 1)
-    rows[fleet.lengths == 0] = -1
-
-    def spread(column: np.ndarray, spare: Any) -> Any:
-        with np.errstate(over="ignore"):
-            extended = np.concatenate([column, np.broadcast_to(spare, (1, *column.shape[1:]))], dtype=float_dtype())
-        return extended.take(rows, axis=0, mode="wrap", out=_aligned((*rows.shape, *column.shape[1:])))
-
-    value = spread(np.where(fleet.usable, scale.to_internal(fleet.values, LEVEL), np.nan), np.nan)
-    value[~real] = np.nan
-    readings = Readings(
-        time=spread(scale.to_internal(fleet.time, TIME), 0),
-        dt=spread(scale.to_internal(gaps(fleet, since), TIME), 0),
-        value=value,
-        load=spread(fleet.loads, fleet.loads[0] if len(fleet.loads) else 0),
-    )
-    np.multiply(readings.dt, real, out=readings.dt)  # type: ignore[call-overload]
+    load = _spread(fleet, fleet.loads, length, None, fleet.loads[0] if len(fleet.loads) else 0)
+    timed = fleet.take([0]) if _share_times(fleet, since) else fleet
+    time = _spread(timed, scale.to_internal(timed.time, TIME), length, None, 0)
+    dt = _spread(timed, scale.to_internal(gaps(timed, None if since is None else since[: len(timed)]), TIME), length, 0)
+    if timed is not fleet:
+        time, dt = (np.broadcast_to(column, (len(fleet), length)) for column in (time, dt))
+    readings = Readings(time, dt, _spread(fleet, value, length, np.nan), load)
     if since is None:
-        fleet.derived["padded"] = (wanted, readings)
+        derived(fleet)["padded"] = (wanted, readings)
     return readings
+
+
+def _share_times(fleet: Fleet, since: Float[np.ndarray, " units"] | None) -> bool:
+    """Whether all units were read together. Only in a large fleet is that worth a program of its own."""
+    if len(fleet.time) <= _CHEAP_ROWS or np.ptp(fleet.lengths) or (since is not None and np.ptp(since)):
+        return False
+    times = fleet.time.reshape(len(fleet), -1)
+    return bool((times[-1] == times[0]).all() and (times == times[0]).all())
+
+
+def _spread(fleet: Fleet, column: np.ndarray, length: int, fill: float | None, spare: Any = None) -> Any:
+    """A row for each unit. After its own entries comes `fill`; or else its last, or `spare` if it has none."""
+    table, lengths = _aligned((len(fleet), length, *column.shape[1:])), fleet.lengths
+    with np.errstate(over="ignore"):
+        if fill is None:
+            last = np.full((len(fleet), *column.shape[1:]), spare, np.float64)
+            last[lengths > 0] = column[fleet.offsets[1:][lengths > 0] - 1]
+        table[:, lengths.min() :] = last[:, None] if fill is None else fill
+        if not np.ptp(lengths):
+            table[:, : lengths[0]] = column.reshape(len(fleet), lengths[0], *column.shape[1:])
+        elif column.size:
+            real = (np.arange(length) < lengths[:, None]).ravel()
+            table.reshape(-1)[np.repeat(real, column[0].size)] = column.ravel()
+    return table
 
 
 def _aligned(shape: tuple[int, ...]) -> np.ndarray:
@@ -93,13 +107,24 @@ def map_fleet(
     def run(part: Fleet, positions: Any) -> PyTree:
         readings = padded(part, scale, None if since is None else since[positions])
         floats = floats_per_unit + 2 * sum(column[0].size for column in readings)
-        return map_units(function, shared, (readings, *take_units(items, positions)), floats_per_unit=floats, **options)
+        own = take_units(items, positions)
+        if len(part) > 1 and not np.asarray(readings.time).strides[0]:
+            common = function, shared, readings.time[0], readings.dt[0]
+            return map_units(_on_schedule, common, (*readings[2:], own), floats_per_unit=floats, **options)
+        return map_units(function, shared, (readings, *own), floats_per_unit=floats, **options)
 
     groups = _length_groups(fleet.lengths)
     if len(groups) == 1:
         return run(fleet, slice(None))
     results = join_units([run(fleet.take(group), group) for group in groups])
     return take_units(results, np.argsort(np.concatenate(groups)))
+
+
+def _on_schedule(
+    function: Callable[..., Any], shared: tuple, time: Array, dt: Array, value: Array, load: Array, item: tuple
+) -> PyTree:
+    """With the times outside the batch, whatever follows from them alone is worked out once for all units."""
+    return function(*shared, Readings(time, dt, value, load), *item)
 
 
 def _length_groups(lengths: Int[np.ndarray, " units"]) -> list[Int[np.ndarray, " n"]]:

@@ -2,12 +2,13 @@
 
 import dataclasses
 import zlib
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped, UInt32, UInt64
 
 from jaxprog.data import sequel
-from jaxprog.data.fleet import Fleet, Labels
+from jaxprog.data.fleet import JUNK_FROM, Fleet, Labels, derived, first_and_last
 from jaxprog.data.status import Status
 from jaxprog.data.swings import Swings
 from jaxprog.data.timeline import up_to_last_reading
@@ -46,12 +47,12 @@ class Roster:
     def __len__(self) -> int:
         return len(self.units)
 
-    @property
+    @cached_property
     def doubtful(self) -> Bool[np.ndarray, " units"]:
         """Whether the readings jump, or drop out, in a way that wear does not explain."""
         return self.swings.doubtful(self.first)
 
-    @property
+    @cached_property
     def status(self) -> Int[np.ndarray, " units"]:
         troubles = self.junk, self.doubtful, self.count == 0
         return np.select(troubles, [Status.BAD_READING, Status.DOUBTFUL, Status.NO_READINGS], Status.OK)
@@ -81,14 +82,14 @@ def admit(fleet: Fleet, known: Roster | None = None) -> Arrivals:
     A reading from before a unit's last one is left out. One from the same time is used, unless it was used already.
     """
     if known is None:
-        if "roster" not in fleet.derived:
+        if "roster" not in derived(fleet):
             used = up_to_last_reading(fleet)
-            fleet.derived["roster"] = _roster(fleet, used, np.full(len(fleet), np.nan))
-        return Arrivals(up_to_last_reading(fleet), fleet.derived["roster"], None)
+            derived(fleet)["roster"] = _roster(fleet, used, np.full(len(fleet), np.nan))
+        return Arrivals(up_to_last_reading(fleet), derived(fleet)["roster"], None)
     # The draws of a fit and the members of a blend share one roster, and all ask for the same.
-    if fleet.derived.get("admitted", (None,))[0] is not known:
-        fleet.derived["admitted"] = known, _carried_on(sequel.aligned(fleet, known.tail, known.time), known)
-    return fleet.derived["admitted"][1]
+    if derived(fleet).get("admitted", (None,))[0] is not known:
+        derived(fleet)["admitted"] = known, _carried_on(sequel.aligned(fleet, known.tail, known.time), known)
+    return derived(fleet)["admitted"][1]
 
 
 def extended(column: np.ndarray, units: int, fill: float) -> np.ndarray:
@@ -107,7 +108,7 @@ def _carried_on(fleet: Fleet, known: Roster) -> Arrivals:
 
     rows = sequel.joined(tail.keep(~tail.observed), fleet.keep(~is_stale))
     # Rows wait for a reading, except that a unit that has never had one ages through them, as it does in one batch.
-    end = rows.first_and_last(rows.observed)[1]
+    end = first_and_last(rows, rows.observed)[1]
     is_used = (np.arange(len(rows.time)) <= end[rows.owner]) | ((count == 0) & (end < 0))[rows.owner]
     used = sequel.with_loads_carried(rows.keep(is_used), load)
     new = _roster(rows, used, last, since)
@@ -129,10 +130,10 @@ def _roster(
     fleet: Fleet, used: Fleet, before: Float[np.ndarray, " units"], since: Float[np.ndarray, " units"] | float = 0.0
 ) -> Roster:
     """The record of the rows that are used, out of a fleet's. `before` is the reading that came before them."""
-    first, last = used.first_and_last(used.usable[:, 0])
+    first, last = first_and_last(used, used.usable[:, 0])
     time = np.maximum(_at(used.time, np.where(used.lengths > 0, used.offsets[1:] - 1, -1), 0), since)
-    loads = [_at(load, used.first_and_last(~np.isnan(load))[1]) for load in used.loads.T]
-    junk = np.any(~fleet.usable & ~np.isnan(fleet.values), axis=1)
+    loads = [_at(load, first_and_last(used, ~np.isnan(load))[1]) for load in used.loads.T]
+    junk = np.flatnonzero(np.abs(fleet.values) >= JUNK_FROM) // fleet.values.shape[1] if not fleet.usable.all() else []
     ends = np.repeat(time, fleet.lengths)
     waits = (fleet.time > ends) & np.any(~np.isnan(fleet.loads), axis=1) if loads else False
     return Roster(
@@ -144,9 +145,9 @@ def _roster(
         last=_at(used.values[:, 0], last),
         count=_count(used),
         digest=_digest(used),
-        junk=_sums(fleet, junk, int) > 0,
+        junk=np.diff(np.searchsorted(junk, fleet.offsets)) > 0,
         load=np.array(loads).reshape(len(loads), len(fleet)).T,
-        seed=np.array([zlib.crc32(str(name).encode(errors="replace")) for name in fleet.units], np.uint32),
+        seed=np.array([zlib.crc32(str(name).encode(errors="replace")) for name in fleet.units.tolist()], np.uint32),
         swings=Swings.of(used, before),
         tail=fleet.keep(((fleet.time == ends) & fleet.observed) | waits).replace(notes=()),
     )
@@ -157,12 +158,15 @@ def _at(column: Float[np.ndarray, " rows"], rows: Int[np.ndarray, " units"], non
 
 
 def _count(fleet: Fleet) -> Int[np.ndarray, " units"]:
+    if fleet.usable.all():
+        return fleet.lengths * fleet.values.shape[1]
     return _sums(fleet, fleet.usable, int).sum(1)
 
 
 def _digest(fleet: Fleet) -> UInt64[np.ndarray, " units"]:
     """The readings' bits, added up with overflow, which neither order nor batches can change."""
-    return _sums(fleet, np.where(fleet.usable, fleet.values, np.float64(0)).view(np.uint64), np.uint64).sum(1)
+    values = fleet.values if fleet.usable.all() else np.where(fleet.usable, fleet.values, np.float64(0))
+    return _sums(fleet, values.view(np.uint64), np.uint64).sum(1)
 
 
 def _sums(fleet: Fleet, column: np.ndarray, dtype: type) -> np.ndarray:

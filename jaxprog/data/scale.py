@@ -41,7 +41,9 @@ class Scale:
 
     def states_to_user(self, states: Any, dimensions: tuple[Dimension, ...]) -> Any:
         """State vectors along the last axis, in float64. Without dimensions they are in the user's units already."""
-        return states * self._factors(dimensions) + self.origin * np.array([d.is_level for d in dimensions] or 0)
+        if not dimensions:
+            return states * np.float64(1)
+        return states * self._factors(dimensions) + self.origin * np.array([d.is_level for d in dimensions])
 
     def covariances_to_user(self, covariances: Any, dimensions: tuple[Dimension, ...]) -> Any:
         return covariances * np.outer(self._factors(dimensions), self._factors(dimensions))

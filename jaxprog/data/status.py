@@ -22,8 +22,8 @@ class Status(IntEnum):
 _SENTENCES = {
     Status.BAD_READING: "a reading is infinite or beyond 1e30, and was treated as missing",
     Status.DIVERGED: (
-        "the model cannot follow the readings, so the results are NaN. Look for a wild reading, a noise_sd of zero"
-        " with readings that disagree, or a step function that needs max_step"
+        "the model cannot follow the readings, so the results are NaN. Look for a wild reading, a missing load, a"
+        " noise_sd of zero with readings that disagree, or a step function that needs max_step"
     ),
 }
 

@@ -41,7 +41,8 @@ class Swings:
             values, offsets = values[usable], offsets_of(usable)[offsets]
         counts = np.diff(offsets)
         starts = offsets[:-1][counts > 0]
-        steps = np.diff(values, prepend=0)
+        steps = np.empty_like(values)
+        np.subtract(values[1:], values[:-1], out=steps[1:])
         steps[starts] = np.nan_to_num(values[starts] - before[counts > 0])
         roots = np.sqrt(np.abs(steps))
 

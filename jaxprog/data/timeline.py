@@ -1,14 +1,15 @@
 """Edits to a fleet's rows that make it ready for a model."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from jaxprog.data.fleet import Fleet, offsets_of
+from jaxprog.data.fleet import Fleet, derived, first_and_last, offsets_of, rebuilt
 from jaxprog.data.readings import gaps
-from jaxprog.errors import InputError, listing
+from jaxprog.errors import InputError, listing, warn
 
 _MOST_ROWS = 200_000_000
 
@@ -31,7 +32,7 @@ def subdivided(
     to_go = ends[1:][rows] - 1 - np.arange(len(rows))
     time = fleet.time[rows] - to_go * (dt / pieces)[rows]
     values = np.where(to_go[:, None] == 0, fleet.values[rows], np.nan)
-    return fleet.rebuilt(rows, ends[fleet.offsets], time=time, values=values)
+    return rebuilt(fleet, rows, ends[fleet.offsets], time=time, values=values)
 
 
 def only_loads(fleet: Fleet, names: Sequence[str]) -> Fleet:
@@ -45,26 +46,49 @@ def only_loads(fleet: Fleet, names: Sequence[str]) -> Fleet:
     loads = fleet.loads[:, [fleet.labels.loads.index(name) for name in names]]
     for column in loads.T:
         known = ~np.isnan(column)
-        first = fleet.first_and_last(known)[0][fleet.owner]
+        first = first_and_last(fleet, known)[0][fleet.owner]
         latest = np.maximum.accumulate(np.where(known, np.arange(len(column)), -1))
         column[:] = np.where(first < 0, np.nan, column[np.maximum(latest, first)])
     return fleet.replace(loads=loads, labels=dataclasses.replace(fleet.labels, loads=tuple(names)))
 
 
-def require_loads(
-    sound: Bool[np.ndarray, " rows"], column: Float[np.ndarray, " rows"], name: str, wanted: str, fleet: Fleet | None
-) -> None:
-    """Refuse a load unless every row is sound. Without a fleet, the rows are of the future."""
-    if not sound.all():
-        whose = "in the future" if fleet is None else f"for unit {listing(fleet.units[np.unique(fleet.owner[~sound])])}"
-        value = column[sound.argmin()]
-        raise InputError(f"{name} must be {wanted}, but is {'missing' if np.isnan(value) else f'{value:g}'} {whose}.")
+class LoadRange(NamedTuple):
+    """The values of a load that mean something to a model, as a test and in words."""
+
+    name: str
+    accepts: Callable[[np.ndarray], np.ndarray]
+    words: str
+
+    def fault(self, value: float) -> str:
+        return f"{self.name} must be {self.words}, but is {'missing' if np.isnan(value) else f'{value:g}'}"
+
+
+def within_ranges(fleet: Fleet, ranges: Iterable[LoadRange]) -> Fleet:
+    """The fleet with impossible loads made missing. A load that has no possible value at all is refused."""
+    for each in (each for each in ranges if each.name in fleet.labels.loads):
+        position = fleet.labels.loads.index(each.name)
+        column = fleet.loads[:, position]
+        sound = each.accepts(column)
+        lacking = np.bincount(fleet.owner, sound, len(fleet)) == 0
+        if not (faulty := ~sound & (lacking[fleet.owner] | ~np.isnan(column))).any():
+            continue
+        units = listing(fleet.units[np.unique(fleet.owner[faulty])])
+        fault = f"{each.fault(column[faulty.argmax()])} for unit {units}."
+        if not sound.any():
+            raise InputError(fault)
+        warn(f"{fault} The unit's last possible value stands in; a unit without one is not fitted or predicted.")
+        loads = fleet.loads.copy()
+        loads[faulty, position] = np.nan
+        fleet = fleet.replace(loads=loads)
+    return fleet
 
 
 def up_to_last_reading(fleet: Fleet) -> Fleet:
     """Without the rows after each unit's last reading. A unit that has no reading keeps all its rows."""
-    if "tracked" not in fleet.derived:
-        last = fleet.first_and_last(fleet.observed)[1][fleet.owner]
+    if fleet.observed.all():
+        return fleet
+    if "tracked" not in derived(fleet):
+        last = first_and_last(fleet, fleet.observed)[1][fleet.owner]
         wanted = (last < 0) | (np.arange(len(last)) <= last)
-        fleet.derived["tracked"] = None if wanted.all() else fleet.keep(wanted)
-    return fleet.derived["tracked"] or fleet
+        derived(fleet)["tracked"] = None if wanted.all() else fleet.keep(wanted)
+    return derived(fleet)["tracked"] or fleet

@@ -1,7 +1,6 @@
 """The result of a back-test, and its scores."""
 
 import dataclasses
-import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,12 +10,12 @@ from jaxtyping import Bool, Float, Int
 from jaxprog.data.export import printable
 from jaxprog.data.roster import Roster
 from jaxprog.data.status import Status, status_words
+from jaxprog.data.summaries import Report, as_text, counted
 from jaxprog.errors import InputError, listing
 from jaxprog.evaluation import metrics
 from jaxprog.evaluation.calibration import observed_shares
 from jaxprog.evaluation.cases import Ends
 from jaxprog.evaluation.replay import PerCase, Predictions
-from jaxprog.fitting.result import Report
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,12 +37,12 @@ class Backtest:
     """Past predictions beside what happened. A case is one unit, cut off at one of its readings.
 
     Attributes:
-        method: what predicted, and what it had been fitted to.
+        description: what predicted, and what it had been fitted to.
         owner, time: each case's unit, as a position in `roster`, and its age.
         coverage: the share of lives that the interval is meant to hold.
     """
 
-    method: str
+    description: str
     roster: Roster
     ends: Ends
     owner: Int[np.ndarray, " cases"]
@@ -96,8 +95,8 @@ class Backtest:
         columns |= {"covered": each["coverage"], "interval_score": each["interval_score"], "crps": each["crps"]}
         return pd.DataFrame(columns | {"p_by_end": said.chance, "status": status_words(said.codes)})
 
-    def by_unit(self, alpha: float = 0.2, at: float = 0.5) -> "pd.DataFrame":
-        """A row per unit: its end, its mean scores, its alpha-lambda accuracy at λ = `at` and prognostic horizon."""
+    def by_unit(self, alpha: float = 0.2, share: float = 0.5) -> "pd.DataFrame":
+        """A row per unit: its end, its mean scores, its alpha-lambda accuracy at λ = `share` and prognostic horizon."""
         import pandas as pd
 
         units = np.arange(len(self.roster))
@@ -109,20 +108,20 @@ class Backtest:
         columns: dict[str, Any] = {"unit": self.roster.units, "end": self.ends.age, "censored": ~self.ends.failed}
         columns |= {"cases": np.bincount(self.owner, minlength=len(units))}
         columns |= {name: means[name] for name in ("coverage", "interval_score", "crps", "bias", "mae")}
-        columns |= {"alpha_lambda": metrics.alpha_lambda_accuracy(*series, alpha, at)}
+        columns |= {"alpha_lambda": metrics.alpha_lambda_accuracy(*series, alpha, share)}
         return pd.DataFrame(columns | {"prognostic_horizon": metrics.prognostic_horizon(*series, alpha)})
 
     def summary(self, alpha: float = 0.2) -> str:
         """The scores, and an account of every unit, as text."""
         units = len(np.unique(self.owner))
         lines = [
-            f"Back-test of {self.method}",
-            f"{len(self.owner)} predictions for {units} unit{'s' * (units != 1)}; {100 * self.coverage:g}% intervals",
+            f"Back-test of {self.description}",
+            f"{len(self.owner)} predictions for {counted(units, 'unit')}; {100 * self.coverage:g}% intervals",
         ]
         for name, score in self.scores(alpha).items():
             shown = "unknown" if np.isnan(score) else f"{score:.4g}"
             lines.append(f"  {name:23} {shown:10} {_MEANINGS[name].format(alpha=alpha)}")
-        return Report("\n".join(lines + [textwrap.fill(note, 100) for note in self.notes]))
+        return Report("\n".join(lines + [as_text(note) for note in self.notes]))
 
     @property
     def notes(self) -> tuple[str, ...]:

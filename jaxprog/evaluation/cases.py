@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxprog.data.fleet import Fleet, offsets_of
+from jaxprog.data.fleet import Fleet, first_and_last, offsets_of, rebuilt
 
 PerUnit = Float[np.ndarray, " units"]
 Rows = Int[np.ndarray, " cases"]
@@ -30,7 +30,7 @@ def first_crossings(fleet: Fleet, threshold: PerUnit, direction: PerUnit) -> End
     # Readings taken at one time have no order, so their mean stands for them.
     visit = np.cumsum((np.diff(seen.time, prepend=0) != 0) | (np.diff(seen.owner, prepend=0) != 0))
     gap = np.bincount(visit, gap)[visit] / np.bincount(visit)[visit]
-    past = seen.first_and_last(gap <= 0)[0]
+    past = first_and_last(seen, gap <= 0)[0]
     failed, age = past >= 0, np.zeros(len(fleet))
     np.maximum.at(age, seen.owner, seen.time)
     after = past[failed]
@@ -70,7 +70,7 @@ def cut_copies(fleet: Fleet, rows: Rows) -> Fleet:
         [f"{name} (row {length})" for name, length in zip(fleet.units[owner], lengths, strict=True)], object
     )
     copied = np.repeat(first - offsets[:-1], lengths) + np.arange(offsets[-1])
-    return fleet.rebuilt(copied, offsets, units=names, start=fleet.start[owner])
+    return rebuilt(fleet, copied, offsets, units=names, start=fleet.start[owner])
 
 
 def in_blocks(fleet: Fleet, rows: Rows) -> Iterator[Rows]:

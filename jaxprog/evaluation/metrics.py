@@ -109,17 +109,17 @@ def within_alpha(predicted: Numbers, actual: Numbers, alpha: float = 0.2) -> Num
 
 @_quietly
 def alpha_lambda_accuracy(
-    time: Numbers, predicted: Numbers, end: Numbers, alpha: float = 0.2, at: float = 0.5
+    time: Numbers, predicted: Numbers, end: Numbers, alpha: float = 0.2, share: float = 0.5
 ) -> Numbers:
-    """`within_alpha` for the prediction nearest to the share `at` (λ) of the way from the first one to failure.
+    """`within_alpha` for the prediction nearest to the `share` (λ) of the way from the first one to failure.
 
     After Saxena et al. (2010). `time` and the remaining lives `predicted` run along the last axis, and `end` is the
     age at failure.
     """
-    _check_share("at", at, ends=True)
+    _check_share("share", share, ends=True)
     xp, time, predicted, end, made = _series(time, predicted, end)
     first = xp.where(made, time, np.inf).min(-1, keepdims=True)
-    nearest = xp.where(made, abs(time - first - at * (end - first)), np.inf).argmin(-1, keepdims=True)
+    nearest = xp.where(made, abs(time - first - share * (end - first)), np.inf).argmin(-1, keepdims=True)
     verdicts = xp.where(made, within_alpha(predicted, end - time, alpha), np.nan)
     return xp.take_along_axis(verdicts, nearest, -1)[..., 0]
 

@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jaxprog.data.fleet import Fleet
 from jaxprog.data.readings import Readings, padded
 from jaxprog.data.roster import admit
 from jaxprog.data.scale import LEVEL
+from jaxprog.data.summaries import Tabular, counted
 from jaxprog.filters.base import Filter, run_filter
 from jaxprog.models.base import Model, Step
 from jaxprog.models.beliefs import Gaussian
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class History(eqx.Module):
+class History(Tabular):
     """Estimates at each step that the filter took, sub-steps included. Shorter units are padded with NaN."""
 
     units: Shaped[np.ndarray, " units"]
@@ -38,6 +38,9 @@ class History(eqx.Module):
         real = ~np.isnan(self.time)
         columns = {name: getattr(self, name)[real] for name in ("time", "health", "health_sd")}
         return pd.DataFrame({"unit": np.repeat(self.units, real.sum(1)), **columns})
+
+    def _heading(self) -> tuple[str, int]:
+        return f"History of {counted(len(self.units), 'unit')}", int(np.sum(~np.isnan(self.time)))
 
 
 def fleet_history(model: Model, filter: Filter, fleet: Fleet, key: UInt32[np.ndarray, "2"], smooth: bool) -> History:

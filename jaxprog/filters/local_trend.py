@@ -10,35 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxprog.data.readings import Readings
+from jaxprog.numerics.lines import Line
 
 Number = Float[Array, "*units"]
 
 # The level looks back over about a thirteenth of the unit's age, and the slope over a quarter.
 _LEVEL_POWER, _SLOPE_POWER = 12, 3
 _NEWBORN = 1e-3  # Added to ages, of which the oldest in training is 1, so that a reading at age 0 has some weight.
-
-
-class Line(NamedTuple):
-    """The total weight, and the weighted means, variance and covariance of time and wear."""
-
-    weight: Number
-    time: Number
-    wear: Number
-    variance: Number
-    covariance: Number
-
-    def taking(self, time: Number, wear: Number, fading: Number) -> "Line":
-        weight = fading * self.weight + 1
-        new, old, later, higher = 1 / weight, fading * self.weight / weight, time - self.time, wear - self.wear
-        moments = old * (self.variance + new * later**2), old * (self.covariance + new * later * higher)
-        return Line(weight, self.time + new * later, self.wear + new * higher, *moments)
-
-    @property
-    def slope(self) -> Number:
-        return self.covariance / (self.variance + 1e-12 * self.time**2 + 1e-30)
-
-    def at(self, time: Number) -> Number:
-        return self.wear + self.slope * (time - self.time)
 
 
 class LocalTrend(NamedTuple):

@@ -1,6 +1,7 @@
 """The particle filter."""
 
 import math
+from dataclasses import KW_ONLY
 from typing import ClassVar, Protocol, runtime_checkable
 
 import equinox as eqx
@@ -36,6 +37,7 @@ class ParticleFilter(Filter):
     """
 
     particles: int = eqx.field(default=1024, static=True)
+    _: KW_ONLY
     resample_below: float = eqx.field(default=0.5, converter=float)
     proposal: Proposal = eqx.field(default="model", converter=lambda choice: by_name("proposal", choice, Proposal))
 

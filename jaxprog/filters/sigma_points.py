@@ -1,6 +1,7 @@
 """The unscented and cubature filters."""
 
 import math
+from dataclasses import KW_ONLY
 from typing import ClassVar
 
 import equinox as eqx
@@ -42,6 +43,7 @@ class UnscentedFilter(GaussianFilter):
             reading. By default additive noise is added to the moments, and points are redrawn for the reading.
     """
 
+    _: KW_ONLY
     alpha: float = eqx.field(default=1.0, static=True)
     beta: float = eqx.field(default=2.0, static=True)
     kappa: float = eqx.field(default=0.0, static=True)

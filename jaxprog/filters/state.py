@@ -7,19 +7,16 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jaxprog.data.export import to_html, to_text
 from jaxprog.data.roster import Roster
 from jaxprog.data.status import status_words
+from jaxprog.data.summaries import Tabular, counted
 from jaxprog.filters.history import History
-from jaxprog.numerics.compilation import is_traced
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_ROWS_SHOWN = 16
 
-
-class State(eqx.Module):
+class State(Tabular):
     """A tracked fleet: enough to predict, and to take more readings, without the old ones.
 
     Attributes:
@@ -37,11 +34,6 @@ class State(eqx.Module):
 
     else:
         roster: eqx.AbstractVar[Roster]
-
-    def __init_subclass__(cls) -> None:
-        # Equinox would give each subclass a repr of all its fields.
-        super().__init_subclass__()
-        cls.__repr__ = State.__repr__  # type: ignore[method-assign]
 
     @property
     @abc.abstractmethod
@@ -72,15 +64,44 @@ class State(eqx.Module):
         columns = {"unit": self.units, "time": self.time, "readings": self.roster.count}
         return pd.DataFrame(columns | {"health": self.health, "status": self.status})
 
-    def __repr__(self) -> str:
-        if is_traced(self):
-            return f"{type(self).__name__} of {len(self.roster)} units, being traced"
-        return f"{self._heading()}\n{to_text(self.to_frame().head(_ROWS_SHOWN))}"
-
-    def _repr_html_(self) -> str:
-        return to_html(self.to_frame().head(_ROWS_SHOWN), self._heading())
-
-    def _heading(self) -> str:
+    def _heading(self) -> tuple[str, int]:
         units = len(self.roster)
-        heading = f"State of {units} unit{'s' * (units != 1)} after {self.roster.count.sum()} readings"
-        return heading + f"; the first {_ROWS_SHOWN}, and to_frame() has all" * (units > _ROWS_SHOWN)
+        return f"State of {counted(units, 'unit')} after {counted(self.roster.count.sum(), 'reading')}", units
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("mean", "covariance", "log_likelihood"):
+            raise AttributeError(f"This state has no {name}, since no single filter tracked it. Use its health.")
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+
+class Layered(State):
+    """A state that holds a filter's among other things, and shows that one's estimates as its own."""
+
+    @property
+    @abc.abstractmethod
+    def shown(self) -> Any: ...
+
+    @property
+    def roster(self) -> Roster:
+        return self.shown.roster
+
+    @property
+    def health(self) -> Float[np.ndarray, " units"]:
+        return self.shown.health
+
+    @property
+    def codes(self) -> Int[np.ndarray, " units"]:
+        return self.shown.codes
+
+    @property
+    def mean(self) -> Float[np.ndarray, "units dim"]:
+        """The estimated state at each unit's last reading."""
+        return self.shown.mean
+
+    @property
+    def covariance(self) -> Float[np.ndarray, "units dim dim"]:
+        return self.shown.covariance
+
+    @property
+    def log_likelihood(self) -> Float[np.ndarray, " units"]:
+        return self.shown.log_likelihood

@@ -57,7 +57,9 @@ class FilterState(State):
 
     @property
     def codes(self) -> Int[np.ndarray, " units"]:
-        sound = (self.log_likelihood > _LOST_BELOW * (1 + self.roster.count)) & np.isfinite(self.moments.mean).all(1)
+        sound = self.log_likelihood > _LOST_BELOW * (1 + self.roster.count)
+        if not (finite := np.isfinite(self.moments.mean)).all():
+            sound &= finite.all(1)
         return np.where(sound, self.roster.status, Status.DIVERGED)
 
 
@@ -90,6 +92,7 @@ def track_fleet(
     )
     # A density in internal units is a density in the user's, times the scale for each reading.
     log_likelihood = so_far + (gain - (roster.count - counted) * np.log(scale.value))
+    log_likelihood += np.where(model.lacks_loads(rows), np.nan, 0)
     past = PastLoads.of(rows, arrivals.since, None if previous is None else previous.past)
     return FilterState(model, roster, filter, scale, key, belief, moments, now, health, log_likelihood, past)
 

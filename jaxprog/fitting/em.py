@@ -5,6 +5,7 @@ Kalman log-likelihood holds exactly these, and its reverse pass is the smoother.
 and padding need no code here.
 """
 
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -63,6 +64,7 @@ class EM(Fitter):
         trace: keep the parameters after each iteration.
     """
 
+    _: KW_ONLY
     iterations: int = eqx.field(default=500, static=True)
     tolerance: float = 1e-6
     accelerate: bool = eqx.field(default=True, static=True)

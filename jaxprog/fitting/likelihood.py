@@ -1,5 +1,6 @@
 """Maximum likelihood through a differentiable filter."""
 
+from dataclasses import KW_ONLY
 from typing import ClassVar
 
 import equinox as eqx
@@ -31,6 +32,7 @@ class MaximumLikelihood(Fitter):
     """
 
     filter: Filter | str | None = None
+    _: KW_ONLY
     iterations: int = eqx.field(default=500, static=True)
     tolerance: float = 1e-6
 

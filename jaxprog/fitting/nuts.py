@@ -1,5 +1,6 @@
 """The full posterior, by NumPyro's No-U-Turn sampler on the marginal likelihood."""
 
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar
 
 import jax
@@ -27,6 +28,7 @@ class NUTS(Uncertainty):
     """
 
     draws: int = 64
+    _: KW_ONLY
     warmup: int = 300
     samples: int = 500
     chains: int = 4

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprog.data.fleet import Fleet, Labels
+from jaxprog.data.fleet import Fleet, Labels, first_and_last
 from jaxprog.data.timeline import up_to_last_reading
 from jaxprog.errors import InputError
 
@@ -91,12 +91,17 @@ def evenly(count: int, most: int) -> Int[np.ndarray, " n"]:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-def with_histories(fleet: Fleet, most: int) -> Fleet:
+def read_twice(fleet: Fleet, most: int) -> Fleet:
     """Up to `most` of the units that were read at two ages or more."""
-    first, last = fleet.first_and_last(fleet.usable[:, 0])
+    first, last = first_and_last(fleet, fleet.usable[:, 0])
     time = np.append(fleet.time, 0)
     able = np.flatnonzero(time[last] > time[first])
-    return up_to_last_reading(first_channel(fleet.take(able[evenly(len(able), most)])))
+    return fleet.take(able[evenly(len(able), most)])
+
+
+def with_histories(fleet: Fleet, most: int) -> Fleet:
+    """The first channel of `read_twice`, up to each unit's last reading."""
+    return up_to_last_reading(first_channel(read_twice(fleet, most)))
 
 
 def teachers(name: str, fleet: Fleet, most: int, options: dict[str, Any]) -> tuple[Fleet, Extent]:

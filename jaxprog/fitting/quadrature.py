@@ -6,6 +6,7 @@ adaptive Gauss-Hermite quadrature (Liu and Pierce 1994). The filter is exact wit
 are nearly Gaussian.
 """
 
+from dataclasses import KW_ONLY
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -44,6 +45,7 @@ class Quadrature(MaximumLikelihood):
     """
 
     filter: None = eqx.field(default=None, init=False, repr=False)
+    _: KW_ONLY
     tolerance: float = 1e-5
 
     name: ClassVar[str] = "quadrature"

@@ -1,5 +1,6 @@
 """Stochastic EM for a wear process (Zhao et al. 2021, Algorithm II)."""
 
+from dataclasses import KW_ONLY
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -63,6 +64,7 @@ class StochasticEM(Fitter):
     """
 
     filter: ParticleFilter = eqx.field(default_factory=lambda: ParticleFilter(256))
+    _: KW_ONLY
     paths: int = eqx.field(default=32, static=True)
     iterations: int = eqx.field(default=200, static=True)
     tolerance: float = eqx.field(default=0.1, converter=float)

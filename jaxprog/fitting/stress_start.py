@@ -47,8 +47,8 @@ def with_stress_started(model: Model, fleet: Fleet, freeze: str | Iterable[str] 
                 f"Every unit aged at the same {law.load}, so its effect cannot be estimated. Add units at another"
                 f" level, or give {law.coefficient_name} and pass freeze='stress'."
             )
-        if isinstance(law, Arrhenius) and law.unit == "kelvin" and load.max() < 200:
-            warn(f"{law.load} is taken as kelvin but stays below 200. If it is in Celsius, say unit='celsius'.")
+        if isinstance(law, Arrhenius) and law.temperature_unit == "kelvin" and load.max() < 200:
+            warn(f"{law.load} is taken as kelvin but stays below 200. If it is in Celsius, say 'celsius'.")
         law = law.sized(np.ptp(load[running])) if is_fitted else law
         law = law.replace(reference=np.median(load[running])) if law.reference is None else law
         laws.append(law)

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import UInt32
 
-from jaxprog.data.fleet import Fleet
+from jaxprog.data.fleet import Fleet, first_and_last
 from jaxprog.data.readings import padded
 from jaxprog.data.scale import Scale
-from jaxprog.data.timeline import up_to_last_reading
+from jaxprog.data.timeline import up_to_last_reading, within_ranges
 from jaxprog.errors import InputError, listing, warn
 from jaxprog.fitting.assessment import assess
 from jaxprog.fitting.base import Fitter, Likelihood
@@ -71,7 +71,10 @@ def pose(model: Model, fleet: Fleet, freeze: Freeze = ()) -> Problem:
     free = free_names(model, frozen)
     if isinstance(freeze, Mapping):
         model = assign(model, {name: as_numbers(value) for name, value in freeze.items()})
-    fleet, notes = _screened(fleet)
+    fleet, notes = _screened(within_ranges(fleet, model.load_ranges))
+    if model.load_ranges and (lacking := model.lacks_loads(model.with_own_loads(fleet))).any():
+        notes += (f"Left out for want of a load: unit {listing(fleet.units[lacking])}.",)
+        fleet = fleet.take(np.flatnonzero(~lacking))
     model = with_stress_started(model, fleet, frozen)
     scale = data_scale(fleet) if model.state_dimensions else Scale()
 
@@ -91,7 +94,7 @@ def pose(model: Model, fleet: Fleet, freeze: Freeze = ()) -> Problem:
 def data_scale(fleet: Fleet) -> Scale:
     """Units in which a typical unit starts at 0, the readings spread over about 1, and the oldest is 1."""
     values = fleet.values[fleet.usable[:, 0], 0]
-    first = fleet.first_and_last(fleet.usable[:, 0])[0]
+    first = first_and_last(fleet, fleet.usable[:, 0])[0]
     origin = np.median(fleet.values[first[first >= 0], 0])
     spread = np.ptp(np.quantile(values, [0.05, 0.95])) or np.ptp(values) or abs(origin) or 1.0
     return Scale(float(origin), float(spread), float(fleet.time[fleet.observed].max()))
@@ -140,8 +143,8 @@ def fit_fleet(
         converged=trouble is None,
         iterations=int(result.iterations),
         estimated=problem.free,
-        units=len(problem.fleet),
-        readings=problem.used,
+        unit_count=len(problem.fleet),
+        reading_count=problem.used,
         notes=notes,
         trace={} if trace is None else problem.values_at(space, trace[~np.isnan(trace).all(1)]),
         **assessment,

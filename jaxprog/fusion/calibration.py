@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import ndtri
 
-from jaxprog.data.fleet import Fleet
+from jaxprog.data.fleet import Fleet, first_and_last
 from jaxprog.data.scale import LEVEL, Scale
 from jaxprog.filters.tracking import FilterState
 from jaxprog.fusion.bands import Errors, along
@@ -41,14 +41,14 @@ class Cases(NamedTuple):
 def cut_short(fleet: Fleet, scale: Scale, reach: int) -> Cases:
     """Cut each unit at ages spread over its history, staggered between units."""
     sound = np.abs(scale.to_internal(fleet.values[:, 0], LEVEL)) < WILD
-    first, last = fleet.first_and_last(sound)
+    first, last = first_and_last(fleet, sound)
     start, span = fleet.time[first], fleet.time[last] - fleet.time[first]
     cuts = min(_CASES // len(fleet), _MOST_CUTS)
     source, turn = np.divmod(np.arange(len(fleet) * cuts), cuts)
     # An irrational stagger also keeps the cuts off the readings, where rounding would decide the side.
     ages = start[source] + span[source] * (turn + (source + 1) * (np.sqrt(5) - 1) / 2 % 1) / cuts
     cases = fleet.take(source).replace(units=np.arange(len(source))).until(ages)
-    now = cases.time[cases.first_and_last(cases.observed)[1]]
+    now = cases.time[first_and_last(cases, cases.observed)[1]]
 
     ahead = np.linspace(0, min(span.max() / scale.time, reach), _HORIZONS + 1)[1:]
     truth = np.full((len(source), _HORIZONS), np.nan)

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import itertools
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -52,6 +53,7 @@ class FeedForward(Forecaster):
     """A network with tanh layers of the sizes in `hidden`, and a linear output."""
 
     hidden: tuple[int, ...] = eqx.field(default=(4, 4), static=True, converter=tuple)
+    _: KW_ONLY
     layers: tuple[Float[Array, "outputs inputs+1"], ...] = ()
 
     name: ClassVar[str] = "feed-forward"
@@ -77,6 +79,7 @@ class FeedForward(Forecaster):
 class _Fuzzy(Forecaster):
     """First-order Takagi-Sugeno rules, one for each choice of "low" or "high" on every input."""
 
+    _: KW_ONLY
     slopes: Any = None
     centres: Any = None
     consequents: Any = None
@@ -116,6 +119,7 @@ class RecurrentNeuroFuzzy(_Fuzzy):
         rule_feedback: the log-odds of g in (1 - g) Πμ + g f_before, so that no firing can turn negative.
     """
 
+    _: KW_ONLY
     membership_feedback: Any = None
     rule_feedback: Any = None
 

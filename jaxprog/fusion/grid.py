@@ -13,21 +13,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxprog.data.readings import Readings
 from jaxprog.models.laws import Number
+from jaxprog.numerics.lines import Line
 
 WILD = 1e6  # A reading this many times the fleet's spread away is passed over.
 _MEMORY = 0.5  # The steps over which a reading's weight in the line falls by a factor e.
 _NEAR = 2  # A grid point this many steps from any reading is a guess, and teaches nothing.
 _SLACK = 1e-3  # A grid point that rounding has put just after the last reading still counts.
-
-
-class Line(NamedTuple):
-    """The weighted moments of the readings so far, with times counted back from the latest."""
-
-    weight: Number
-    mean_time: Number
-    mean: Number
-    time_squares: Number
-    products: Number
 
 
 class Knot(NamedTuple):
@@ -61,9 +52,11 @@ def smooth(before: Smoother, readings: Readings) -> tuple[Smoother, Knot]:
 
     def step(carry: tuple[Smoother, Array], row: Readings) -> tuple[tuple[Smoother, Array], Knot]:
         old, exposure = carry[0], carry[1] + row.dt * row.load
-        line = _with_reading(old.line, row.time - old.last.time, row.value[0])
-        slope = line.products / (line.time_squares + 1e-12)
-        knot = Knot(row.time, line.mean - slope * line.mean_time, exposure)
+        # The line's times count back from its latest reading, which keeps their digits in float32.
+        gap = row.time - old.last.time
+        line = old.line._replace(time=old.line.time - gap)
+        line = line.taking(0 * gap, row.value[0], jnp.exp(-jnp.maximum(gap, 0) / _MEMORY))
+        knot = Knot(row.time, line.at(0 * gap), exposure)
         new = Smoother(line, knot, jnp.where(old.line.weight > 0, old.start, row.time))
         new = jax.tree.map(lambda new, old: jnp.where(jnp.abs(row.value[0]) < WILD, new, old), new, old)
         return (new, exposure), new.last
@@ -80,16 +73,3 @@ def grid_point(knots: Knot, time: Number) -> tuple[Knot, Bool[Array, ""]]:
     share = jnp.where(time < after.time, (time - before.time) / jnp.where(gap > 0, gap, 1), 1)
     is_near = jnp.minimum(time - before.time, after.time - time) < _NEAR - _SLACK
     return jax.tree.map(lambda a, b: a + share * (b - a), before, after), is_near
-
-
-def _with_reading(line: Line, gap: Number, value: Number) -> Line:
-    decay = jnp.exp(-jnp.maximum(gap, 0) / _MEMORY)
-    old = line.weight * decay
-    weight, ahead, rise = old + 1, gap - line.mean_time, value - line.mean
-    return Line(
-        weight=weight,
-        mean_time=-ahead * old / weight,
-        mean=line.mean + rise / weight,
-        time_squares=line.time_squares * decay + ahead**2 * old / weight,
-        products=line.products * decay + ahead * rise * old / weight,
-    )

@@ -10,8 +10,9 @@ from jaxtyping import Float
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.roster import Roster
 from jaxprog.data.scale import LEVEL, Scale
+from jaxprog.data.summaries import SummaryTable
 from jaxprog.filters.tracking import FilterState
-from jaxprog.fitting.result import Table, describe
+from jaxprog.fitting.result import describe
 from jaxprog.fusion.bands import Errors
 from jaxprog.fusion.calibration import LEVELS, Judge, cut_short, health_scale, unseen
 from jaxprog.fusion.ensemble import Ensemble, Frame, Tuned, roll_fleet, tune_fleet
@@ -78,7 +79,7 @@ def learn_from(
     epochs: int,
     optimizer: Any,
     key: Key,
-) -> tuple[Learned, Table]:
+) -> tuple[Learned, SummaryTable]:
     """Train the forecasters and back-test them. `refit` fits the model to fewer units. The table holds the scores."""
     frame, reach, held_out = frame_of(fleet, steps), _LIVES_AHEAD * steps, held_out_by(len(fleet), members)
     ensemble = train_ensemble(forecaster, frame, fleet, held_out, reach, epochs, optimizer, key)
@@ -110,4 +111,4 @@ def learn_from(
     bands = {"filter": filtered, describe(forecaster): band, "fused": band + weight * (filtered - band)}
     scores = np.array([judge.score(each) for each in bands.values()])
     columns = {"back-test": bands, "weight": (weight, 1 - weight, ""), "loss": scores.round(3)}
-    return Learned(frame, ensemble, scale, reach, errors, weight, len(fleet)), Table.of(columns)
+    return Learned(frame, ensemble, scale, reach, errors, weight, len(fleet)), SummaryTable.of(columns)

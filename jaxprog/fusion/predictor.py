@@ -31,7 +31,7 @@ from jaxprog.life.filtered import Filtered
 from jaxprog.life.loads import Future
 from jaxprog.life.predictor import Key, Predictor
 from jaxprog.life.question import Question
-from jaxprog.life.remaining import RemainingLife
+from jaxprog.life.remaining import RemainingLife, remaining_life
 from jaxprog.life.uncertain import Uncertain
 from jaxprog.models.base import Model
 from jaxprog.models.names import by_name
@@ -114,8 +114,8 @@ class Fusion(Predictor):
             converged=fit.converged,
             iterations=fit.iterations,
             estimated=tuple(f"model.{name}" for name in fit.estimated),
-            units=fit.units,
-            readings=fit.readings,
+            unit_count=fit.unit_count,
+            reading_count=fit.reading_count,
             notes=notes,
             details=(*fit.details, story, scores),
             standard_errors={f"model.{name}": error for name, error in fit.standard_errors.items()},
@@ -144,7 +144,7 @@ class Fusion(Predictor):
         codes = np.where(np.isnan(lives).any(1), Status.DIVERGED, alone.codes)
         horizon = min(question.horizon or np.inf, steps_ahead(learned.reach)[-1] * learned.scale.time)
         law = FusedLaw(lives, alone.p_failed)  # type: ignore[arg-type]
-        return RemainingLife.of(state.roster, law, alone.health, question.threshold, alone.direction, horizon, codes)
+        return remaining_life(state.roster, law, alone.health, question.threshold, alone.direction, horizon, codes)
 
     def forecast(
         self,

@@ -2,19 +2,15 @@
 
 from typing import Any
 
-import numpy as np
-from jaxtyping import Float, Int
-
-from jaxprog.data.roster import Roster
-from jaxprog.filters.state import State
+from jaxprog.filters.state import Layered
 from jaxprog.fusion.ensemble import Tuned
 
 
-class FusionState(State):
+class FusionState(Layered):
     """What is shown of the present comes from the filter: the forecasters speak only of the future.
 
     Attributes:
-        filtered: the filter's own state, with its `mean`, `covariance` and `log_likelihood`.
+        filtered: the filter's own state.
         tuned: each unit's copy of the forecasters.
     """
 
@@ -23,13 +19,5 @@ class FusionState(State):
     tuned: Tuned
 
     @property
-    def roster(self) -> Roster:
-        return self.filtered.roster
-
-    @property
-    def health(self) -> Float[np.ndarray, " units"]:
-        return self.filtered.health
-
-    @property
-    def codes(self) -> Int[np.ndarray, " units"]:
-        return self.filtered.codes
+    def shown(self) -> Any:
+        return self.filtered

@@ -10,9 +10,9 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from jaxprog.data.scale import LEVEL, TIME, VALUE
 from jaxprog.filters.tracking import FilterState
 from jaxprog.life.course import Course
+from jaxprog.life.forecast import walked
 from jaxprog.life.loads import Future
 from jaxprog.life.outlook import Outlook, outlook
-from jaxprog.life.passage import longest_from, step_ahead
 from jaxprog.life.predictor import Key
 from jaxprog.models.base import Model, Particles, Step
 from jaxprog.models.beliefs import Belief, Cloud
@@ -85,16 +85,8 @@ def _steer(
 ) -> tuple[Row, Row]:
     def leg(particles: Particles, row: tuple) -> tuple[Particles, tuple[Number, Number]]:
         start, end, forecast, sd, key = row
-
-        def move(carry: tuple[Number, Particles, PRNGKeyArray]) -> tuple[Number, Particles, PRNGKeyArray]:
-            elapsed, particles, key = carry
-            until = jnp.minimum(elapsed + longest_from(model, course, elapsed), end)
-            until = jnp.where(until > elapsed, until, end)  # A step too short for the precision would never arrive.
-            move_key, key = jax.random.split(key)
-            return until, model.propagate(move_key, particles, step_ahead(now, elapsed, until - elapsed, course)), key
-
-        _, particles, key = jax.lax.while_loop(lambda carry: carry[0] < end, move, (start, particles, key))
-        health = jax.vmap(model.health_of, (1, None))(particles, step_ahead(now, end, 0 * end, course))
+        move_key, key = jax.random.split(key)
+        particles, health = walked(model, particles, now, start, end, move_key, course)
         misfit = jnp.where(sd > 0, ((health - forecast) / sd) ** 2 / 2, 0)
         log_weights = jax.nn.log_softmax(jnp.where(jnp.isnan(misfit), -jnp.inf, -misfit))
         moments = Cloud(health[None], log_weights).moments()

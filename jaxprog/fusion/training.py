@@ -12,6 +12,7 @@ from jaxprog.data.fleet import Fleet
 from jaxprog.data.readings import Readings, gaps, map_fleet
 from jaxprog.data.timeline import only_loads
 from jaxprog.errors import InputError
+from jaxprog.fitting.paths import read_twice
 from jaxprog.fitting.training import data_scale
 from jaxprog.fusion.ensemble import LAGS, Coding, Ensemble, Frame
 from jaxprog.fusion.forecasters import Forecaster
@@ -26,11 +27,9 @@ _MOST_UNITS = 128  # Networks this small learn nothing more from a larger fleet.
 
 def teaching_units(fleet: Fleet) -> Fleet:
     """The readings of units that were read at two ages or more. Of a large fleet, an evenly spread sample."""
-    first, last = fleet.first_and_last(fleet.usable[:, 0])
-    able = np.flatnonzero(fleet.time[last] > fleet.time[first])
-    if not len(able):
+    if not len(teachers := read_twice(fleet, _MOST_UNITS)):
         raise InputError("A forecaster learns from units that were read at two ages or more, and there is none.")
-    return fleet.take(able[np.linspace(0, len(able) - 1, min(len(able), _MOST_UNITS)).astype(int)])
+    return teachers
 
 
 def frame_of(fleet: Fleet, steps: int) -> Frame:

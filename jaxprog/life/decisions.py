@@ -38,11 +38,11 @@ def failure_count(life: "RemainingLife", within: Any) -> Float[np.ndarray, " cou
     return poisson_binomial(_risk(life, within)[life.codes < Status.FAILED])
 
 
-def spares(life: "RemainingLife", within: Any, service: float) -> int:
-    if not 0 < service < 1:
-        raise InputError(f"service is the chance that the spares suffice, between 0 and 1, not {service}.")
+def spares(life: "RemainingLife", within: Any, level: float) -> int:
+    if not 0 < level < 1:
+        raise InputError(f"level is the chance that the spares suffice, between 0 and 1, not {level}.")
     enough = np.cumsum(failure_count(life, within))
-    return int(np.searchsorted(enough[:-1], service))
+    return int(np.searchsorted(enough[:-1], level))
 
 
 def poisson_binomial(chances: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n+1"]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.scale import LEVEL, TIME
 from jaxprog.data.status import Status
+from jaxprog.errors import InputError
 from jaxprog.filters.base import Filter, filter_for
 from jaxprog.filters.history import History, fleet_history, health_moments
 from jaxprog.filters.tracking import FilterState, track_fleet
@@ -25,7 +26,7 @@ from jaxprog.life.outlook import Outlook, outlook
 from jaxprog.life.passage import Passage, first_passage
 from jaxprog.life.predictor import Key, Predictor
 from jaxprog.life.question import Question
-from jaxprog.life.remaining import RemainingLife
+from jaxprog.life.remaining import RemainingLife, remaining_life
 from jaxprog.life.sampled import SampledLaw
 from jaxprog.models.base import Model, Step
 from jaxprog.models.beliefs import Belief
@@ -56,6 +57,11 @@ class Filtered(Predictor):
         return fleet_history(self.model, filter_for(self.model, filter), fleet, key, smooth)
 
     def predict(self, state: FilterState, question: Question) -> RemainingLife:
+        if question.of_first_reading and not self.model.health_is_reading:
+            raise InputError(
+                "A threshold in % is a share of the first reading, but this model's health is not its reading. Give the"
+                " threshold as a level of health."
+            )
         scale, codes = state.scale, state.codes
         model, threshold = to_internal(self.model, scale), scale.to_internal(question.threshold, LEVEL)
         direction: Any = question.direction
@@ -85,7 +91,7 @@ class Filtered(Predictor):
         if future is not None and only_pace:
             law = UnderLoad(law, future.pace)
         law = Stretched(law, np.full(len(codes), scale.time))
-        return RemainingLife.of(state.roster, law, state.health, question.threshold, direction, horizon, codes)
+        return remaining_life(state.roster, law, state.health, question.threshold, direction, horizon, codes)
 
     def forecast(
         self,

@@ -1,6 +1,6 @@
 """Learn a `CurveProcess` from a fleet."""
 
-from typing import Any, ClassVar, NamedTuple, NoReturn
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,12 @@ from jaxtyping import Array, Float
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.readings import Readings
 from jaxprog.data.roster import admit
-from jaxprog.errors import InputError
 from jaxprog.filters.base import run_filter
 from jaxprog.filters.clipped import ClippedFilter
 from jaxprog.fitting.curve_shape import Dwell
 from jaxprog.fitting.paths import Extent, Path, evenly, teachers
 from jaxprog.fitting.result import Fit
-from jaxprog.life.predictor import Key, Predictor
+from jaxprog.life.predictor import Key, Recipe
 from jaxprog.life.thresholds import limits
 from jaxprog.models.curve import CurveProcess
 from jaxprog.models.parameters import assign
@@ -47,7 +46,7 @@ class _Lesson(NamedTuple):
     weight: float
 
 
-class FleetCurve(Predictor):
+class FleetCurve(Recipe):
     """A monotone curve of any shape, learnt from the fleet, that each unit runs along at its own wandering pace.
 
     The fitted model is an ordinary state-space model. Its spreads are the ones under which each training unit's
@@ -79,11 +78,6 @@ class FleetCurve(Predictor):
             **spreads,
         )
         return Fit(model, np.nan, True, _ROUNDS, tuple(spreads), len(used), int(used.usable.sum()))
-
-    def _unfitted(self, *arguments: Any, **options: Any) -> NoReturn:
-        raise InputError("A fleet curve has no shape until it is fitted. Use the result of jp.fit.")
-
-    track = update = predict = _unfitted
 
 
 def wear_at_failure(threshold: Any, fleet: Fleet, extent: Extent) -> float:

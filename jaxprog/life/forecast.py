@@ -11,6 +11,23 @@ from jaxprog.models.beliefs import Belief
 from jaxprog.models.laws import Number
 
 
+def walked(
+    model: Model, particles: Particles, now: Step, start: Number, end: Number, key: PRNGKeyArray, course: Course | None
+) -> tuple[Particles, Float[Array, " count"]]:
+    """Particles carried from one time after the last reading to another, in steps short enough; and their health."""
+
+    def move(carry: tuple[Array, Number, Particles]) -> tuple[Array, Number, Particles]:
+        piece, elapsed, particles = carry
+        until = jnp.minimum(elapsed + longest_from(model, course, elapsed), end)
+        until = jnp.where(until > elapsed, until, end)  # A step too short for the precision would never arrive.
+        step = step_ahead(now, elapsed, until - elapsed, course)
+        return piece + 1, until, model.propagate(jax.random.fold_in(key, piece), particles, step)
+
+    particles = jax.lax.while_loop(lambda carry: carry[1] < end, move, (jnp.asarray(0), start, particles))[2]
+    arrival = step_ahead(now, end, 0 * end, course)._replace(dt=end - start)
+    return particles, jax.vmap(model.health_of, (1, None))(particles, arrival)
+
+
 def health_paths(
     model: Model,
     belief: Belief,
@@ -24,21 +41,7 @@ def health_paths(
     start_key, walk_key = jax.random.split(key)
 
     def leg(particles: Particles, row: tuple[Number, Number, PRNGKeyArray]) -> tuple[Particles, Float[Array, " paths"]]:
-        elapsed, gap, key = row
+        return walked(model, particles, now, *row, course)
 
-        def move(carry: tuple[Array, Number, Particles]) -> tuple[Array, Number, Particles]:
-            piece, done, particles = carry
-            dt = longest_from(model, course, elapsed + done)
-            final = dt >= gap - done
-            step = step_ahead(now, elapsed + done, jnp.where(final, gap - done, dt), course)
-            particles = model.propagate(jax.random.fold_in(key, piece), particles, step)
-            return piece + 1, jnp.where(final, gap, done + dt), particles
-
-        particles = jax.lax.while_loop(lambda carry: carry[1] < gap, move, (jnp.asarray(0), 0 * gap, particles))[2]
-        end = step_ahead(now, elapsed + gap, 0 * gap, course)._replace(dt=gap)
-        return particles, jax.vmap(model.health_of, (1, None))(particles, end)
-
-    gaps = jnp.diff(ahead, prepend=0)
-    return jax.lax.scan(
-        leg, belief.sample(start_key, paths), (ahead - gaps, gaps, jax.random.split(walk_key, len(ahead)))
-    )[1]
+    legs = jnp.append(0, ahead[:-1]), ahead, jax.random.split(walk_key, len(ahead))
+    return jax.lax.scan(leg, belief.sample(start_key, paths), legs)[1]

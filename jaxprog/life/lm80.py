@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxprog.data.fleet import Fleet
+from jaxprog.data.fleet import Fleet, first_and_last
 from jaxprog.errors import InputError, listing
 
 SLACK = 48.0  # How far a reading may be from its nominal time.
@@ -60,7 +60,7 @@ def conditions(fleet: Fleet, by: Sequence[str] = (), sample_size: int | str | No
 def normalised(fleet: Fleet) -> Fleet:
     """Each unit's readings as shares of its first, which must be at 0 h."""
     fleet = fleet.keep(fleet.usable[:, 0])
-    first = fleet.first_and_last(fleet.time <= SLACK)[0]
+    first = first_and_last(fleet, fleet.time <= SLACK)[0]
     if (first < 0).any():
         raise broken("normalising", f"each unit needs a reading at 0 h, unlike {listing(fleet.units[first < 0])}")
     if (dark := np.unique(fleet.owner[fleet.values[:, 0] <= 0])).size:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ class Schedule:
 
     durations: Any
     loads: Any
+    _: KW_ONLY
     repeat: bool = False
     start: Literal["reading", "birth"] = "reading"
 

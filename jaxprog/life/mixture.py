@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxprog.data.status import Status
-from jaxprog.life.remaining import RemainingLife
+from jaxprog.life.remaining import RemainingLife, remaining_life
 from jaxprog.models.laws import Law, Number
 from jaxprog.numerics.batching import map_units
 from jaxprog.numerics.special import normal_cdf
@@ -81,7 +81,7 @@ def mix(lives: Sequence[RemainingLife], weights: ArrayLike | Sequence[float] | N
     horizon = np.min(column("horizon"), axis=1, where=used, initial=np.inf)
     codes = np.max(codes, axis=1, where=used & (codes != Status.FAILED), initial=Status.OK)
     first = lives[0]
-    return RemainingLife.of(
+    return remaining_life(
         first.roster, law, health, first.threshold, direction, horizon, np.maximum(codes, first.roster.status)
     )
 

@@ -80,7 +80,9 @@ def _given(model: Model, future: Scenarios, available: tuple[str, ...]) -> _Plan
     if absent := [name for name in model.load_names if name not in given]:
         raise InputError(f"The model also needs the future {listing(absent)}. Give every one of its loads by name.")
     table = np.stack([given.get(name, np.full(future.durations.shape, np.nan)) for name in order], axis=-1)
-    model.check_loads(table.reshape(-1, len(order)), None)
+    for each in model.load_ranges:
+        if each.name in model.load_names and not (sound := each.accepts(given[each.name])).all():
+            raise InputError(f"{each.fault(given[each.name][~sound][0])} in the future.")
     return _Plan(future.durations, model.derived_loads(table), model.speed(table), future.repeat, future.from_birth)
 
 

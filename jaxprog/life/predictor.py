@@ -5,7 +5,7 @@ not one state-space model, such as a combination of several.
 """
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import equinox as eqx
 import numpy as np
@@ -60,3 +60,12 @@ class Predictor(eqx.Module):
     ) -> Float[np.ndarray, "units times levels"]:
         """Quantiles of true health at increasing times after each unit's last reading."""
         raise InputError(f"{describe(self)} predicts life directly, and has no forecast of health.")
+
+
+class Recipe(Predictor):
+    """A way to fit, whose result is another predictor."""
+
+    def _unfitted(self, *arguments: Any, **options: Any) -> NoReturn:
+        raise InputError(f"{self.name} knows nothing until it is fitted. Use the result of jp.fit.")
+
+    track = update = predict = _unfitted

@@ -18,6 +18,7 @@ class Question:
     Attributes:
         direction: +1 where health fails by rising and -1 by falling; None leaves it to the model.
         load: the future load; None leaves it to the model.
+        of_first_reading: the threshold was given as a share of it.
     """
 
     threshold: Float[np.ndarray, " units"]
@@ -27,6 +28,7 @@ class Question:
     paths: int
     key: UInt32[np.ndarray, "2"]
     load: Future = None
+    of_first_reading: bool = False
 
 
 def ask(
@@ -45,4 +47,5 @@ def ask(
     if paths < 1:
         raise InputError(f"paths must be at least 1, not {paths}.")
     future = future_of(load, len(roster), paths, key)
-    return Question(*limits(threshold, direction, roster), horizon and float(horizon), simulate, paths, key, future)
+    levels, signs, relative = limits(threshold, direction, roster)
+    return Question(levels, signs, horizon and float(horizon), simulate, paths, key, future, relative)

@@ -2,13 +2,13 @@
 
 from typing import TYPE_CHECKING, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxprog.data.readings import Readings
 from jaxprog.data.scale import LEVEL, TIME, Scale
+from jaxprog.data.summaries import Tabular, counted
 from jaxprog.filters.base import filter_for, run_filter
 from jaxprog.fitting.base import Fitter, estimate
 from jaxprog.life.remaining import RemainingLife
@@ -26,7 +26,7 @@ _FREE = ("drift", "drift_sd", "drift_wander", "diffusion")
 _VAGUE = 1e4
 
 
-class Refits(eqx.Module):
+class Refits(Tabular):
     """A row for each refit: a unit at one of its readings. Rows are grouped by unit and sorted by time.
 
     Attributes:
@@ -45,8 +45,8 @@ class Refits(eqx.Module):
         estimates = {name: self.parameters[name] for name in _FREE}
         return self.life.to_frame().assign(**estimates, log_likelihood=self.log_likelihood, converged=self.converged)
 
-    def __repr__(self) -> str:
-        return f"Refits({len(self.life)} fits of {len(set(self.life.units))} units; see to_frame())"
+    def _heading(self) -> tuple[str, int]:
+        return f"{counted(len(self.life), 'refit')} of {counted(len(set(self.life.units)), 'unit')}", len(self.life)
 
 
 class Refit(NamedTuple):

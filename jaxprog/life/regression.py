@@ -14,7 +14,7 @@ from jaxprog.data.roster import Roster, admit, extended
 from jaxprog.data.scale import Scale
 from jaxprog.errors import InputError, check_choice, listing, warn
 from jaxprog.filters.base import Filter
-from jaxprog.filters.local_trend import Jump, Line, LocalTrend, follow
+from jaxprog.filters.local_trend import Jump, LocalTrend, follow
 from jaxprog.filters.state import State
 from jaxprog.fitting.paths import Extent, Path, evenly, first_channel, teachers
 from jaxprog.fitting.result import Fit
@@ -22,9 +22,10 @@ from jaxprog.life.fleet_curve import wear_at_failure
 from jaxprog.life.landmarks import Record, log_lives
 from jaxprog.life.predictor import Key, Predictor
 from jaxprog.life.question import Question
-from jaxprog.life.remaining import RemainingLife
+from jaxprog.life.remaining import RemainingLife, remaining_life
 from jaxprog.models.tabulated_law import TabulatedLaw
 from jaxprog.numerics.batching import bucket, map_units
+from jaxprog.numerics.lines import Line
 
 _MOST_UNITS, _KNOTS = 128, 64
 # A spike is this many times the step between readings that one in twenty exceeds.
@@ -42,7 +43,7 @@ class LifeRegression(Predictor):
     """
 
     match: Literal["age", "level"] = eqx.field(default="age", static=True)
-    learnt: "Learnt | None" = eqx.field(default=None, repr=False, kw_only=True)
+    learned: "Experience | None" = eqx.field(default=None, repr=False, kw_only=True)
 
     name: ClassVar[str] = "life-regression"
 
@@ -51,12 +52,12 @@ class LifeRegression(Predictor):
 
     def fit(self, fleet: Fleet, key: Key, *, threshold: Any = None, **options: Any) -> Fit:
         used, extent = teachers(self.name, fleet, _MOST_UNITS, options)
-        learnt = Learnt.of(used.keep(used.usable[:, 0]), extent)
+        learned = Experience.of(used.keep(used.usable[:, 0]), extent)
         details = (f"Each unit is compared with the training units at the same {self.match}.",)
         if threshold is not None:
-            failures = np.sum(learnt.record.reached[:, -1] >= wear_at_failure(threshold, fleet, extent))
+            failures = np.sum(learned.record.reached[:, -1] >= wear_at_failure(threshold, fleet, extent))
             details = (f"{details[0]} {failures} of them reached the threshold, and the rest are censored.",)
-        model = dataclasses.replace(self, learnt=learnt)
+        model = dataclasses.replace(self, learned=learned)
         return Fit(model, np.nan, True, 0, (), len(used), int(used.usable.sum()), details=details)
 
     def track(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None) -> "TrendState":
@@ -72,7 +73,7 @@ class LifeRegression(Predictor):
 
         if question.load is not None:
             raise InputError(f"{self.name} has no model of wear, so load= would have no effect.")
-        record, extent, _, noise = self._learnt()
+        record, extent, _, noise = self._fitted()
         direction = extent.side(question.threshold) if question.direction is None else question.direction
         failed = ndtr(direction * (state.health - question.threshold) / (noise * abs(extent.rise)))
         with jax.enable_x64(True):
@@ -85,7 +86,7 @@ class LifeRegression(Predictor):
             )
         tables = np.where((direction * extent.rise > 0)[:, None], tables + np.log(extent.age), np.nan)
         law = TabulatedLaw(tables, failed)
-        life = RemainingLife.of(
+        life = remaining_life(
             state.roster, law, state.health, question.threshold, direction, question.horizon, state.codes
         )
         if (unanswered := np.isnan(life.p_never)).any():
@@ -95,13 +96,13 @@ class LifeRegression(Predictor):
             warn(f"{self.name} cannot predict unit {listing(life.units[unanswered])}: {cause}.")
         return life
 
-    def _learnt(self) -> "Learnt":
-        if self.learnt is None:
+    def _fitted(self) -> "Experience":
+        if self.learned is None:
             raise InputError("A life regression knows no lives until it is fitted. Use the result of jp.fit.")
-        return self.learnt
+        return self.learned
 
     def _taking(self, fleet: Fleet, previous: "TrendState | None") -> "TrendState":
-        _, extent, jump, _ = self._learnt()
+        _, extent, jump, _ = self._fitted()
         arrivals = admit(first_channel(fleet), None if previous is None else previous.roster)
         before = _blank(0) if previous is None else previous.trend
         before = jax.tree.map(lambda column: extended(column, len(arrivals.roster), 0), before)
@@ -110,7 +111,7 @@ class LifeRegression(Predictor):
         return TrendState(self, arrivals.roster, trend)
 
 
-class Learnt(NamedTuple):
+class Experience(NamedTuple):
     """What is kept of the training fleet. `noise` is a reading's standard deviation, as a share of the extent."""
 
     record: Record
@@ -119,7 +120,7 @@ class Learnt(NamedTuple):
     noise: float
 
     @staticmethod
-    def of(fleet: Fleet, extent: Extent) -> "Learnt":
+    def of(fleet: Fleet, extent: Extent) -> "Experience":
         paths = extent.paths(fleet)
         waits, steps = (np.concatenate([np.diff(path[column]) for path in paths]) for column in (0, 1))
         usual = np.quantile(np.abs(steps), 0.95, method="lower") or 1.0
@@ -131,7 +132,7 @@ class Learnt(NamedTuple):
         table = np.zeros((len(Record._fields), bucket(len(fleet)), _KNOTS))
         for unit, path in enumerate(paths):
             table[:, unit] = _knots(path, trends[unit])
-        return Learnt(Record(*table), extent, jump, max(float(noise), 1e-6))
+        return Experience(Record(*table), extent, jump, max(float(noise), 1e-6))
 
 
 class TrendState(State):
@@ -143,7 +144,7 @@ class TrendState(State):
 
     @property
     def health(self) -> Float[np.ndarray, " units"]:
-        extent = self.model._learnt().extent
+        extent = self.model._fitted().extent
         return extent.start + extent.rise * np.asarray(self.trend.level)
 
 

@@ -4,15 +4,14 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Shaped
 
-from jaxprog.data import export
 from jaxprog.data.roster import Roster
 from jaxprog.data.status import Status, status_words
+from jaxprog.data.summaries import ROWS_SHOWN, Tabular, counted
 from jaxprog.errors import InputError
 from jaxprog.life import decisions
 from jaxprog.models.laws import Law
@@ -28,10 +27,9 @@ Points = Float[ArrayLike, "..."] | Sequence[float]
 
 # A unit has "clearly" failed when the chance that it has crossed is above this.
 FAILED_ABOVE = 0.95
-_ROWS_SHOWN = 16
 
 
-class RemainingLife(eqx.Module):
+class RemainingLife(Tabular):
     """Each unit's life after its last reading, given that it still works. Results are float64 NumPy arrays.
 
     Times and levels may be a scalar, giving shape (units,); a vector shared by all units, giving (units, n); or an
@@ -55,24 +53,6 @@ class RemainingLife(eqx.Module):
     p_failed: PerUnit
     p_never: PerUnit
     codes: Int[np.ndarray, " units"]
-
-    @staticmethod
-    def of(
-        roster: Roster,
-        law: Law,
-        health: PerUnit,
-        threshold: PerUnit,
-        direction: PerUnit,
-        horizon: PerUnit | float | None,
-        codes: Int[np.ndarray, " units"],
-    ) -> "RemainingLife":
-        """From a law with a leading axis of units, in the user's time. This settles which units have failed."""
-        horizon = np.broadcast_to(np.inf if horizon is None else horizon, len(roster)).astype(np.float64)
-        p_failed, mass = _evaluate(_chances, law, horizon[:, None])
-        codes = np.maximum(codes, np.where(p_failed > FAILED_ABOVE, Status.FAILED, Status.OK))
-        codes = np.where(np.isnan(p_failed) | (np.isnan(mass) & (codes != Status.FAILED)), Status.DIVERGED, codes)
-        p_failed, p_never = np.where(codes == Status.DIVERGED, np.nan, p_failed), _settled(1 - mass, 0, codes)
-        return RemainingLife(roster, law, health, threshold, direction, horizon, p_failed, p_never, codes)
 
     @property
     def units(self) -> Shaped[np.ndarray, " units"]:
@@ -142,9 +122,9 @@ class RemainingLife(eqx.Module):
         """Entry k is the chance that exactly k of the units still working fail within a time, each independently."""
         return decisions.failure_count(self, within)
 
-    def spares(self, within: float | PerUnit, service: float = 0.95) -> int:
-        """The fewest spares that cover `failure_count` with the chance `service`. Failed units need theirs besides."""
-        return decisions.spares(self, within, service)
+    def spares(self, within: float | PerUnit, level: float = 0.95) -> int:
+        """The fewest spares that cover `failure_count` with the chance `level`. Failed units need theirs besides."""
+        return decisions.spares(self, within, level)
 
     def replacement_time(self, cost_ratio: float | PerUnit) -> PerUnit:
         """How long after its last reading to replace each unit, for the least expected cost per unit of time.
@@ -156,24 +136,18 @@ class RemainingLife(eqx.Module):
         """
         return decisions.replacement_time(self, cost_ratio)
 
-    def __repr__(self) -> str:
-        heading, table = self._preview()
-        return f"{heading}\n{export.to_text(table)}"
-
-    def _repr_html_(self) -> str:
-        heading, table = self._preview()
-        return export.to_html(table, heading)
-
-    def _preview(self) -> tuple[str, "pd.DataFrame"]:
-        """A heading, and the first rows. Only their quantiles are worked out, however large the fleet."""
-        first = slice(_ROWS_SHOWN)
-        columns: Any = {name: each[first] for name, each in vars(self.roster).items() if isinstance(each, np.ndarray)}
-        rest = take_units(dataclasses.replace(self, roster=None), first)  # type: ignore[arg-type]
-        table = dataclasses.replace(rest, roster=dataclasses.replace(self.roster, **columns)).to_frame()
+    def _heading(self) -> tuple[str, int]:
         counts = zip(*np.unique(self.status, return_counts=True), strict=True)
-        heading = f"Remaining life of {len(self)} unit{'s' * (len(self) != 1)}"
-        heading += f" ({', '.join(f'{count} {status}' for status, count in counts)})"
-        return heading + f"; the first {_ROWS_SHOWN}, and to_frame() has all" * (len(self) > _ROWS_SHOWN), table
+        told = ", ".join(f"{count} {status}" for status, count in counts)
+        return f"Remaining life of {counted(len(self), 'unit')} ({told})", len(self)
+
+    def _top(self) -> "pd.DataFrame":
+        """Only these rows' quantiles are worked out, however large the fleet."""
+        first = slice(ROWS_SHOWN)
+        fields = {field.name: getattr(self.roster, field.name) for field in dataclasses.fields(Roster)}
+        columns: Any = {name: each[first] for name, each in fields.items() if isinstance(each, np.ndarray)}
+        rest = take_units(dataclasses.replace(self, roster=None), first)  # type: ignore[arg-type]
+        return dataclasses.replace(rest, roster=dataclasses.replace(self.roster, **columns)).to_frame()
 
     def _grid(self, name: str, points: Points) -> Float[np.ndarray, "units n"]:
         grid = np.atleast_2d(np.asarray(points, np.float64))
@@ -186,6 +160,24 @@ class RemainingLife(eqx.Module):
     def _shaped(self, values: np.ndarray, when_failed: Any, asked: Points) -> np.ndarray:
         values = _settled(values, when_failed, self.codes[:, None])
         return values if np.ndim(asked) else values[:, 0]
+
+
+def remaining_life(
+    roster: Roster,
+    law: Law,
+    health: PerUnit,
+    threshold: PerUnit,
+    direction: PerUnit,
+    horizon: PerUnit | float | None,
+    codes: Int[np.ndarray, " units"],
+) -> RemainingLife:
+    """From a law with a leading axis of units, in the user's time. This settles which units have failed."""
+    horizon = np.broadcast_to(np.inf if horizon is None else horizon, len(roster)).astype(np.float64)
+    p_failed, mass = _evaluate(_chances, law, horizon[:, None])
+    codes = np.maximum(codes, np.where(p_failed > FAILED_ABOVE, Status.FAILED, Status.OK))
+    codes = np.where(np.isnan(p_failed) | (np.isnan(mass) & (codes != Status.FAILED)), Status.DIVERGED, codes)
+    p_failed, p_never = np.where(codes == Status.DIVERGED, np.nan, p_failed), _settled(1 - mass, 0, codes)
+    return RemainingLife(roster, law, health, threshold, direction, horizon, p_failed, p_never, codes)
 
 
 def _settled(values: np.ndarray, when_failed: Any, codes: np.ndarray) -> np.ndarray:

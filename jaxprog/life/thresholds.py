@@ -14,8 +14,8 @@ Threshold = float | str | Mapping[Any, float | str] | Sequence[float | str] | Fl
 PerUnit = Float[np.ndarray, " units"]
 
 
-def limits(threshold: Threshold, direction: Direction | None, roster: Roster) -> tuple[PerUnit, PerUnit | None]:
-    """Each unit's threshold, and its direction (+1 rising, -1 falling) if the user has settled that.
+def limits(threshold: Threshold, direction: Direction | None, roster: Roster) -> tuple[PerUnit, PerUnit | None, bool]:
+    """Each unit's threshold; its direction (+1 rising, -1 falling) if the user settled that; and whether it is a share.
 
     "80%" is that share of each unit's first reading, and so is "-20%". Either settles the direction.
     """
@@ -23,7 +23,7 @@ def limits(threshold: Threshold, direction: Direction | None, roster: Roster) ->
     signs = None if direction is None else np.full(len(roster), 1.0 if direction == "rising" else -1.0)
     levels, relative = _per_unit(threshold, roster)
     if not relative.any():
-        return levels, signs
+        return levels, signs, False
     if not relative.all():
         raise InputError("Some thresholds are percentages and some are levels. Give all of them in one way.")
     if (levels == 1).any():
@@ -35,7 +35,7 @@ def limits(threshold: Threshold, direction: Direction | None, roster: Roster) ->
             f"A threshold of {100 * levels[signs != implied][0]:g}% of the start is not reached by {direction}. For"
             " a change from the start, give it a sign, as in '+20%'."
         )
-    return levels * starts, implied
+    return levels * starts, implied, True
 
 
 def _per_unit(threshold: Any, roster: Roster) -> tuple[PerUnit, Bool[np.ndarray, " units"]]:

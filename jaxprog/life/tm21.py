@@ -15,6 +15,7 @@ from jaxtyping import ArrayLike, Float
 from jaxprog.data.fleet import Fleet
 from jaxprog.errors import InputError, check_choice, listing, warn
 from jaxprog.life.lm80 import SLACK, broken, conditions, normalised, visits
+from jaxprog.models.stress import ZERO_CELSIUS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
 Series = Float[np.ndarray, " visits"]
 
 _LEAST_RATE_2021 = 2e-6
-_ZERO_CELSIUS = 273.15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +31,7 @@ class LumenProjection:
 
     Attributes:
         rate, initial: the standard's α, per hour, and B.
-        duration, units: of the test.
+        duration, sample_size: of the test.
         maintained: the percentage p of the light at 0 h that ends the life Lp.
         window: the first and last hour of the readings that were fitted.
         observed: the life, if the test itself reached it.
@@ -41,7 +41,7 @@ class LumenProjection:
     rate: float
     initial: float
     duration: float
-    units: int
+    sample_size: int
     maintained: float = 70.0
     edition: int = 2011
     window: tuple[float, float] | None = None
@@ -63,7 +63,7 @@ class LumenProjection:
     @property
     def cap(self) -> float:
         """The longest life that may be claimed."""
-        return self.duration * (6.0 if self.units >= 20 else 5.5)
+        return self.duration * (6.0 if self.sample_size >= 20 else 5.5)
 
     @property
     def reported(self) -> str:
@@ -148,7 +148,7 @@ def tm21_interpolate(tested: Mapping[float, LumenProjection], temperature: float
         worse = max(cool, hot, key=lambda each: each.rate)
         return dataclasses.replace(weaker, rate=worse.rate, initial=worse.initial)
 
-    cold, warm, wanted = (1 / (each + _ZERO_CELSIUS) for each in (low, high, temperature))
+    cold, warm, wanted = (1 / (each + ZERO_CELSIUS) for each in (low, high, temperature))
     activation = math.log(hot.rate / cool.rate) / (cold - warm)
     initial = math.sqrt(cool.initial * hot.initial)
     if cool.edition == 2021:

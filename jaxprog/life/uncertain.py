@@ -4,14 +4,13 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxprog.data.fleet import Fleet
-from jaxprog.data.roster import Roster
 from jaxprog.data.status import Status
 from jaxprog.errors import listing, warn
 from jaxprog.filters.history import History
-from jaxprog.filters.state import State
+from jaxprog.filters.state import Layered
 from jaxprog.filters.tracking import FilterState
 from jaxprog.fitting.result import Fit
 from jaxprog.life.filtered import Filtered
@@ -24,34 +23,16 @@ from jaxprog.models.base import Model
 from jaxprog.models.parameters import as_numbers, assign
 
 
-class UncertainState(State):
+class UncertainState(Layered):
     """A fleet tracked under the estimate, which gives everything that is shown, and under each draw."""
 
     model: "Uncertain"
-    roster: Roster
     central: FilterState
     members: tuple[FilterState, ...]
 
     @property
-    def mean(self) -> Float[np.ndarray, "units dim"]:
-        """The estimated state at each unit's last reading."""
-        return self.central.mean
-
-    @property
-    def covariance(self) -> Float[np.ndarray, "units dim dim"]:
-        return self.central.covariance
-
-    @property
-    def log_likelihood(self) -> Float[np.ndarray, " units"]:
-        return self.central.log_likelihood
-
-    @property
-    def health(self) -> Float[np.ndarray, " units"]:
-        return self.central.health
-
-    @property
-    def codes(self) -> Int[np.ndarray, " units"]:
-        return self.central.codes
+    def shown(self) -> FilterState:
+        return self.central
 
 
 class Uncertain(Predictor):
@@ -80,11 +61,11 @@ class Uncertain(Predictor):
     def track(self, fleet: Fleet, key: Key, **options: Any) -> UncertainState:
         central = Filtered(self.model).track(fleet, key, **options)
         members = (each.track(fleet, _own(key, index), **options) for index, each in enumerate(self.members()))
-        return UncertainState(self, central.roster, central, tuple(members))
+        return UncertainState(self, central, tuple(members))
 
     def update(self, state: UncertainState, fleet: Fleet) -> UncertainState:
         central, *members = (Filtered(each.model).update(each, fleet) for each in (state.central, *state.members))
-        return UncertainState(self, central.roster, central, tuple(members))
+        return UncertainState(self, central, tuple(members))
 
     def predict(self, state: UncertainState, question: Question) -> RemainingLife:
         # Pooled, the draws still simulate more paths than were asked for.

@@ -1,6 +1,7 @@
 """The Wiener process whose drift walks at random, after Wang, Hu, Pei, Pang and Xiong (2019)."""
 
 import dataclasses
+from dataclasses import KW_ONLY
 from typing import ClassVar, Self
 
 import equinox as eqx
@@ -42,6 +43,7 @@ class AdaptiveWiener(Model):
         future_wander: include the drift's future walk in the life law. False gives the paper's Eq. 11.
     """
 
+    _: KW_ONLY
     drift: Scalar = real(1.0, RATE)
     drift_sd: Scalar = positive(0.0, RATE)
     drift_wander: Scalar = positive(0.0, Dimension(value=1, time=-1.5))

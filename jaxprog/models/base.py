@@ -8,12 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.readings import Readings
 from jaxprog.data.scale import Dimension, Scale
-from jaxprog.data.timeline import only_loads, require_loads, subdivided
+from jaxprog.data.timeline import LoadRange, only_loads, subdivided, within_ranges
 from jaxprog.errors import InputError
 from jaxprog.models.beliefs import Belief, Gaussian
 from jaxprog.models.laws import Law, Limit
@@ -126,6 +126,11 @@ class Model(Parametric):
         """What the threshold applies to: by default the first channel's reading without noise."""
         return self.expected_reading(x, step, jnp.zeros(self.measure_normals))[0]
 
+    @property
+    def health_is_reading(self) -> bool:
+        """Whether health is in the units of the first channel."""
+        return type(self).health_of is Model.health_of
+
     # Sampling, for the particle filter and for simulation.
 
     def sample_initial(self, key: PRNGKeyArray, count: int) -> Particles:
@@ -220,17 +225,20 @@ class Model(Parametric):
         speeds = (law.speed(loads[..., self.load_names.index(law.load)]) for law in self.stress)
         return math.prod(speeds, start=np.ones(loads.shape[:-1]))
 
-    def check_loads(self, loads: Float[np.ndarray, "rows loads"], fleet: Fleet | None) -> None:
-        """Refuse loads that mean nothing to the model. They are a fleet's rows, or else future ones."""
-        for law in self.stress:
-            column = loads[:, self.load_names.index(law.load)]
-            require_loads(law.accepts(column), column, law.load, law.domain, fleet)
+    @property
+    def load_ranges(self) -> tuple[LoadRange, ...]:
+        """What each load that the model asks for by name may be."""
+        return tuple(LoadRange(law.load, law.accepts, law.domain) for law in self.stress)
 
     def with_own_loads(self, fleet: Fleet) -> Fleet:
-        """The fleet with its loads in the model's order, filled in and checked."""
-        fleet = only_loads(fleet, self.load_order(fleet.labels.loads))
-        self.check_loads(fleet.loads, fleet)
-        return fleet
+        """The fleet with its loads in the model's order, checked and filled in."""
+        return only_loads(within_ranges(fleet, self.load_ranges), self.load_order(fleet.labels.loads))
+
+    def lacks_loads(self, rows: Fleet) -> Bool[np.ndarray, " units"]:
+        """Which units of `with_own_loads` or `prepare` have rows, but no value of a load that the model needs."""
+        if not (needed := len({each.name for each in self.load_ranges})):
+            return np.zeros(len(rows), bool)
+        return np.bincount(rows.owner, np.isnan(rows.loads[:, :needed]).any(1), len(rows)) > 0
 
     # Data and fitting.
 

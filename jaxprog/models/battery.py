@@ -1,5 +1,6 @@
 """A battery's impedance, which grows exponentially at a rate that is learned (Liu et al. 2012, Eq. 11)."""
 
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -36,6 +37,7 @@ class Battery(Model):
         floor: the reading at which Z is zero.
     """
 
+    _: KW_ONLY
     initial_level: Scalar = real(1.0, LEVEL)
     initial_sd: Scalar = positive(0.01, VALUE)
     rate: Scalar = real(0.01, PER_TIME)

@@ -1,16 +1,18 @@
 """An electrolytic capacitor under changing temperature, after Rigamonti et al. (2016)."""
 
 import dataclasses
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
+from scipy import special
 
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.readings import gaps
-from jaxprog.data.timeline import only_loads, require_loads
+from jaxprog.data.timeline import LoadRange, only_loads, within_ranges
 from jaxprog.errors import InputError, check_choice
 from jaxprog.models.base import Model, Normals, Reading, Step, Vector
 from jaxprog.models.beliefs import Gaussian
@@ -45,9 +47,10 @@ class Capacitor(Model):
         ageing_temp_sd: the error of the logged temperature, independent from hour to hour.
         reading_temp_sd: the error of the temperature at a reading.
         ageing_temp, reading_temp: the names of those two loads. They may be the same.
-        unit: of both loads and of `nominal_temp`, "celsius" or "kelvin".
+        temperature_unit: of both loads and of `nominal_temp`, "celsius" or "kelvin".
     """
 
+    _: KW_ONLY
     new_esr: EsrCurve = eqx.field(default_factory=EsrCurve)
     nominal_life: Scalar = positive(20_000.0)
     nominal_temp: Scalar = setting(358.0 - ZERO_CELSIUS)
@@ -59,13 +62,13 @@ class Capacitor(Model):
     reading_temp_sd: Scalar = setting(0.0)
     ageing_temp: str = eqx.field(default="ageing_temp", static=True)
     reading_temp: str = eqx.field(default="reading_temp", static=True)
-    unit: TemperatureUnit = eqx.field(default="celsius", static=True)
+    temperature_unit: TemperatureUnit = eqx.field(default="celsius", static=True)
 
     default_filter: ClassVar[str] = "particle"
     averages_loads: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
-        check_choice("unit", self.unit, ("celsius", "kelvin"))
+        check_choice("temperature_unit", self.temperature_unit, ("celsius", "kelvin"))
         if self.stress:
             raise InputError("A Capacitor has an Arrhenius law of its own. Give activation_energy, not stress.")
         if not is_traced(self):
@@ -76,8 +79,7 @@ class Capacitor(Model):
 
     def indicator(self, fleet: Fleet) -> Fleet:
         """The fleet with each reading divided by a new part's ESR at its temperature (Eq. 16)."""
-        temperature = only_loads(fleet, [self.reading_temp]).loads[:, 0]
-        require_loads(self._plausible(temperature), temperature, self.reading_temp, self._range, fleet)
+        temperature = only_loads(within_ranges(fleet, self.load_ranges[-1:]), [self.reading_temp]).loads[:, 0]
         labels = dataclasses.replace(fleet.labels, channels=("ESR ratio",))
         return fleet.replace(values=fleet.values[:, :1] / self._new_esr(temperature)[:, None], labels=labels)
 
@@ -117,21 +119,23 @@ class Capacitor(Model):
     def load_order(self, available: tuple[str, ...]) -> tuple[str, ...]:
         return self.ageing_temp, self.reading_temp
 
-    def with_own_loads(self, fleet: Fleet) -> Fleet:
-        # A part that has not been read needs no temperature of a reading.
-        names = self.load_order(()) if fleet.observed.any() else self.load_names * 2
-        fleet = only_loads(fleet, names)
-        self.check_loads(fleet.loads, fleet)
-        return fleet
+    @property
+    def load_ranges(self) -> tuple[LoadRange, ...]:
+        return tuple(LoadRange(name, self._plausible, self._range) for name in dict.fromkeys(self.load_order(())))
 
-    def check_loads(self, loads: Float[np.ndarray, "rows loads"], fleet: Fleet | None) -> None:
-        for name, column in zip(self.load_names if fleet is None else self.load_order(()), loads.T, strict=False):
-            require_loads(self._plausible(column), column, name, self._range, fleet)
+    def with_own_loads(self, fleet: Fleet) -> Fleet:
+        if fleet.observed.any():
+            return super().with_own_loads(fleet)
+        # A part that has not been read needs no temperature of a reading.
+        return only_loads(within_ranges(fleet, self.load_ranges[:1]), self.load_names * 2)
 
     def derived_loads(self, loads: Float[np.ndarray, "... loads"]) -> Float[np.ndarray, "... columns"]:
         """Adds the mean and variance of an hour's speed of ageing, over the error in its temperature."""
         law = Arrhenius(
-            self.ageing_temp, unit=self.unit, activation_energy=self.activation_energy, reference=self.nominal_temp
+            self.ageing_temp,
+            temperature_unit=self.temperature_unit,
+            activation_energy=self.activation_energy,
+            reference=self.nominal_temp,
         )
         speeds = law.speed(loads[..., _AGEING, None] + self.ageing_temp_sd * _SCORES)
         mean = speeds @ _WEIGHTS / _WEIGHTS.sum()
@@ -150,11 +154,11 @@ class Capacitor(Model):
 
         growth, length = 2 * self._rate * loads[:, _SPEED] * dt, total(dt)
         so_far = np.cumsum(growth)
-        variance = total(dt * _exprel(growth) * np.exp(so_far[ends][group] - so_far))
+        variance = total(dt * special.exprel(growth) * np.exp(so_far[ends][group] - so_far))
         merged, moves = loads[ends], length > 0
         for column in (_SPEED, _SPEED_VARIANCE):
             merged[moves, column] = total(loads[:, column] * dt)[moves] / length[moves]
-        merged[moves, _NOISE_GAIN] = variance[moves] / (length * _exprel(total(growth)))[moves]
+        merged[moves, _NOISE_GAIN] = variance[moves] / (length * special.exprel(total(growth)))[moves]
         return fleet.keep(ends).replace(loads=merged, labels=dataclasses.replace(fleet.labels, loads=_COLUMNS))
 
     def pinned(self, level: float) -> dict[str, float]:
@@ -162,11 +166,11 @@ class Capacitor(Model):
 
     @classmethod
     def from_new_part(cls, temperatures: ArrayLike, esr: ArrayLike, **constants: Any) -> Self:
-        """A model whose `new_esr` is fitted to a new part's readings at several temperatures, given in `unit`."""
+        """A model whose `new_esr` is fitted to a new part's readings at several temperatures."""
         model, temperatures = cls(**constants), np.asarray(temperatures, np.float64)
         if not model._plausible(temperatures).all():
             raise InputError(f"The new part's temperatures must each be {model._range}.")
-        return model.replace(new_esr=EsrCurve.fit(kelvin(temperatures, model.unit) - ZERO_CELSIUS, esr))
+        return model.replace(new_esr=EsrCurve.fit(kelvin(temperatures, model.temperature_unit) - ZERO_CELSIUS, esr))
 
     @property
     def _rate(self) -> Any:
@@ -174,15 +178,12 @@ class Capacitor(Model):
 
     @property
     def _range(self) -> str:
-        low, high = (limit - kelvin(0, self.unit) for limit in _PLAUSIBLE)
-        return f"from {low:.0f} to {high:.0f} with unit={self.unit!r}"
+        low, high = (limit - kelvin(0, self.temperature_unit) for limit in _PLAUSIBLE)
+        return f"from {low:.0f} to {high:.0f} with temperature_unit={self.temperature_unit!r}"
 
     def _plausible(self, temperature: Any) -> Any:
-        return (kelvin(temperature, self.unit) > _PLAUSIBLE[0]) & (kelvin(temperature, self.unit) < _PLAUSIBLE[1])
+        absolute = kelvin(temperature, self.temperature_unit)
+        return (absolute > _PLAUSIBLE[0]) & (absolute < _PLAUSIBLE[1])
 
     def _new_esr(self, temperature: Any) -> Any:
-        return self.new_esr(temperature - ZERO_CELSIUS * (self.unit == "kelvin"))
-
-
-def _exprel(x: np.ndarray) -> np.ndarray:
-    return np.divide(np.expm1(x), x, out=np.ones(x.shape), where=x != 0)
+        return self.new_esr(temperature - ZERO_CELSIUS * (self.temperature_unit == "kelvin"))

@@ -1,8 +1,8 @@
 """Units that run along one curve of any shape, each at its own wandering pace."""
 
+from dataclasses import KW_ONLY
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -28,7 +28,7 @@ _PACE_REACH = 8.0
 _LEAST_WEIGHT = 1 / 256
 
 
-class Outlook(NamedTuple):
+class LogLife(NamedTuple):
     """Log remaining life as a centre and a spread, and the chance of having failed."""
 
     centre: Number
@@ -51,8 +51,9 @@ class CurveProcess(Model):
         degrees: of freedom of the Student's t that log life follows; few when the curve comes from few units.
     """
 
-    positions: Knots = eqx.field(kw_only=True)
-    heights: Knots = eqx.field(kw_only=True)
+    _: KW_ONLY
+    positions: Knots
+    heights: Knots
     pace_sd: Scalar = positive(0.2)
     wander: Scalar = positive(0.1)
     diffusion: Scalar = positive(0.04)
@@ -99,7 +100,7 @@ class CurveProcess(Model):
             jnp.where(towards, log_lives, jnp.inf), jnp.where(towards, 0, 1 - 2 * outlook.failed) + outlook.failed
         )
 
-    def outlook(self, belief: Gaussian, height: Number) -> Outlook:
+    def outlook(self, belief: Gaussian, height: Number) -> LogLife:
         """The time to reach a height, in spans: the way to go over the pace, with their variances to first order."""
         (position, log_pace, offset), covariance = belief.mean, belief.covariance
         reach = jnp.sqrt(covariance[2, 2]) + 1e-6
@@ -114,7 +115,7 @@ class CurveProcess(Model):
         unseen = _DOUBT_BEYOND * jnp.log(jnp.maximum(end / jnp.maximum(position, 1), 1))
         of_pace = covariance[1, 1] + self.wander**2 * jnp.minimum(way, 1) / 3
         spread = jnp.sqrt(jnp.maximum(of_way + of_pace + 2 * shared + unseen**2, 1e-12))
-        return Outlook(jnp.log(way) - log_pace, spread, normal_cdf(-ahead / jnp.sqrt(variance)))
+        return LogLife(jnp.log(way) - log_pace, spread, normal_cdf(-ahead / jnp.sqrt(variance)))
 
     def scale(self) -> Scale:
         return Scale() if is_traced(self) else Scale(float(self.initial_level), abs(float(self.rise)), float(self.span))

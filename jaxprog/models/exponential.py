@@ -1,6 +1,7 @@
 """Exponential paths whose two coefficients are the state, after Fan, Yung and Pecht (2014)."""
 
 import abc
+from dataclasses import KW_ONLY
 from typing import ClassVar, Self
 
 import jax
@@ -25,6 +26,7 @@ _LARGEST_EXPONENT = 30.0
 class _Path(Model):
     """Health is a known function of age and two coefficients, which differ between units and walk at random."""
 
+    _: KW_ONLY
     noise_sd: Scalar = positive(0.0, VALUE)
 
     @abc.abstractmethod
@@ -69,6 +71,7 @@ class ExponentialPath(_Path):
         noise_sd: the standard deviation of a reading's error.
     """
 
+    _: KW_ONLY
     initial_level: Scalar = real(0.0, LEVEL)
     initial_sd: Scalar = positive(0.0, VALUE)
     slope: Scalar = real(1.0, RATE)
@@ -120,6 +123,7 @@ class ExponentialDecay(_Path):
         noise_sd: the standard deviation of a reading's error.
     """
 
+    _: KW_ONLY
     amplitude: Scalar = real(1.0, VALUE)
     amplitude_sd: Scalar = positive(0.0, VALUE)
     rate: Scalar = real(1.0, PER_TIME)

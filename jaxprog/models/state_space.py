@@ -1,6 +1,7 @@
 """A user's own model, from plain functions."""
 
 from collections.abc import Callable
+from dataclasses import KW_ONLY
 from typing import Any
 
 import equinox as eqx
@@ -33,10 +34,11 @@ class StateSpaceModel(Model):
         max_step: longer gaps are split into sub-steps. Set it when `step` is an approximation such as Euler's.
     """
 
+    _: KW_ONLY
     initial_mean: Any = real()
     initial_sd: Any = positive()
-    step: Callable[..., Any] = eqx.field(kw_only=True)
-    measure: Callable[..., Any] = eqx.field(kw_only=True)
+    step: Callable[..., Any]
+    measure: Callable[..., Any]
     process_sd: Any = positive(0.0)
     noise_sd: Any = positive(0.0)
     initial_correlation: Any = setting(None)
@@ -98,6 +100,10 @@ class StateSpaceModel(Model):
     def reading_sd(self, x: Vector, step: Step) -> Reading:
         shape = self.expected_reading(x, step, jnp.zeros(self.measure_noise)).shape
         return jnp.broadcast_to(self.noise_sd, shape)
+
+    @property
+    def health_is_reading(self) -> bool:
+        return self.health is None
 
     def health_of(self, x: Vector, step: Step) -> Float[Array, ""]:
         if self.health is None:

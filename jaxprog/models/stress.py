@@ -4,6 +4,7 @@ Effective age is the integral of that speed over time, as in the cumulative expo
 """
 
 import abc
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
@@ -54,8 +55,8 @@ class Stress(Parametric):
         return np.isfinite(load)
 
     def runs(self, load: Any) -> Any:
-        """Where the unit ages at all."""
-        return True
+        """Where the unit ages at all. It does not where the load is NaN."""
+        return abs(load) < np.inf
 
     def sized(self, spread: float) -> Self:
         """The law with a coefficient near 1 for loads that differ by `spread`."""
@@ -79,11 +80,12 @@ class Arrhenius(Stress):
     """speed = exp(activation_energy / k · (1 / reference - 1 / T)), with the temperatures in kelvin.
 
     Attributes:
-        unit: of the load and the reference, "celsius" or "kelvin".
+        temperature_unit: of the load and the reference, "celsius" or "kelvin".
         activation_energy: in electronvolts.
     """
 
-    unit: TemperatureUnit | None = eqx.field(default=None, static=True)
+    temperature_unit: TemperatureUnit | None = eqx.field(default=None, static=True)
+    _: KW_ONLY
     activation_energy: Scalar = real(0.7)
     reference: Any = setting(None)
 
@@ -91,7 +93,7 @@ class Arrhenius(Stress):
     domain: ClassVar[str] = "a temperature above absolute zero"
 
     def __check_init__(self) -> None:
-        check_choice("The temperature's unit", self.unit, ("celsius", "kelvin"))
+        check_choice("temperature_unit", self.temperature_unit, ("celsius", "kelvin"))
 
     def accepts(self, load: Float[np.ndarray, "..."]) -> Bool[np.ndarray, "..."]:
         return np.isfinite(load) & self.runs(load)
@@ -103,12 +105,13 @@ class Arrhenius(Stress):
         return (load - self.reference) / (BOLTZMANN * self._kelvin(load) * self._kelvin(self.reference))
 
     def _kelvin(self, load: Any) -> Any:
-        return kelvin(load, self.unit or "celsius")
+        return kelvin(load, self.temperature_unit or "celsius")
 
 
 class InversePower(Stress):
     """speed = (load / reference)^exponent, so life goes as an inverse power of the load. At 0 nothing ages."""
 
+    _: KW_ONLY
     exponent: Scalar = real(1.0)
     reference: Any = setting(None)
 
@@ -128,6 +131,7 @@ class InversePower(Stress):
 class LogLinear(Stress):
     """speed = exp(slope · (load - reference) / per). A fit of `slope` sets `per` to a power of ten for the loads."""
 
+    _: KW_ONLY
     slope: Scalar = real(0.0)
     reference: Any = setting(None)
     per: Scalar = setting(1.0)

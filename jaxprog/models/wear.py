@@ -1,21 +1,20 @@
 """What all processes of wear that never heals have in common."""
 
 import abc
-from typing import ClassVar, NamedTuple, Self
+from dataclasses import KW_ONLY
+from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxprog.data.readings import Readings
-from jaxprog.data.scale import LEVEL, RATE, VALUE, Dimension
+from jaxprog.data.scale import LEVEL, VALUE, Dimension
 from jaxprog.errors import InputError
-from jaxprog.models.base import Model, Normals, Particles, Reading, Step, Vector
+from jaxprog.models.base import Normals, Particles, Reading, Step, Vector
 from jaxprog.models.beliefs import Gaussian
-from jaxprog.models.clocks import Clock, clock_field
-from jaxprog.models.parameters import Scalar, positive, real
-from jaxprog.models.trend import fit_trend
+from jaxprog.models.drift import DIFFUSION, DriftProcess
+from jaxprog.models.parameters import Scalar, positive
+from jaxprog.models.trend import Trend
 from jaxprog.numerics import draws
 from jaxprog.numerics.compilation import float_dtype, is_traced
 from jaxprog.numerics.special import normal_log_density
@@ -30,29 +29,16 @@ class Span(NamedTuple):
     length: Numbers
 
 
-class WearProcess(Model):
+class WearProcess(DriftProcess):
     """Health is a starting level plus or minus wear, which only grows, and is read with Gaussian noise.
 
     Each unit has its own pace: its rate of wear over the fleet's mean. Given the pace, increments are independent.
     The wear so far must hold all that the past says about the pace, so that the state (health, wear) is Markov with
     the pace integrated out. A subclass gives the law of the increments, and gets the smoother and both fitters.
-
-    Attributes:
-        drift, drift_sd: the mean and spread over units of the change in health per unit of clock time. A negative
-            drift is a signal that falls.
-        diffusion: the standard deviation of an average unit's wear, per square root of clock time.
-        noise_sd: the standard deviation of a reading's error.
-        initial_level, initial_sd: the mean and spread over units of health at age 0.
-        clock: "linear", "power", "exponential" or a `Clock`.
     """
 
-    drift: Scalar = real(1.0, RATE)
-    drift_sd: Scalar = positive(0.0, RATE)
-    diffusion: Scalar = positive(1.0, Dimension(value=1, time=-0.5))
-    noise_sd: Scalar = positive(0.0, VALUE)
-    initial_level: Scalar = real(0.0, LEVEL)
-    initial_sd: Scalar = positive(0.0, VALUE)
-    clock: Clock = clock_field()
+    _: KW_ONLY
+    diffusion: Scalar = positive(1.0, DIFFUSION)
 
     default_filter: ClassVar[str] = "particle"
     default_fitter: ClassVar[str] = "quadrature"
@@ -144,9 +130,6 @@ class WearProcess(Model):
         variance = self.increment_moments(jnp.maximum(x[1], 0), self.span(step))[1]
         return self.worn(jnp.zeros(2), jnp.sqrt(variance))[:, None]
 
-    def expected_reading(self, x: Vector, step: Step, normals: Normals) -> Reading:
-        return x[:1]
-
     def reading_sd(self, x: Vector, step: Step) -> Reading:
         return self.noise_at(step.time)[None]
 
@@ -181,16 +164,6 @@ class WearProcess(Model):
         """A path whose pieces had different starting levels, with wear counted from that of the first."""
         return jnp.stack([path[:, 0], path[0, 1] + jnp.abs(path[:, 0] - path[0, 0])], axis=1)
 
-    def guess(self, readings: Readings) -> Self:
-        trend = fit_trend(self.clock, jax.vmap(self.steps)(readings), readings.value[..., 0])
-        least = trend.scatter / trend.span
-        drift = jnp.where(trend.slope < 0, -1, 1) * jnp.maximum(jnp.abs(trend.slope), least)
-        return self.replace(
-            drift=drift,
-            drift_sd=jnp.minimum(trend.slope_sd, jnp.abs(drift)),
-            diffusion=2 * trend.scatter / jnp.sqrt(trend.span),
-            noise_sd=trend.jitter,
-            initial_level=trend.level,
-            initial_sd=trend.level_sd,
-            clock=trend.clock,
-        )
+    def feasible(self, trend: Trend) -> Trend:
+        slope = jnp.where(trend.slope < 0, -1, 1) * jnp.maximum(jnp.abs(trend.slope), trend.scatter / trend.span)
+        return trend._replace(slope=slope, slope_sd=jnp.minimum(trend.slope_sd, jnp.abs(slope)))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import Any, Literal
 
 import jax
@@ -14,7 +15,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxprog.errors import InputError, check_choice
-from jaxprog.numerics.compilation import call_compiled, float_dtype, is_staging, is_traced
+from jaxprog.numerics.compilation import call_compiled, call_outside, float_dtype, is_staging, is_traced
 from jaxprog.progress import progress
 
 # On a CPU: the fewest units side by side that are worth a thread of their own, the most that stay in the cache,
@@ -105,7 +106,7 @@ def map_units(
         if start + size > units:
             rows = np.minimum(np.arange(start, start + size), units - 1)
         with jax.enable_x64(x64), jax.default_device(device):  # These settings are local to a thread.
-            result = call_compiled(each_unit, function, shared, take_units(items, rows), in_turn)
+            result = call_outside(each_unit, function, shared, take_units(items, rows), in_turn)
         return jax.tree.map(lambda array: np.asarray(array)[: units - start], result)
 
     return join_units(_in_threads(run, range(0, units, size), workers, description))
@@ -151,13 +152,19 @@ def _chunk_size(units: int, bytes_per_unit: int, wide: bool, heavy: bool) -> int
     return min(wanted, 1 << (fitting.bit_length() - 1))
 
 
+@cache
+def _pool(workers: int) -> ThreadPoolExecutor:
+    """Kept between calls, since a new thread's first compiled call is slow."""
+    return ThreadPoolExecutor(workers, "jaxprog")
+
+
 def _in_threads(run: Callable[[int], PyTree], starts: range, workers: int, description: str) -> list[PyTree]:
     """XLA runs small programs on one core and releases the interpreter lock, so threads fill the other cores."""
     if len(starts) == 1:
         return [run(starts[0])]
     results = []
-    with progress(description, len(starts)) as advance, ThreadPoolExecutor(workers) as pool:
-        for result in pool.map(run, starts):
+    with progress(description, len(starts)) as advance:
+        for result in _pool(workers).map(run, starts):
             results.append(result)
             advance()
     return results

@@ -43,6 +43,11 @@ def call_compiled(function: Callable[..., Result], *args: PyTree) -> Result:
     return _jitted(outermost)(function, packed).unpack()
 
 
+def call_outside(function: Callable[..., Result], *args: PyTree) -> Result:
+    """`call_compiled` where nothing is being traced. Finding that out can mean a wait for another thread's work."""
+    return _jitted(True)(function, jax.tree.map(_in_force, _Packed.of(args))).unpack()
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Packed:

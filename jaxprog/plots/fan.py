@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxprog.data.fleet import Fleet
+from jaxprog.data.fleet import Fleet, positions_of
 from jaxprog.data.status import Status
 from jaxprog.errors import InputError
 from jaxprog.life.remaining import RemainingLife
@@ -31,7 +31,7 @@ def fan(
     life = predict(model, fleet, threshold, **options)
     quantiles = life.quantile([0.05, 0.5, 0.95])
     working = np.isfinite(quantiles[:, 1]) & (life.codes != Status.FAILED)
-    row = int(np.where(working, quantiles[:, 1], np.inf).argmin() if unit is None else fleet.positions([unit])[0])
+    row = int(np.where(working, quantiles[:, 1], np.inf).argmin() if unit is None else positions_of(fleet, [unit])[0])
     one, level, now = fleet.take(np.array([row])), life.threshold[row], life.time[row]
     labels = fleet.labels
     ax = style.axes(ax, labels.time, labels.channels[0], _headline(life, row, quantiles[row]))

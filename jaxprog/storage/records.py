@@ -2,8 +2,7 @@
 
 import dataclasses
 import sys
-from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -29,24 +28,15 @@ def field_names(kind: Any) -> tuple[str, ...]:
     return kind._fields if issubclass(kind, tuple) else tuple(field.name for field in dataclasses.fields(kind))
 
 
-class Catalogue:
-    """The package's own records, from the modules that are loaded already."""
-
-    def __init__(self) -> None:
-        self._by_name: dict[str, list[type]] = defaultdict(list)
-        for module in [module for name, module in sys.modules.copy().items() if name.startswith(_ALLOWED)]:
-            for kind in vars(module).values():
-                if is_record(kind) and kind.__module__ == module.__name__:
-                    self._by_name[kind.__name__].append(kind)
-
-    def __contains__(self, kind: type) -> bool:
-        return kind in self._by_name[kind.__name__]
-
-    def find(self, name: str, fields: Collection[str]) -> type:
-        """The record of that name. Should two share a name, their fields tell them apart."""
-        if not (kinds := self._by_name[name]):
-            raise InputError(f"it holds a {name}, which this jaxprog does not know. If a newer one wrote it, upgrade.")
-        return min(kinds, key=lambda kind: len(set(fields) ^ set(field_names(kind))))
+def catalogue() -> dict[str, type]:
+    """The package's own records by name, from the modules that are loaded already. A test keeps the names distinct."""
+    modules = [module for name, module in sys.modules.copy().items() if name.startswith(_ALLOWED)]
+    return {
+        name: kind
+        for module in modules
+        for name, kind in vars(module).items()
+        if is_record(kind) and kind.__module__ == module.__name__ and not name.startswith("_")
+    }
 
 
 def build(kind: Any, values: Mapping[str, Any]) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxprog.errors import InputError
 from jaxprog.numerics.compilation import is_traced
-from jaxprog.storage.records import Catalogue, build, field_names, is_record
+from jaxprog.storage.records import build, catalogue, field_names, is_record
 
 _LISTED_UP_TO = 64
 
@@ -25,7 +25,7 @@ class Encoder:
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
         self.code: dict[str, Any] = {}
-        self._catalogue = Catalogue()
+        self._catalogue = catalogue()
         # Each entry holds on to its object, so that no other can take its id.
         self._seen: dict[int, tuple[int, Any]] = {}
 
@@ -51,7 +51,8 @@ class Encoder:
     def _record(self, record: Any) -> dict[str, Any]:
         kind = type(record)
         fields = {name: self.encode(getattr(record, name), f"{kind.__name__}.{name}") for name in field_names(kind)}
-        name = kind.__name__ if kind in self._catalogue else {"code": self._named(kind, kind.__name__)}
+        is_ours = self._catalogue.get(kind.__name__) is kind
+        name = kind.__name__ if is_ours else {"code": self._named(kind, kind.__name__)}
         return {"class": name, "fields": fields}
 
     def _array(self, value: Any) -> dict[str, Any]:
@@ -81,7 +82,7 @@ class Decoder:
     """Builds a tree from the package's records and from `code`, and from nothing else."""
 
     def __init__(self, read_array: Callable[[int], np.ndarray], code: Mapping[str, Any]) -> None:
-        self._read_array, self._code, self._catalogue = read_array, code, Catalogue()
+        self._read_array, self._code, self._catalogue = read_array, code, catalogue()
         self._seen: dict[int, Any] = {}
 
     def decode(self, node: Any) -> Any:
@@ -97,7 +98,9 @@ class Decoder:
             case {"same": number}:
                 return self._seen[number]
             case {"class": name, "fields": fields}:
-                kind = self._catalogue.find(name, fields) if isinstance(name, str) else self.decode(name)
+                if isinstance(name, str) and name not in self._catalogue:
+                    raise InputError(f"it holds a {name}, which this jaxprog lacks. If a newer one wrote it, upgrade.")
+                kind = self._catalogue[name] if isinstance(name, str) else self.decode(name)
                 if not is_record(kind):
                     raise ValueError(f"{name} is not a class")
                 return build(kind, {field: self.decode(value) for field, value in fields.items()})

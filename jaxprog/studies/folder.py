@@ -22,6 +22,8 @@ from jaxprog.studies.preparing import pilot
 from jaxprog.studies.replication import Outcomes
 from jaxprog.studies.runners import Finished
 
+# Raise it when the record or the chunks change, and convert older ones in `Folder.open`.
+FORMAT = 1
 _RECORD = "study.json"
 _CHUNKS = "chunk-*.npz"
 
@@ -32,26 +34,36 @@ class Folder:
 
     Attributes:
         stamp: a digest of the settings, which each chunk carries.
+        written_by: the version of jaxprog that started the folder.
     """
 
     path: Path
     stamp: str
+    written_by: str
 
     @staticmethod
     def open(path: Path, cells: Sequence[Cell], key: Key) -> "Folder":
         """Start a folder, or check that it holds this very study."""
-        asked = {"jaxprog": version("jaxprog"), "key": key.tolist(), "cells": [_record(cell.design) for cell in cells]}
-        text = json.dumps(asked, indent=1)
+        asked = {"key": key.tolist(), "cells": [_record(cell.design) for cell in cells]}
+        stamp = hashlib.sha256(json.dumps(asked).encode()).hexdigest()
+        record = {"format": FORMAT, "written_by": version("jaxprog"), "stamp": stamp, "settings": asked}
         try:
             path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"Cannot keep the study in the folder {path}: {error.strerror}.") from None
         if any(path.glob(_CHUNKS)):
-            _check_same(path, json.loads(text))
+            record = _kept(path, json.loads(json.dumps(asked)))
         else:
             with atomic_write(path / _RECORD) as file:
-                file.write(text.encode())
-        return Folder(path, hashlib.sha256(text.encode()).hexdigest())
+                file.write(json.dumps(record, indent=1).encode())
+        return Folder(path, str(record["stamp"]), str(record["written_by"]))
+
+    def before_adding(self) -> None:
+        if self.written_by != version("jaxprog"):
+            warn(
+                f"The study in {self.path} was started by jaxprog {self.written_by}. The replications still to run"
+                " come from this version, and may differ from what that one would have given."
+            )
 
     def write(self, cell: int, indices: Indices, outcomes: Outcomes) -> None:
         with atomic_write(self.path / _CHUNKS.replace("*", f"{cell}-{indices[0]}")) as file:
@@ -71,14 +83,19 @@ class Folder:
             yield int(cell), indices, columns
 
 
-def _check_same(path: Path, asked: dict[str, Any]) -> None:
+def _kept(path: Path, asked: dict[str, Any]) -> dict[str, Any]:
+    """The folder's record, if it is of these settings."""
     advice = "Give another folder, or delete this one to start again."
     try:
         kept = json.loads((path / _RECORD).read_bytes())
-    except (OSError, ValueError):
+        newer, settings, _, _ = kept["format"] > FORMAT, kept["settings"], kept["stamp"], kept["written_by"]
+    except (OSError, ValueError, LookupError, TypeError):
         raise InputError(f"{path} holds results, but no readable {_RECORD} to say of what. {advice}") from None
-    if changes := list(dict.fromkeys(_changes("", kept, asked))):
+    if newer:
+        raise InputError(f"The study in {path} was written by a newer jaxprog ({kept['written_by']}). Upgrade.")
+    if changes := list(dict.fromkeys(_changes("", settings, asked))):
         raise InputError(f"The study in {path} has other settings: {listing(changes, 4)}. {advice}")
+    return kept
 
 
 def _changes(name: str, old: Any, new: Any) -> Iterator[str]:

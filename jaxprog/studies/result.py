@@ -1,7 +1,6 @@
 """The results of a study, as tables."""
 
 import dataclasses
-import textwrap
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -9,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxprog.data import export
+from jaxprog.data.summaries import Report, as_text, counted
 from jaxprog.errors import listing
-from jaxprog.fitting.result import Report
 from jaxprog.models.base import Model
 from jaxprog.models.parameters import parameters
 from jaxprog.studies.design import Cell
@@ -57,7 +56,7 @@ class Study:
                 rows.append(cell.labels | {"quantity": quantity} | row | {"failed": int((~sound).sum())})
         return pd.DataFrame(rows)
 
-    def replications(self) -> "pd.DataFrame":
+    def by_replication(self) -> "pd.DataFrame":
         """A row per replication: the settings, whether it failed, its scores and its estimates."""
         import pandas as pd
 
@@ -87,12 +86,12 @@ class Study:
     def heading(self) -> str:
         count = len(self.cells)
         each = len(self.outcomes[0]["failed"])
-        return f"Study of {count} setting{'s' * (count != 1)} x {each} replications; {self.failed} failed"
+        return f"Study of {counted(count, 'setting')} x {each} replications; {self.failed} failed"
 
     def summary(self) -> str:
         """The table and the notes, as text."""
         table = export.to_text(self.to_frame())
-        return Report("\n".join([self.heading, table, *(textwrap.fill(note, 100) for note in self.notes)]))
+        return Report("\n".join([self.heading, table, *(as_text(note) for note in self.notes)]))
 
     def __repr__(self) -> str:
         return str(self.summary())

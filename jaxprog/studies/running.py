@@ -103,6 +103,8 @@ def _gathered(jobs: Sequence[Job], budget: Budget, folder: Folder | None, client
         enter(chunk)
     if not missing.any():
         return columns
+    if folder:
+        folder.before_adding()
     wanted = [np.flatnonzero(row) for row in missing]
     chunks = run_here(jobs, wanted, budget) if client is None else run_on_cluster(client, jobs, wanted, budget)
     with progress("Replicating", int(missing.sum())) as advance, closing(chunks):

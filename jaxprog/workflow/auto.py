@@ -2,21 +2,22 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, ClassVar, NamedTuple, NoReturn
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
 
 from jaxprog.data.fleet import Fleet
+from jaxprog.data.summaries import SummaryTable, counted
 from jaxprog.errors import InputError, listing, warn
 from jaxprog.fitting.base import fitter_for
 from jaxprog.fitting.paths import Extent, first_channel, with_histories
-from jaxprog.fitting.result import Fit, Table, describe
+from jaxprog.fitting.result import Fit, describe
 from jaxprog.fitting.training import fit_fleet
 from jaxprog.life.blend import Tables, blend, log_quantiles
 from jaxprog.life.choice import predictor_of
 from jaxprog.life.fleet_curve import FleetCurve, wear_at_failure
-from jaxprog.life.predictor import Key, Predictor
+from jaxprog.life.predictor import Key, Predictor, Recipe
 from jaxprog.life.question import ask
 from jaxprog.life.regression import LifeRegression
 from jaxprog.models.base import Model
@@ -41,7 +42,7 @@ class Candidate(NamedTuple):
     prior: float = 1.0
 
 
-class Auto(Predictor):
+class Auto(Recipe):
     """Blends the models that learn the shape of wear from the fleet with Wiener processes that can extrapolate.
 
     Attributes:
@@ -102,11 +103,6 @@ class Auto(Predictor):
             *(Candidate(model, describe(model), 0.5) for model in wieners),
         ]
 
-    def _unfitted(self, *arguments: Any, **options: Any) -> NoReturn:
-        raise InputError("auto has chosen no model until it is fitted. Use the result of jp.fit.")
-
-    track = update = predict = _unfitted
-
 
 def _fit(model: Model | Predictor, fleet: Fleet, key: Key, threshold: Any, uncertainty: Any) -> Fit:
     """`uncertainty` is for state-space models; other predictors allow for it in their own way."""
@@ -145,7 +141,7 @@ def rehearsed(model: Model | Predictor, round: Round, key: Key, side: float) -> 
 
 def _judged(
     candidates: list[Candidate], prior: Weights, rehearsal: Rehearsal, key: Key, side: float
-) -> tuple[Weights, tuple[str | Table, ...]]:
+) -> tuple[Weights, tuple[str | SummaryTable, ...]]:
     """The weights, and the account of them for the summary."""
     labels, rounds = [each.label for each in candidates], rehearsal.rounds
     tables: Tables = np.array([[]])
@@ -153,7 +149,7 @@ def _judged(
         tables = np.array([np.vstack([rehearsed(each.model, one, key, side) for one in rounds]) for each in candidates])
     if np.isnan(tables).all():
         reason = "There are too few readings for a back-test, so the models keep their prior weights."
-        return prior, (reason, Table.of({"model": labels, "weight": [f"{weight:.2f}" for weight in prior]}))
+        return prior, (reason, SummaryTable.of({"model": labels, "weight": [f"{weight:.2f}" for weight in prior]}))
 
     owner, actual, censored = (np.concatenate(column) for column in list(zip(*rounds, strict=True))[3:])
     outcomes = Outcomes(owner, actual, censored, rehearsal.life)
@@ -168,9 +164,9 @@ def _judged(
     }
     units = len(np.unique(owner))
     return weights, (
-        f"Each model predicted {rehearsal.description}: {len(owner)} predictions for {units} unit{'s' * (units != 1)}."
+        f"Each model predicted {rehearsal.description}: {len(owner)} predictions for {counted(units, 'unit')}."
         " The weights are those whose blend did best, drawn towards their prior values as far as the units are few.",
-        Table.of(columns),
+        SummaryTable.of(columns),
         "The interval score is the width of the 90% interval plus 20 times any miss, as a share of the typical life;"
         " lower is better. The blend's own row is a little flattering, since its weights come from the same cases.",
     )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxprog.data.fleet import Fleet
+from jaxprog.data.fleet import Fleet, positions_of
 from jaxprog.data.roster import admit
 from jaxprog.data.status import Status, warn_of
 from jaxprog.errors import InputError, listing, warn
@@ -74,7 +74,7 @@ def backtest(
 
     def learn(training: Fleet) -> Predictor:
         in_order = np.ndim(threshold) and not hasattr(threshold, "items")  # type: ignore[arg-type]
-        levels = question.threshold[fleet.positions(training.units)] if in_order else threshold
+        levels = question.threshold[positions_of(fleet, training.units)] if in_order else threshold
         return predictor_of(fit(model, training, threshold=levels, key=key, **(fit_options or {})))  # type: ignore[arg-type]
 
     predictions = replay.held_out(learn, rows, folds) if folds else replay.predict(as_predictor(model), rows)
@@ -104,7 +104,7 @@ def _checked_folds(folds: int | None, model: Source | str, fleet: Fleet, has_fit
 
 def _ends(fleet: Fleet, threshold: PerUnit, direction: PerUnit, failures: Mapping[Any, float]) -> Ends:
     ends, known = first_crossings(fleet, threshold, direction), dict(failures)
-    positions, ages = fleet.positions(known), np.array(list(known.values()), np.float64)
+    positions, ages = positions_of(fleet, known), np.array(list(known.values()), np.float64)
     if (wrong := ~((ages >= 0) & np.isfinite(ages))).any():
         raise InputError(f"The age at failure of unit {listing(fleet.units[positions[wrong]])} is not a finite age.")
     ends.age[positions], ends.failed[positions] = ages, True

@@ -21,7 +21,7 @@ from jaxprog.fitting.result import Fit
 from jaxprog.life.blend import average, blend, log_quantiles
 from jaxprog.life.predictor import Key, Predictor
 from jaxprog.life.question import Question
-from jaxprog.life.remaining import RemainingLife
+from jaxprog.life.remaining import RemainingLife, remaining_life
 from jaxprog.models.tabulated_law import SCORES, TabulatedLaw
 
 Answer = TypeVar("Answer")
@@ -44,8 +44,11 @@ class BlendedState(State):
     """A fleet tracked by each member."""
 
     model: "Blended"
-    roster: Roster
     members: tuple[State, ...]
+
+    @property
+    def roster(self) -> Roster:
+        return self.members[0].roster
 
     @property
     def health(self) -> Float[np.ndarray, " units"]:
@@ -80,11 +83,11 @@ class Blended(Predictor):
     def track(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None) -> BlendedState:
         _refuse(filter)
         fleet = first_channel(fleet)
-        return self._state(tuple(member.track(fleet, key) for member in self.members))
+        return BlendedState(self, tuple(member.track(fleet, key) for member in self.members))
 
     def update(self, state: BlendedState, fleet: Fleet) -> BlendedState:
         fleet, pairs = first_channel(fleet), zip(self.members, state.members, strict=True)
-        return self._state(tuple(member.update(own, fleet) for member, own in pairs))
+        return BlendedState(self, tuple(member.update(own, fleet) for member, own in pairs))
 
     def predict(self, state: BlendedState, question: Question) -> RemainingLife:
         if question.load is not None:
@@ -107,7 +110,7 @@ class Blended(Predictor):
             raise refusals[0]
         table = np.maximum(blend(self.weights, tables), np.log(1e-12 * self.extent.age))
         law = TabulatedLaw(table, average(self.weights, failed))
-        life = RemainingLife.of(
+        life = remaining_life(
             state.roster, law, state.health, question.threshold, direction, question.horizon, state.codes
         )
         self._warn_if_far(life, np.exp(table[:, len(SCORES) // 2]))
@@ -119,9 +122,6 @@ class Blended(Predictor):
 
     def forecast(self, state: BlendedState, *arguments: Any, **options: Any) -> Float[np.ndarray, "units times levels"]:
         return self._first(lambda index: self.members[index].forecast(state.members[index], *arguments, **options))
-
-    def _state(self, members: tuple[State, ...]) -> BlendedState:
-        return BlendedState(self, members[0].roster, members)
 
     def _first(self, ask: Callable[[int], Answer]) -> Answer:
         """The answer of the heaviest member that has one."""

@@ -26,7 +26,7 @@ def fit(
     threshold: Threshold | None = None,
     freeze: Freeze | None = None,
     method: Fitter | str | None = None,
-    uncertainty: Uncertainty | str | None = "laplace",
+    uncertainty: Uncertainty | str | bool | None = "laplace",
     key: PRNGKeyArray | int | None = None,
     **unknown: Never,
 ) -> Fit:
@@ -38,7 +38,8 @@ def fit(
         freeze: parameters to keep as they are in `model`, by name; or a mapping from names to values.
         method: a fitter or its name; by default the model's own.
         uncertainty: how to find the posterior of the parameters, which predictions from the fit average over:
-            "laplace", "nuts", or a `Laplace` or `NUTS` with settings. None takes the estimates as exact.
+            "laplace", "nuts", or a `Laplace` or `NUTS` with settings. False or None takes the estimates as
+            exact, and True is "laplace".
     """
     if unknown:
         raise InputError(
@@ -49,7 +50,7 @@ def fit(
     # Only what the user changed is passed on, so that a predictor can refuse what it has no use for.
     options: dict[str, Any] = {"freeze": freeze, "method": method}
     given = {name: value for name, value in options.items() if value is not None}
-    if uncertainty != "laplace":
-        given["uncertainty"] = uncertainty
+    if uncertainty not in ("laplace", True):
+        given["uncertainty"] = uncertainty or None
     with progress("Fitting"):
         return predictor.fit(fleet, as_key(key), threshold=threshold, **given)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxprog.data.fleet import Fleet
+from jaxprog.data.fleet import Fleet, rebuilt
 from jaxprog.data.readings import gaps, map_fleet
 from jaxprog.data.roster import Roster, admit
 from jaxprog.data.scale import Scale
@@ -17,7 +17,7 @@ from jaxprog.fitting.base import Fitter, fitter_for
 from jaxprog.fitting.em import EM
 from jaxprog.life.question import ask
 from jaxprog.life.refits import Refits, refit_unit
-from jaxprog.life.remaining import RemainingLife
+from jaxprog.life.remaining import remaining_life
 from jaxprog.life.thresholds import Direction, Threshold
 from jaxprog.models.adaptive_wiener import AdaptiveWiener
 from jaxprog.models.laws import Limit
@@ -72,7 +72,7 @@ def refit(
     with jax.enable_x64(True):
         estimates, log_likelihood, converged, health, law = join_units([run(each) for each in in_blocks(fleet, rows)])
     owner, cases = fleet.owner[rows], _roster_at(roster, fleet, rows)
-    life = RemainingLife.of(cases, law, health, question.threshold[owner], signs[owner], horizon, roster.status[owner])
+    life = remaining_life(cases, law, health, question.threshold[owner], signs[owner], horizon, roster.status[owner])
     codes = np.zeros(len(fleet), int)
     np.maximum.at(codes, owner, life.codes)
     warn_of(fleet.units, codes)
@@ -105,6 +105,6 @@ def _cuts(fleet: Fleet, at: float | Sequence[float] | None) -> Rows:
 def _roster_at(roster: Roster, fleet: Fleet, rows: Rows) -> Roster:
     """A record for each row, under its unit's name."""
     owner = fleet.owner[rows]
-    alone = fleet.rebuilt(rows, np.arange(len(rows) + 1), units=np.arange(len(rows)), start=fleet.start[owner])
+    alone = rebuilt(fleet, rows, np.arange(len(rows) + 1), units=np.arange(len(rows)), start=fleet.start[owner])
     count = rows - fleet.offsets[owner] + 1
     return dataclasses.replace(admit(alone).roster, units=roster.units[owner], first=roster.first[owner], count=count)

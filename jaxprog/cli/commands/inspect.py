@@ -5,6 +5,7 @@ import numpy as np
 from jaxprog.cli.options import File, FormatOption, Reader, grouped
 from jaxprog.cli.output import Format, say, show, tell
 from jaxprog.data.export import printable
+from jaxprog.data.fleet import first_and_last
 from jaxprog.data.reading import understand
 from jaxprog.data.reading.request import Request
 from jaxprog.data.roster import admit
@@ -32,7 +33,7 @@ def inspect(file: File, reader: Reader, format: FormatOption = Format.table) -> 
     # CSV and JSON keep standard output for the table alone.
     (say if format == Format.table else tell)("".join(f"{name:<13}{printable(fact)}\n" for name, fact in lines))
 
-    began = np.append(fleet.time, np.nan)[fleet.first_and_last(fleet.observed)[0]]
+    began = np.append(fleet.time, np.nan)[first_and_last(fleet, fleet.observed)[0]]
     span = {"first_time": began, "last_time": roster.time, "first_value": roster.first, "last_value": roster.last}
     table = pd.DataFrame({"unit": fleet.units, "readings": roster.count, **span, "status": status_words(roster.status)})
     show(table.head(_UNITS_SHOWN) if format == Format.table else table, format)

@@ -24,7 +24,7 @@ def study(
     folder = (folder or config.with_name(f"{config.stem}-results")).expanduser()
     result = jp.study(**settings, folder=folder, client=scheduler)
     table = result.to_frame()
-    for name, frame in {"summary.csv": table, "replications.csv": result.replications()}.items():
+    for name, frame in {"summary.csv": table, "replications.csv": result.by_replication()}.items():
         with atomic_write(folder / name) as file:
             file.write(to_csv(frame).encode())
     for line in (result.heading, *result.notes, f"Results saved in {folder}"):

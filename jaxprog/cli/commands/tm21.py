@@ -49,7 +49,7 @@ def tm21(
         between = jp.tm21_interpolate(_by_temperature(tests, outcomes), temperature)
         rows.append(_row(f"at {temperature:g} °C", between))
 
-    frame = pd.DataFrame(rows).astype({"units": "Int64"})
+    frame = pd.DataFrame(rows).astype({"sample_size": "Int64"})
     if format != Format.table:
         show(frame, format)
     elif len(rows) == 1:
@@ -83,7 +83,7 @@ def _by_temperature(tests: list[Condition], outcomes: list[Outcome]) -> dict[flo
 
 
 def _row(name: str, outcome: Outcome) -> dict[str, Any]:
-    fields = ("reported", "life", "rate", "initial", "units", "duration")
+    fields = ("reported", "life", "rate", "initial", "sample_size", "duration")
     if isinstance(outcome, InputError):
         return {"condition": name, **dict.fromkeys(fields), "rule": str(outcome)}
     return {"condition": name, **{field: getattr(outcome, field) for field in fields}, "rule": None}
@@ -93,7 +93,7 @@ def _report(result: Any) -> str:
     source = "projected" if result.observed is None else "reached in the test"
     return (
         f"{result.reported}\n"
-        f"  {result.units} units, fitted from {result.window[0]:,.0f} to {result.window[1]:,.0f} h"
+        f"  {result.sample_size} units, fitted from {result.window[0]:,.0f} to {result.window[1]:,.0f} h"
         f" by the rules of {result.edition}\n"
         f"  alpha {result.rate:.5g} per hour, B {result.initial:.5g}\n"
         f"  life {result.life:,.0f} h ({source}), cap {result.cap:,.0f} h"

@@ -25,6 +25,7 @@ _CONDITION = (
     "|batch|lot|group|id"
 )
 _AVERAGE = "(grand |sub ?)?totals?|sum|summe|gesamt|mean|average|avg|mittelwert|moyenne|median|std|st ?d? ?dev|variance"
+_STATISTIC = re.compile(f"{_AVERAGE}|standard deviation")
 _SUMMARY = f"{_AVERAGE}|standard deviation|sd|min|minimum|max|maximum|count|n|range|cv|summary|statistics|notes?"
 
 # The first that fits gives the role. A higher rank wins when several columns have one role.
@@ -75,7 +76,7 @@ def is_summary(label: str) -> bool:
 
 def is_average(name: str) -> bool:
     """Whether it names a statistic in a way that no unit is named."""
-    return bool(re.fullmatch(f"{_AVERAGE}|standard deviation", name.casefold().strip(".:")))
+    return bool(_STATISTIC.fullmatch(name.casefold().strip(".:")))
 
 
 def time_in(header: str) -> str:
