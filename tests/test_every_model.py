@@ -146,7 +146,7 @@ def test_a_study_with_its_fits_lowers_for_cuda(model, method, monkeypatch):
     def lower(function, *arguments):
         if function is not chunks.sharded:
             return compilation.call_compiled(function, *arguments)
-        packed = jax.tree.map(compilation._in_force, compilation._Packed.of(arguments))
+        packed = jax.tree.map(compilation._in_force, compilation.Packed.of(arguments))
         assert_fit_for_cuda({"study": (function, packed, True)})
         raise Lowered
 

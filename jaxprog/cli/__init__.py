@@ -1,8 +1,10 @@
 """The command line: a thin layer over the verbs."""
 
+import contextlib
 import pkgutil
 import sys
 import warnings
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -13,6 +15,8 @@ import typer
 from jaxprog.cli import commands
 from jaxprog.cli.output import tell
 from jaxprog.errors import InputError, JaxprogWarning
+from jaxprog.numerics.compilation import wrap_calls
+from jaxprog.numerics.programs import KeptPrograms
 
 app = typer.Typer(
     help="Remaining useful life from degradation readings.",
@@ -45,9 +49,13 @@ def run(arguments: list[str] | None = None) -> int:
 
 
 def main() -> None:
+    # Tracing and compiling are most of the time of a small job, so keep the programs between runs.
+    own = platformdirs.user_cache_path("jaxprog")
+    with contextlib.suppress(OSError):
+        own.mkdir(0o700, parents=True, exist_ok=True)
     if jax.config.values["jax_compilation_cache_dir"] is None:
-        # Compiling is most of the time of a small job, so keep the programs between runs.
-        jax.config.update("jax_compilation_cache_dir", platformdirs.user_cache_dir("jaxprog"))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        jax.config.update("jax_compilation_cache_dir", str(own))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    wrap_calls(partial(KeptPrograms, own))
     sys.exit(run())

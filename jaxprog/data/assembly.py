@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jaxprog.data.fleet import Fleet, Labels, Start
+from jaxprog.data.fleet import Fleet, Labels, Start, offsets_of
 from jaxprog.errors import InputError, check_choice, listing
 from jaxprog.numerics.batching import cores
 

@@ -37,8 +37,8 @@ def gaps(fleet: Fleet, since: Float[np.ndarray, " units"] | None = None) -> Floa
 def padded(fleet: Fleet, scale: Scale, since: Float[np.ndarray, " units"] | None = None) -> Readings:
     """Every unit padded to one length, in the floating-point type in force. Junk readings become missing."""
     wanted = (scale, float_dtype())
-    if since is None and derived(fleet).get("padded", (None,))[0] == wanted:
-        return derived(fleet)["padded"][1]
+    if since is None and (kept := derived(fleet).get("padded", (None,)))[0] == wanted:
+        return kept[1]
 
     longest = int(fleet.lengths.max())
     length = bucket(longest, least=4, per_octave=16) if len(fleet.time) > _CHEAP_ROWS else bucket(longest, per_octave=4)

@@ -130,7 +130,8 @@ class StochasticEM(Fitter):
     ) -> Float[Array, " size"]:
         """One E-step and one M-step."""
         keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(len(readings.time)))
-        expected = each_unit(self._expect, (space.model(point),), (readings, keys), in_turn=not side_by_side())
+        expect = self._expect if side_by_side() else self._expect_if_read
+        expected = each_unit(expect, (space.model(point),), (readings, keys), in_turn=not side_by_side())
         seen = ~jnp.isnan(readings.value)
 
         def per_reading(point: Float[Array, " size"]) -> Float[Array, ""]:
@@ -138,6 +139,12 @@ class StochasticEM(Fitter):
             return jnp.where(seen.any((1, 2)), densities, 0).sum() / jnp.maximum(seen.sum(), 1)
 
         return maximise(per_reading, point, _M_STEP_EVALUATIONS, 1e-5).point
+
+    def _expect_if_read(self, model: Model, readings: Readings, key: PRNGKeyArray) -> _Expectations:
+        """Taken in turn, the units that only pad the fleet can be skipped."""
+        expect = jax.jit(lambda: self._expect(model, readings, key))
+        filler = jax.tree.map(lambda like: jnp.ones(like.shape, like.dtype), jax.eval_shape(expect))
+        return jax.lax.cond(jnp.isnan(readings.value).all(), lambda: filler, expect)
 
     def _expect(self, model: Model, readings: Readings, key: PRNGKeyArray) -> _Expectations:
         process, (filter_key, smoother_key) = as_wear(model), jax.random.split(key)

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any, Literal
 
@@ -99,17 +99,26 @@ def map_units(
     units = len(jax.tree.leaves(items)[0])
     workers = 1 if wide else cores()
     size = _chunk_size(units, workers * floats_per_unit * float_dtype().itemsize, wide, heavy)
-    x64, device = float_dtype() == np.float64, jax.config.values["jax_default_device"]
 
     def run(start: int) -> PyTree:
         rows: Any = slice(start, start + size)
         if start + size > units:
             rows = np.minimum(np.arange(start, start + size), units - 1)
-        with jax.enable_x64(x64), jax.default_device(device):  # These settings are local to a thread.
-            result = call_outside(each_unit, function, shared, take_units(items, rows), in_turn)
+        result = call_outside(each_unit, function, shared, take_units(items, rows), in_turn)
         return jax.tree.map(lambda array: np.asarray(array)[: units - start], result)
 
     return join_units(_in_threads(run, range(0, units, size), workers, description))
+
+
+def as_here(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function for another thread to call, under this thread's precision, device and batching."""
+    x64, device, context = float_dtype() == np.float64, jax.config.values["jax_default_device"], copy_context()
+
+    def call(*arguments: Any) -> Any:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return context.copy().run(function, *arguments)
+
+    return call
 
 
 def take_units(tree: PyTree, rows: Any) -> PyTree:
@@ -164,7 +173,7 @@ def _in_threads(run: Callable[[int], PyTree], starts: range, workers: int, descr
         return [run(starts[0])]
     results = []
     with progress(description, len(starts)) as advance:
-        for result in _pool(workers).map(run, starts):
+        for result in _pool(workers).map(as_here(run), starts):
             results.append(result)
             advance()
     return results

@@ -37,7 +37,7 @@ def call_compiled(function: Callable[..., Result], *args: PyTree) -> Result:
     Arrays and Python floats are traced. Other leaves (functions, integers, strings) must be hashable. The program
     is cached on `function` itself, so pass one defined at module level, not a fresh closure.
     """
-    packed = jax.tree.map(_in_force, _Packed.of(args))
+    packed = jax.tree.map(_in_force, Packed.of(args))
     # Compiler options are allowed on an outermost `jit` only.
     outermost = not (is_traced(packed) or is_staging())
     return _jitted(outermost)(function, packed).unpack()
@@ -45,12 +45,12 @@ def call_compiled(function: Callable[..., Result], *args: PyTree) -> Result:
 
 def call_outside(function: Callable[..., Result], *args: PyTree) -> Result:
     """`call_compiled` where nothing is being traced. Finding that out can mean a wait for another thread's work."""
-    return _jitted(True)(function, jax.tree.map(_in_force, _Packed.of(args))).unpack()
+    return _jitted(True)(function, jax.tree.map(_in_force, Packed.of(args))).unpack()
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class _Packed:
+class Packed:
     """A pytree with its numbers apart from the rest, so that it can pass into and out of `jit`."""
 
     numbers: list
@@ -58,10 +58,10 @@ class _Packed:
     structure: Any = dataclasses.field(metadata={"static": True})
 
     @staticmethod
-    def of(tree: PyTree) -> "_Packed":
+    def of(tree: PyTree) -> "Packed":
         leaves, structure = jax.tree.flatten(tree)
         numbers = [leaf if _is_number(leaf) else None for leaf in leaves]
-        return _Packed(numbers, tuple(None if _is_number(leaf) else leaf for leaf in leaves), structure)
+        return Packed(numbers, tuple(None if _is_number(leaf) else leaf for leaf in leaves), structure)
 
     def unpack(self) -> PyTree:
         pairs = zip(self.settings, self.numbers, strict=True)
@@ -81,16 +81,27 @@ def _in_force(number: Any) -> Any:
     return number
 
 
-def _call(function: Callable[..., Any], args: _Packed) -> _Packed:
-    return _Packed.of(function(*args.unpack()))
+def _call(function: Callable[..., Any], args: Packed) -> Packed:
+    return Packed.of(function(*args.unpack()))
+
+
+_runners: dict[bool, Callable[..., Any]] = {}
+
+
+def _jitted(outermost: bool) -> Callable[..., Any]:
+    if outermost not in _runners:
+        options = compiler_options() if outermost else None
+        _runners[outermost] = jax.jit(_call, static_argnums=0, compiler_options=options)
+    return _runners[outermost]
+
+
+def wrap_calls(wrapper: Callable[[Callable[..., Any]], Callable[..., Any]]) -> None:
+    """From now on, run outermost calls by what `wrapper` makes of the usual way."""
+    _runners[True] = wrapper(_jitted(True))
 
 
 @cache
-def _jitted(outermost: bool) -> Callable[..., Any]:
-    return jax.jit(_call, static_argnums=0, compiler_options=_options() if outermost else None)
-
-
-def _options() -> dict[str, Any] | None:
+def compiler_options() -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
     try:

@@ -3,12 +3,11 @@
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, contextmanager
-from contextvars import copy_context
 from functools import partial
 from typing import Any
 
 from jaxprog.errors import InputError, warn
-from jaxprog.numerics.batching import cores
+from jaxprog.numerics.batching import as_here, cores
 from jaxprog.studies.chunks import Budget, Indices, Layout, layout_of, run_chunk
 from jaxprog.studies.replication import Job, Outcomes
 
@@ -27,7 +26,7 @@ def run_here(jobs: Sequence[Job], wanted: Sequence[Indices], budget: Budget) -> 
         pool = ThreadPoolExecutor(min(max(room, 1), cores()))
         try:
             chunks = layout.cut(wanted[cell])
-            running = {pool.submit(copy_context().run, run_chunk, job, layout, chunk): chunk for chunk in chunks}
+            running = {pool.submit(as_here(run_chunk), job, layout, chunk): chunk for chunk in chunks}
             for future in as_completed(running):
                 yield cell, running[future], future.result()
         finally:

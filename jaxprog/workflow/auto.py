@@ -1,6 +1,7 @@
 """`auto`: fit several models, back-test them inside the training fleet, and blend them by how well they did."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, ClassVar, NamedTuple
 
@@ -14,7 +15,7 @@ from jaxprog.fitting.base import fitter_for
 from jaxprog.fitting.paths import Extent, first_channel, with_histories
 from jaxprog.fitting.result import Fit, describe
 from jaxprog.fitting.training import fit_fleet
-from jaxprog.life.blend import Tables, blend, log_quantiles
+from jaxprog.life.blend import blend, log_quantiles
 from jaxprog.life.choice import predictor_of
 from jaxprog.life.fleet_curve import FleetCurve, wear_at_failure
 from jaxprog.life.predictor import Key, Predictor, Recipe
@@ -24,7 +25,7 @@ from jaxprog.models.base import Model
 from jaxprog.models.clocks import ExponentialClock, LinearClock, PowerClock
 from jaxprog.models.tabulated_law import SCORES
 from jaxprog.models.wiener import WienerProcess
-from jaxprog.numerics.batching import batching
+from jaxprog.numerics.batching import as_here, batching, cores
 from jaxprog.workflow.blended import TROUBLES, Blended, quietly
 from jaxprog.workflow.rehearsal import Rehearsal, Round, across_units, ahead_in_time, furthest_wear
 from jaxprog.workflow.weighing import Outcomes, Weights, weigh
@@ -40,6 +41,14 @@ class Candidate(NamedTuple):
     model: Model | Predictor
     label: str
     prior: float = 1.0
+
+
+class Audition(NamedTuple):
+    """A candidate, its fit to the whole fleet, and its log quantiles for the cases of the rehearsal."""
+
+    candidate: Candidate
+    fit: Fit
+    table: np.ndarray
 
 
 class Auto(Recipe):
@@ -68,14 +77,23 @@ class Auto(Recipe):
         # Other units can stand in for a unit's future only if some of them have been as far as it has to go.
         beyond = len(sample) < 2 or (np.isfinite(goal) and np.sum(furthest_wear(sample, extent) >= goal) < 2)
 
-        candidates, fits, refusals = _fit_each(self._candidates(bool(beyond)), fleet, key, threshold, uncertainty)
         rehearsal = Rehearsal([], "", extent.age)
         if len(sample) and extent.rise:
             rehearsal = (
                 across_units(sample, extent, goal) if len(sample) > 2 and not beyond else ahead_in_time(sample, extent)
             )
-        weights = np.array([each.prior for each in candidates])
-        weights, details = _judged(candidates, weights / weights.sum(), rehearsal, key, np.sign(extent.rise))
+
+        def audition(candidate: Candidate) -> Audition | Exception:
+            try:
+                fit = _fit(candidate.model, fleet, key, threshold, uncertainty)
+            except TROUBLES as error:
+                return error
+            tables = [rehearsed(candidate.model, one, key, np.sign(extent.rise)) for one in rehearsal.rounds]
+            return Audition(candidate, fit, np.vstack([np.zeros((0, len(SCORES))), *tables]))
+
+        auditions, refusals = _hear_each(audition, self._candidates(bool(beyond)))
+        candidates, fits, _ = zip(*auditions, strict=True)
+        weights, details = _judged(auditions, rehearsal)
 
         order = np.argsort(-weights, kind="stable")
         members, labels = zip(*((predictor_of(fits[index]), candidates[index].label) for index in order), strict=True)
@@ -97,10 +115,10 @@ class Auto(Recipe):
         wieners = [WienerProcess(clock=clock) for clock in clocks]
         # With little evidence, the safe choice is the one that assumes least about the shape of wear.
         return [
+            *(Candidate(model, describe(model), 0.5) for model in wieners),  # First, since they take longest.
             Candidate(FleetCurve(), "fleet-curve"),
             Candidate(LifeRegression("age"), "life-regression (same age)", 1.5),
             Candidate(LifeRegression("level"), "life-regression (same level)"),
-            *(Candidate(model, describe(model), 0.5) for model in wieners),
         ]
 
 
@@ -111,26 +129,24 @@ def _fit(model: Model | Predictor, fleet: Fleet, key: Key, threshold: Any, uncer
     return model.fit(fleet, key, threshold=threshold)
 
 
-def _fit_each(
-    candidates: list[Candidate], fleet: Fleet, key: Key, threshold: Any, uncertainty: Any
-) -> tuple[list[Candidate], list[Fit], tuple[str, ...]]:
-    """The candidates that could be fitted, their fits, and why the others could not."""
-    kept, fits, refusals = [], [], []
-    for candidate in candidates:
-        try:
-            with quietly():  # The fit's notes say the same.
-                fits.append(_fit(candidate.model, fleet, key, threshold, uncertainty))
-            kept.append(candidate)
-        except TROUBLES as error:
-            refusals.append((candidate.label, error))
-    if not kept:
-        raise refusals[-1][1]
-    return kept, fits, tuple(f"Left out {label}: {str(error).split('. ')[0].rstrip('.')}." for label, error in refusals)
+def _hear_each(
+    audition: Callable[[Candidate], Audition | Exception], candidates: list[Candidate]
+) -> tuple[list[Audition], tuple[str, ...]]:
+    """The auditions of those that could be fitted, and why the others could not. One compiles while another runs."""
+    # The notes of the fits say what their warnings would.
+    with quietly(), ThreadPoolExecutor(cores()) as pool:
+        outcomes = list(pool.map(as_here(audition), candidates))
+    pairs = zip(candidates, outcomes, strict=True)
+    refusals = [(candidate.label, each) for candidate, each in pairs if isinstance(each, Exception)]
+    if len(refusals) == len(candidates):
+        raise refusals[0][1]
+    notes = tuple(f"Left out {label}: {str(error).split('. ')[0].rstrip('.')}." for label, error in refusals)
+    return [each for each in outcomes if isinstance(each, Audition)], notes
 
 
 def rehearsed(model: Model | Predictor, round: Round, key: Key, side: float) -> np.ndarray:
     """A candidate's log quantiles for the cases of one round; NaN where it has none."""
-    with suppress(*TROUBLES), quietly(), batching(chunk_size=_CHUNK):
+    with suppress(*TROUBLES), batching(chunk_size=_CHUNK):
         # Draws of the parameters would make each round several times as slow.
         fitted = predictor_of(_fit(model, round.training, key, np.median(round.threshold), None))
         state = fitted.track(round.cases, key)
@@ -139,14 +155,11 @@ def rehearsed(model: Model | Predictor, round: Round, key: Key, side: float) -> 
     return np.full((len(round.cases), len(SCORES)), np.nan)
 
 
-def _judged(
-    candidates: list[Candidate], prior: Weights, rehearsal: Rehearsal, key: Key, side: float
-) -> tuple[Weights, tuple[str | SummaryTable, ...]]:
+def _judged(auditions: list[Audition], rehearsal: Rehearsal) -> tuple[Weights, tuple[str | SummaryTable, ...]]:
     """The weights, and the account of them for the summary."""
-    labels, rounds = [each.label for each in candidates], rehearsal.rounds
-    tables: Tables = np.array([[]])
-    if rounds:
-        tables = np.array([np.vstack([rehearsed(each.model, one, key, side) for one in rounds]) for each in candidates])
+    labels, rounds = [each.candidate.label for each in auditions], rehearsal.rounds
+    prior, tables = np.array([each.candidate.prior for each in auditions]), np.array([each.table for each in auditions])
+    prior = prior / prior.sum()
     if np.isnan(tables).all():
         reason = "There are too few readings for a back-test, so the models keep their prior weights."
         return prior, (reason, SummaryTable.of({"model": labels, "weight": [f"{weight:.2f}" for weight in prior]}))
