@@ -11,13 +11,21 @@ from jaxprog import cli
 matplotlib.use("Agg")
 
 
+# Compiling is most of the tests' time. This level takes a quarter less, and its programs are nearly as fast.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def compile_cache(tmp_path_factory, worker_id):
-    """Compiling is most of the tests' time, so the workers of one run share their programs."""
-    if worker_id != "master" and jax.config.jax_compilation_cache_dir is None:
-        compilation_cache.set_cache_dir(str(tmp_path_factory.getbasetemp().parent / "compiled"))
-        compilation_cache.reset_cache()
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    """The workers of one run share their programs, with each other and with the processes that they start."""
+    run = tmp_path_factory.getbasetemp()
+    folder = os.environ.setdefault(
+        "JAX_COMPILATION_CACHE_DIR", str((run if worker_id == "master" else run.parent) / "jax")
+    )
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    compilation_cache.set_cache_dir(folder)
+    compilation_cache.reset_cache()
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture(scope="session")

@@ -1,4 +1,4 @@
-"""The examples in the README and the docs, and the notebooks at a reduced size. Run with `pytest -m slow`."""
+"""The examples in the README and the docs, and the notebooks at a reduced size."""
 
 import re
 from pathlib import Path

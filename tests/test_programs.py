@@ -1,0 +1,53 @@
+"""Traced programs that the command line keeps between runs."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxprog as jp
+from jaxprog.numerics import compilation, programs
+
+MODEL = jp.WienerProcess(drift_sd=0.2, diffusion=0.3, noise_sd=0.2)
+FLEET = jp.Fleet.from_arrays([1, 2, 3], [[1.1, 1.9, 3.2], [0.7, 1.6, 2.4]])
+
+
+@pytest.fixture
+def new_run(tmp_path, monkeypatch):
+    """Calling it starts afresh, as a new process would. It returns the list of programs that are then traced."""
+    plain, written = compilation._jitted(True), programs._written
+
+    def start():
+        traced = []
+        monkeypatch.setattr(programs, "_written", lambda *arguments: traced.append(1) or written(*arguments))
+        monkeypatch.setitem(compilation._runners, True, programs.KeptPrograms(tmp_path, plain))
+        return traced
+
+    return start
+
+
+def test_a_second_run_traces_nothing_and_damage_is_mended(new_run, tmp_path):
+    expected, other = (jp.track(each, FLEET).covariance for each in (MODEL, MODEL.replace(noise_sd=0.3)))
+    for model, covariance, traces in [(MODEL, expected, 1), (MODEL.replace(noise_sd=0.3), other, 0)]:
+        traced = new_run()
+        np.testing.assert_allclose(jp.track(model, FLEET).covariance, covariance, rtol=1e-6)
+        assert len(traced) == traces
+    (kept,) = tmp_path.glob("traced-*/*")
+    kept.write_bytes(kept.read_bytes()[:-9])
+    traced = new_run()
+    np.testing.assert_allclose(jp.track(MODEL, FLEET).covariance, expected, rtol=1e-6)
+    assert len(traced) == 1
+
+
+def test_another_setting_or_precision_is_another_program(new_run):
+    traced = new_run()
+    jp.track(MODEL, FLEET)
+    jp.track(MODEL.replace(clock="exponential"), FLEET)
+    with jax.enable_x64(True):
+        assert jp.track(MODEL, FLEET).moments.mean.dtype == np.float64
+    assert len(traced) == 3
+
+
+def test_a_function_without_a_name_is_run_but_not_kept(new_run, tmp_path):
+    new_run()
+    assert compilation.call_compiled(lambda x: 2 * x, 1.5) == 3
+    assert not list(tmp_path.iterdir())
