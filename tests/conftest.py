@@ -19,9 +19,8 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 def compile_cache(tmp_path_factory, worker_id):
     """The workers of one run share their programs, with each other and with the processes that they start."""
     run = tmp_path_factory.getbasetemp()
-    folder = os.environ.setdefault(
-        "JAX_COMPILATION_CACHE_DIR", str((run if worker_id == "master" else run.parent) / "jax")
-    )
+    shared = run if worker_id == "master" else run.parent
+    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(shared / "jax"))
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     compilation_cache.set_cache_dir(folder)
     compilation_cache.reset_cache()
