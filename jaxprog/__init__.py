@@ -1,8 +1,8 @@
 """Remaining useful life from degradation readings, for whole fleets, in JAX."""
 
-from importlib import import_module
-from importlib.metadata import version
-from types import ModuleType
+import importlib.metadata as _metadata
+from importlib import import_module as _import_module
+from types import ModuleType as _ModuleType
 
 from jaxprog import modelling as modelling
 from jaxprog.data.examples import alloy_a as alloy_a
@@ -81,11 +81,11 @@ from jaxprog.workflow.tracking import smooth as smooth
 from jaxprog.workflow.tracking import track as track
 from jaxprog.workflow.tracking import update as update
 
-__version__ = version("jaxprog")
+__version__ = _metadata.version("jaxprog")
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> _ModuleType:
     # Matplotlib is slow to import, so `jp.plots` loads on first use.
     if name == "plots":
-        return import_module("jaxprog.plots")
+        return _import_module("jaxprog.plots")
     raise AttributeError(f"module 'jaxprog' has no attribute {name!r}")

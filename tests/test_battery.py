@@ -5,7 +5,15 @@ import pytest
 
 import jaxprog as jp
 
-TRUE = jp.Battery(0.016, 5e-4, 0.012, 0.002, 5e-5, 3e-4, 2e-4)
+TRUE = jp.Battery(
+    initial_level=0.016,
+    initial_sd=5e-4,
+    rate=0.012,
+    rate_sd=0.002,
+    process_sd=5e-5,
+    rate_process_sd=3e-4,
+    noise_sd=2e-4,
+)
 WEEKS = np.arange(0, 61, 4.0)
 
 

@@ -96,9 +96,15 @@ def test_the_papers_mode_goes_from_the_forecaster_to_the_filter_as_its_noise_gro
 
 def test_steering_a_random_walk_equals_the_kalman_filter():
     walk = jp.StateSpaceModel(
-        [0.0], [1.0], step=lambda x, *_: x, measure=lambda x, *_: x[0], process_sd=0.5, noise_sd=1.0, max_step=0.7,
+        initial_mean=[0.0],
+        initial_sd=[1.0],
+        step=lambda x, *_: x,
+        measure=lambda x, *_: x[0],
+        process_sd=0.5,
+        noise_sd=1.0,
+        max_step=0.7,
         health=lambda x, *_: 2 - 3 * x[0],
-    )  # fmt: skip
+    )
     state = jp.track(walk, jp.Fleet.from_arrays([0.0], [[0.0], [2.0]]))
     steps = np.arange(6.0)
     mean, sd = steered(state, steps, np.tile(2 + steps, (2, 1)), np.tile(0.6 * steps, (2, 1)), 20_000, as_key(0))

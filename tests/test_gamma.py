@@ -107,7 +107,7 @@ def test_smoothed_paths_never_heal_and_outnumber_the_ancestors():
 
     @jax.jit
     def paths(readings, key):
-        history = run_filter(model, jp.ParticleFilter(256, 1.0), readings, key, history=True).history
+        history = run_filter(model, jp.ParticleFilter(256, resample_below=1.0), readings, key, history=True).history
         return backward_paths(model, history, model.steps(readings), 256, key)
 
     readings = Readings(times, np.diff(times, prepend=0), values.T, np.zeros((60, 0)))

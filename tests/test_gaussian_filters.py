@@ -92,7 +92,7 @@ def test_unscented_filter_agrees_with_dynamax(x64):
         UKFHyperParams(alpha=3**0.5, beta=2, kappa=1),
         jnp.asarray(times),
     )
-    ours = jp.track(model, fleet, filter=jp.UnscentedFilter(3**0.5, 2, 1), history=True)
+    ours = jp.track(model, fleet, filter=jp.UnscentedFilter(alpha=3**0.5, beta=2, kappa=1), history=True)
     # dynamax adds 1e-9 to each innovation variance of about 1e-4.
     np.testing.assert_allclose(ours.history.mean[0], theirs.filtered_means, rtol=1e-4)
     np.testing.assert_allclose(ours.history.covariance[0], theirs.filtered_covariances, rtol=1e-3, atol=1e-10)

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxprog as jp
@@ -26,10 +27,16 @@ def stepped():
 
 
 def test_each_law_follows_its_formula_and_several_multiply():
-    laws = HEAT, jp.InversePower("volts", 2.5, reference=5), jp.LogLinear("humidity", 0.3, reference=50, per=10)
+    laws = (
+        HEAT,
+        jp.InversePower("volts", exponent=2.5, reference=5),
+        jp.LogLinear("humidity", slope=0.3, reference=50, per=10),
+    )
     loads = np.array([[100, 10, 70], [40, 0, 50.0]])
     assert PLAIN.replace(stress=laws).speed(loads) == pytest.approx([speed(100) * 2**2.5 * np.exp(0.6), 0])
-    assert jp.Arrhenius("t", "kelvin", 0.6, 353.15).speed(373.15) == pytest.approx(speed(100))
+    assert jp.Arrhenius("t", "kelvin", activation_energy=0.6, reference=353.15).speed(373.15) == pytest.approx(
+        speed(100)
+    )
 
 
 def test_a_stressed_unit_is_tracked_as_a_plain_one_of_its_effective_age():
@@ -96,7 +103,7 @@ def test_a_sampler_gives_the_mixture_over_its_draws():
 
 
 def test_a_unit_that_is_switched_off_for_good_may_never_fail():
-    model = PLAIN.replace(stress=jp.InversePower("volts", 2, reference=5))
+    model = PLAIN.replace(stress=jp.InversePower("volts", exponent=2, reference=5))
     life = jp.lifetime(model, 10, load=jp.Schedule([50, 250, 1], [0, 10, 0]))
     assert life.p_never == pytest.approx(EFFECTIVE.sf(1000), rel=1e-4)
     assert life.quantile([0.1, 0.9])[0] == pytest.approx([50 + EFFECTIVE.ppf(0.1) / 4, np.inf], rel=1e-4)
@@ -174,3 +181,11 @@ def test_an_impossible_load_spoils_only_its_own_unit():
     pd.testing.assert_frame_equal(table.drop([0, 5]), jp.predict(MODEL, clean, 100).to_frame().drop([0, 5]))
     assert fit.parameters == jp.fit(MODEL, clean.take([1, 2, 3, 4, 6, 7]), uncertainty=False).parameters
     assert "unit 0, 5" in fit.notes[0]
+
+
+def test_a_fan_plots_band_follows_its_units_future_load():
+    fleet, ax = stepped(), Figure().subplots()
+    jp.plots.fan(MODEL, fleet, 10, unit=1, load=[40, 90], ax=ax)
+    life = jp.predict(MODEL, fleet, 10, load=90)
+    ages, medians = next(line for line in ax.lines if line.get_linestyle() == ":").get_data()
+    assert np.interp(10, medians, ages) - life.time[1] == pytest.approx(life.quantile(0.5)[1], rel=0.03)

@@ -28,7 +28,7 @@ def test_error_falls_with_the_root_of_the_particles(fleet):
 
 @pytest.mark.parametrize("resample_below", [0.5, 1.0])
 def test_likelihood_is_unbiased(fleet, resample_below):
-    ratios = np.exp(error(fleet, jp.ParticleFilter(1024, resample_below))[1])
+    ratios = np.exp(error(fleet, jp.ParticleFilter(1024, resample_below=resample_below))[1])
     assert abs(ratios.mean() - 1) < 3 * stats.sem(ratios) < 0.06
 
 

@@ -205,7 +205,7 @@ def test_a_folder_grows_mends_and_refuses_other_settings(ran, tmp_path):
         with pytest.raises(jp.InputError, match=words):
             run(model, **changes)
     with pytest.raises(jp.InputError, match="belongs to another study"):
-        list(Folder(tmp_path, "another").read())
+        list(Folder(tmp_path, "another", jp.__version__).read())
     (tmp_path / "study.json").unlink()
     with pytest.raises(jp.InputError, match="no readable study"):
         run(WALK)
@@ -214,7 +214,7 @@ def test_a_folder_grows_mends_and_refuses_other_settings(ran, tmp_path):
 def test_lives_under_stress_are_in_calendar_time():
     """The same units at twice the speed, read at half the times, have half the errors."""
     model = jp.WienerProcess(
-        drift=1.0, diffusion=0.3, noise_sd=0.1, stress=jp.InversePower("volts", 1.0, reference=5.0)
+        drift=1.0, diffusion=0.3, noise_sd=0.1, stress=jp.InversePower("volts", exponent=1.0, reference=5.0)
     )
     settings = {"loads": {"volts": 5}, "threshold": 8, "fit": False, "horizon": 50, "replications": 4, "test_units": 2}
     slow = jp.study(model, [2, 4], **settings).by_replication()

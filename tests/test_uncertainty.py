@@ -8,9 +8,9 @@ from scipy import optimize, stats
 
 import jaxprog as jp
 from jaxprog.data.status import Status
+from jaxprog.data.summaries import SummaryTable
 from jaxprog.fitting.laplace import balanced_scores
 from jaxprog.fitting.nuts import representatives
-from jaxprog.fitting.result import Table
 from jaxprog.life.mixture import BAND_LEVELS, mix, mix_bands
 
 TRUTH = jp.WienerProcess(drift=1, drift_sd=0.2, diffusion=0.3, noise_sd=0.2, initial_sd=0.3)
@@ -205,6 +205,6 @@ def test_a_few_samples_stand_for_all():
 
 
 def test_a_summary_shows_details_and_its_html_is_escaped(few):
-    fit = dataclasses.replace(few, details=("a <b>", Table.of({"<model>": ["x&y"], "weight": [0.25]})))
+    fit = dataclasses.replace(few, details=("a <b>", SummaryTable.of({"<model>": ["x&y"], "weight": [0.25]})))
     assert "x&y      0.25" in fit.summary()
     assert all(text in fit._repr_html_() for text in ("a &lt;b&gt;", "<th>&lt;model&gt;</th>", "<td>x&amp;y</td>"))

@@ -33,7 +33,7 @@ class MaximumLikelihood(Fitter):
 
     filter: Filter | str | None = None
     _: KW_ONLY
-    iterations: int = eqx.field(default=500, static=True)
+    iterations: int = eqx.field(default=1000, static=True)
     tolerance: float = 1e-6
 
     name: ClassVar[str] = "likelihood"

@@ -45,6 +45,11 @@ class Scenarios(NamedTuple):
     repeat: bool = False
     from_birth: bool = False
 
+    def of_unit(self, position: int) -> "Scenarios":
+        rows = [position if len(self.durations) > 1 else 0]
+        loads = {name: each[rows] for name, each in self.loads.items()}
+        return self._replace(durations=self.durations[rows], loads=loads)
+
     def named(self, names: tuple[str, ...]) -> dict[str, np.ndarray]:
         """The loads, with a bare number taken for the only one of `names`."""
         if UNNAMED not in self.loads:

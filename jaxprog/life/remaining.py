@@ -27,6 +27,7 @@ Points = Float[ArrayLike, "..."] | Sequence[float]
 
 # A unit has "clearly" failed when the chance that it has crossed is above this.
 FAILED_ABOVE = 0.95
+_SMALL_FLEET, _BLOCK, _MOST_BLOCKS = 64, 4, 64
 
 
 class RemainingLife(Tabular):
@@ -75,21 +76,21 @@ class RemainingLife(Tabular):
         grid = self._grid("levels", levels)
         if ((grid < 0) | (grid > 1)).any():
             raise InputError(f"Quantile levels lie between 0 and 1, not at {grid[(grid < 0) | (grid > 1)][0]:g}.")
-        lives = _evaluate(_quantile, self.law, np.where(grid > 0, grid, 0.5))
+        lives = _at_points(_quantile, self.law, np.where(grid > 0, grid, 0.5))
         lives = np.where(grid > 0, np.where(lives > self.horizon[:, None], np.inf, lives), 0)
         return self._shaped(lives, 0, levels)
 
     def cdf(self, time: Points) -> Float[np.ndarray, "units ..."]:
         """The chance of failure within a time from the last reading."""
         grid = self._grid("time", time)
-        chance = _evaluate(_cdf, self.law, np.where(grid > 0, np.minimum(grid, self.horizon[:, None]), 1))
+        chance = _at_points(_cdf, self.law, np.where(grid > 0, np.minimum(grid, self.horizon[:, None]), 1))
         return self._shaped(np.where(grid > 0, chance, 0), grid >= 0, time)
 
     def pdf(self, time: Points) -> Float[np.ndarray, "units ..."]:
         """The density of failure at a time from the last reading."""
         grid = self._grid("time", time)
         inside = (grid > 0) & (grid <= self.horizon[:, None]) & np.isfinite(grid)
-        density = _evaluate(_pdf, self.law, np.where(inside, grid, 1))
+        density = _at_points(_pdf, self.law, np.where(inside, grid, 1))
         return self._shaped(np.where(inside, np.maximum(density, 0), 0), 0, time)
 
     def sample(self, key: PRNGKeyArray | int | None, n: int) -> Float[np.ndarray, "units n"]:
@@ -188,6 +189,15 @@ def _evaluate(function: Callable[..., Any], law: Law, grid: Float[np.ndarray, "u
     floats = 200 * grid.shape[1] + sum(np.size(leaf[0]) for leaf in jax.tree.leaves(law))
     with jax.enable_x64(True):
         return map_units(function, (), (law, grid), floats_per_unit=floats, description="Remaining life")
+
+
+def _at_points(function: Callable[..., Any], law: Law, grid: Float[np.ndarray, "units n"]) -> np.ndarray:
+    """A small fleet's points go a block at a time, so that one compiled program serves however many are asked for."""
+    units, points = grid.shape
+    if units > _SMALL_FLEET or not 0 < points <= _BLOCK * _MOST_BLOCKS:
+        return _evaluate(function, law, grid)
+    blocks = np.split(np.pad(grid, ((0, 0), (0, -points % _BLOCK)), "edge"), -(-points // _BLOCK), axis=1)
+    return np.hstack([_evaluate(function, law, block) for block in blocks])[:, :points]
 
 
 def _chances(law: Law, horizon: Float[Array, "1"]) -> tuple[Float[Array, ""], Float[Array, ""]]:

@@ -11,7 +11,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from jaxprog.models.clocks import Clock
-from jaxprog.numerics.roots import increasing_root
+from jaxprog.numerics.roots import root_given_limit
 
 Number = Float[Array, ""]
 
@@ -47,17 +47,14 @@ class Law(eqx.Module):
 
     def quantile(self, level: Number) -> Number:
         """The time by which the chance of failure reaches `level`, or infinity if it never does."""
-        mass = self.cdf(jnp.full_like(level, jnp.inf))
-        reached = level < mass
-        # A level out of reach would keep the whole batch searching.
-        target = ndtri(jnp.where(reached, level / mass, 0.5))
 
-        def excess(log_time: Number) -> Number:
+        def excess(chance: Number, mass: Number) -> Number:
             # On these axes most life distributions are nearly straight, and secant steps converge in a few tries.
-            return ndtri(jnp.clip(self.cdf(jnp.exp(log_time)) / mass, 0, 1)) - target
+            # A level out of reach would keep the whole batch searching, so its search ends at once, in NaN.
+            return jnp.where(level < mass, ndtri(jnp.clip(chance / mass, 0, 1)) - ndtri(level / mass), jnp.nan)
 
-        time = jnp.exp(increasing_root(excess, jnp.log(self.typical())))
-        return jnp.where(level >= mass, jnp.inf, time)
+        log_time, mass = root_given_limit(lambda x: self.cdf(jnp.exp(x)), excess, jnp.log(self.typical()))
+        return jnp.where(level >= mass, jnp.inf, jnp.exp(log_time))
 
 
 class OnClock(Law):

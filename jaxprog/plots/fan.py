@@ -9,8 +9,10 @@ from matplotlib.axes import Axes
 from jaxprog.data.fleet import Fleet, positions_of
 from jaxprog.data.status import Status
 from jaxprog.errors import InputError
+from jaxprog.life.loads import Scenarios, future_of
 from jaxprog.life.remaining import RemainingLife
 from jaxprog.life.thresholds import Threshold
+from jaxprog.numerics.draws import as_key
 from jaxprog.plots import style
 from jaxprog.workflow.arguments import Source
 from jaxprog.workflow.predicting import forecast, predict
@@ -28,7 +30,9 @@ def fan(
         unit: its name; by default the working unit with the least life left.
         options: passed to `predict`.
     """
-    life = predict(model, fleet, threshold, **options)
+    # A sampler is drawn from once, so that the band and the life see one future.
+    future = future_of(options.pop("load", None), len(fleet), options.get("paths", 1000), as_key(options.get("key")))
+    life = predict(model, fleet, threshold, load=future, **options)
     quantiles = life.quantile([0.05, 0.5, 0.95])
     working = np.isfinite(quantiles[:, 1]) & (life.codes != Status.FAILED)
     row = int(np.where(working, quantiles[:, 1], np.inf).argmin() if unit is None else positions_of(fleet, [unit])[0])
@@ -51,8 +55,9 @@ def fan(
         finite = quantiles[row][np.isfinite(quantiles[row])]
         reach = min(1.3 * finite.max(), 4 * finite[:2].max()) if finite.size else min(life.horizon[row], now or 1)
         ahead = np.linspace(0, reach, 120)
+        options["load"] = future.of_unit(row) if isinstance(future, Scenarios) else future
         with suppress(InputError):
-            shared = {name: options[name] for name in options.keys() & {"filter", "key"}}
+            shared = {name: options[name] for name in options.keys() & {"filter", "key", "load"}}
             lower, middle, upper = forecast(model, one, ahead[::2], paths=4000, **shared)[0].T
             ax.fill_between(now + ahead[::2], lower, upper, color=style.BLUE, alpha=0.18, lw=0, label="90% forecast")
             ax.plot(now + ahead[::2], middle, color=style.BLUE, linestyle=":")

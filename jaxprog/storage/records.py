@@ -9,9 +9,10 @@ import equinox as eqx
 
 from jaxprog.errors import InputError, listing
 
-# The layers whose records a file may name. Building one touches nothing but its own fields.
+# The places whose records a file may name. Building one touches nothing but its own fields.
 _ALLOWED = tuple(
-    f"jaxprog.{layer}." for layer in ("data", "models", "filters", "fitting", "life", "fusion", "workflow")
+    f"jaxprog.{place}"
+    for place in ("numerics.lines", "data.", "models.", "filters.", "fitting.", "life.", "fusion.", "workflow.")
 )
 
 
