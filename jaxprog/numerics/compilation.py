@@ -101,11 +101,13 @@ def wrap_calls(wrapper: Callable[[Callable[..., Any]], Callable[..., Any]]) -> N
 
 
 @cache
-def compiler_options() -> dict[str, Any] | None:
+def compiler_options(hasty: bool = False) -> dict[str, Any] | None:
+    """`hasty` takes about a quarter off the time to compile, and may add as much to the time to run."""
     if jax.default_backend() != "cpu":
         return None
+    options = _CPU_OPTIONS | ({"xla_backend_optimization_level": 1} if hasty else {})
     try:
-        jax.jit(jnp.negative, compiler_options=_CPU_OPTIONS).lower(np.int32(0)).compile()
+        jax.jit(jnp.negative, compiler_options=options).lower(np.int32(0)).compile()
     except jax.errors.JaxRuntimeError:  # XLA does not promise to keep its options.
         return None
-    return _CPU_OPTIONS
+    return options

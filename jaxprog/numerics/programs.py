@@ -9,6 +9,7 @@ import hashlib
 import io
 import pickle
 from collections.abc import Callable
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -44,12 +45,14 @@ class KeptPrograms:
         return self._ready[key](args)
 
     def _prepared(self, key: tuple, function: Callable[..., Any], args: Packed) -> Callable[[Packed], Packed]:
+        if any(isinstance(each, jax.sharding.Mesh) for each in args.settings):  # It belongs to this run's devices.
+            return partial(self._plain, function)
         try:
             path = self._folder / _digest(key)
             program, settings, skeleton = pickle.loads(_read(path) or _written(path, function, args))
         except _UNFIT:
-            return lambda args: self._plain(function, args)
-        compiled = jax.jit(jax.export.deserialize(program).call, compiler_options=compiler_options())
+            return partial(self._plain, function)
+        compiled = jax.jit(jax.export.deserialize(program).call, compiler_options=compiler_options(hasty=True))
         structure = jax.tree.structure(skeleton)
         return lambda args: Packed(compiled(args.numbers), settings, structure)
 

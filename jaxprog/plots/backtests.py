@@ -34,15 +34,18 @@ def alpha_lambda(backtest: Backtest, *, unit: Any = None, alpha: float = 0.2, ax
         for count, each in enumerate(chosen[:: -(-len(chosen) // _MOST_UNITS)]):
             own, life = backtest.owner == each, backtest.ends.age[each]
             line = backtest.time[own] / life, said.median[own] / life
-            ax.plot(*line, ".-", color=style.BLUE, lw=0.8, ms=3, alpha=0.6, label=None if count else "a unit's medians")
+            label = None if count else "a unit's medians"
+            ax.plot(*line, ".-", color=style.BLUE, lw=0.8, ms=3, alpha=0.6 if len(chosen) < 20 else 0.25, label=label)
     else:
         end, time = backtest.ends.age[chosen[0]], backtest.time[cases]
-        ax = style.axes(ax, labels.time, "remaining life", f"{labels.unit} {unit}: {verdict}")
+        ax = style.axes(ax, labels.time, f"remaining life ({labels.time})", f"{labels.unit} {unit}: {verdict}")
         interval = np.minimum([said.lower[cases], said.upper[cases]], 10 * end)
         ax.vlines(time, *interval, color=style.BLUE, alpha=0.5, label=f"{100 * backtest.coverage:g}% interval")
         ax.plot(time, said.median[cases], "o", color=style.BLUE, markersize=4, label="median")
     cone = [(1 - alpha) * end, 0], [(1 + alpha) * end, 0]
     ax.fill_between([0, end], *cone, color=style.ORANGE, alpha=0.25, lw=0, label=f"within {alpha:.0%}", zorder=1)
+    for edge in cone:
+        ax.plot([0, end], edge, color=style.ORANGE, linewidth=1)
     ax.plot([0, end], [end, 0], color=style.INK, linewidth=1.2, label="truth")
     ax.set(xlim=(-0.02 * end, 1.02 * end), ylim=(0, min(ax.get_ylim()[1], 2.5 * end)))
     style.legend(ax, "upper right")

@@ -54,7 +54,7 @@ def fan(
     if life.codes[row] < Status.FAILED:
         finite = quantiles[row][np.isfinite(quantiles[row])]
         reach = min(1.3 * finite.max(), 4 * finite[:2].max()) if finite.size else min(life.horizon[row], now or 1)
-        ahead = np.linspace(0, reach, 120)
+        ahead = np.linspace(0, max(reach, now / 5), 120)
         options["load"] = future.of_unit(row) if isinstance(future, Scenarios) else future
         with suppress(InputError):
             shared = {name: options[name] for name in options.keys() & {"filter", "key", "load"}}
