@@ -24,17 +24,15 @@ def compare(units, ratios, training_units=30, **fit_options):
     # A unit that outlasts the last inspection is charged as a failure there, under every policy.
     lives = np.where(crossed.any(1), fine[crossed.argmax(1)], fine[-1])
 
-    planned, state = np.full((len(ratios), units), np.inf), None
+    planned, inspected = np.full((len(ratios), units), np.inf), truth.keep(np.isin(truth.time, INSPECTIONS))
     for age in INSPECTIONS:
-        if not (np.isinf(planned) & (lives > age)).any():
+        if not len(running := np.flatnonzero(np.isinf(planned).any(0) & (lives > age))):
             break
-        readings = truth.keep(truth.time == age)
-        state = jp.track(fit, readings) if state is None else jp.update(state, readings)
-        life = jp.predict(fit, state, THRESHOLD)
+        life = jp.predict(fit, inspected.take(running).until(age), THRESHOLD)
         for plan, ratio in zip(planned, ratios, strict=True):
             wait = life.replacement_time(ratio)
-            due = np.isinf(plan) & (wait < 1)  # Otherwise the next inspection comes first.
-            plan[due] = age + wait[due]
+            due = np.isinf(plan[running]) & (wait < 1)  # Otherwise the next inspection comes first.
+            plan[running[due]] = age + wait[due]
 
     # The fixed age is chosen with hindsight, on these very lives. The best is just before some failure.
     ages = np.append(np.unique(lives) - 1e-9, np.inf)[:, None]

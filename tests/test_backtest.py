@@ -163,7 +163,7 @@ def test_plots_show_the_predictions(result):
     own = result.to_frame().query("not censored").groupby("unit").get_group(result.roster.units[result.ends.failed][0])
     ax = jp.plots.alpha_lambda(result, unit=own.unit.iloc[0], ax=Figure().subplots())
     assert_array_equal(ax.lines[0].get_xydata(), own[["time", "median"]])
-    assert len(jp.plots.alpha_lambda(result, ax=Figure().subplots()).lines) == result.ends.failed.sum() + 1
+    assert len(jp.plots.alpha_lambda(result, ax=Figure().subplots()).lines) == result.ends.failed.sum() + 3
     levels, shares = jp.plots.calibration(result, ax=Figure().subplots()).lines[1].get_data()
     assert_array_equal(shares, result.calibration(levels))
 
