@@ -205,3 +205,19 @@ def test_a_large_fleet_read_on_one_schedule_gets_the_results_of_a_small_one(valu
     monkeypatch.setattr("jaxprog.data.readings._CHEAP_ROWS", 0)
     for name in ("mean", "covariance", "log_likelihood"):
         np.testing.assert_allclose(getattr(in_two_parts(), name), getattr(usual, name), rtol=1e-5)
+
+
+@pytest.mark.parametrize("rows", [1, 7, 25])
+def test_working_through_a_fleet_in_blocks_changes_nothing(values, rows, monkeypatch):
+    generator = np.random.default_rng(rows)
+    gappy = np.where(generator.random(values.shape) < 0.2, NAN, values)
+    fleet = jp.Fleet.from_arrays(TIMES, gappy, loads={"heat": generator.random(values.shape)})
+    fleet = fleet.until(np.array([0, 10, 3, 0, 10, 8, 9, 0]))
+
+    def in_two_parts():
+        state = jp.update(jp.track(WIENER, fleet.until(5)), fleet.keep(fleet.time > 5))
+        return state.mean, state.log_likelihood, vars(state.roster.swings), state.roster.tail.time
+
+    whole = in_two_parts()
+    monkeypatch.setattr("jaxprog.data.fleet._BLOCK_ROWS", rows)
+    np.testing.assert_equal(in_two_parts(), whole)

@@ -1,7 +1,8 @@
 """The readings of many units."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 # Instruments write 9.9e37 and the like for a reading that is out of range.
 JUNK_FROM = 1e30
+_BLOCK_ROWS = 1 << 17
 
 Start = Literal["auto", "zero", "first"]
 
@@ -156,7 +158,7 @@ class Fleet:
     @cached_property
     def usable(self) -> Bool[np.ndarray, "rows channels"]:
         """Readings that are neither missing nor junk."""
-        return np.abs(self.values) < JUNK_FROM
+        return (self.values > -JUNK_FROM) & (self.values < JUNK_FROM)
 
     @cached_property
     def observed(self) -> Bool[np.ndarray, " rows"]:
@@ -205,10 +207,19 @@ def positions_of(fleet: Fleet, names: Iterable) -> Int[np.ndarray, " n"]:
     return np.array([index[name] for name in wanted], int)
 
 
-def rebuilt(fleet: Fleet, rows: np.ndarray, offsets: Int[np.ndarray, " n"], **changes: Any) -> Fleet:
+def rebuilt(fleet: Fleet, rows: np.ndarray | slice, offsets: Int[np.ndarray, " n"], **changes: Any) -> Fleet:
     """A plain fleet made of the given rows, with any other field changed."""
     columns = {"time": fleet.time[rows], "values": fleet.values[rows], "loads": fleet.loads[rows]}
     return fleet.replace(**columns | {"offsets": offsets} | changes)
+
+
+def in_blocks(fleet: Fleet) -> Iterator[tuple[slice, Fleet]]:
+    """Runs of units and where they stand, as views so small that passes over their rows stay in the cache."""
+    cuts = np.searchsorted(fleet.offsets[:-1], np.arange(_BLOCK_ROWS, len(fleet.time), _BLOCK_ROWS))
+    for first, end in itertools.pairwise([0, *np.unique(cuts[cuts < len(fleet)]), len(fleet)]):
+        units, offsets = slice(first, end), fleet.offsets[first : end + 1]
+        rows = slice(offsets[0], offsets[-1])
+        yield units, rebuilt(fleet, rows, offsets - offsets[0], units=fleet.units[units], start=fleet.start[units])
 
 
 def first_and_last(fleet: Fleet, rows: Bool[np.ndarray, " rows"]) -> tuple[Int[np.ndarray, " units"], ...]:

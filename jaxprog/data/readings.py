@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxprog.data.fleet import Fleet, derived
+from jaxprog.data.fleet import Fleet, derived, in_blocks
 from jaxprog.data.scale import LEVEL, TIME, Scale
 from jaxprog.numerics.batching import bucket, join_units, map_units, take_units
 from jaxprog.numerics.compilation import float_dtype
@@ -42,16 +42,21 @@ def padded(fleet: Fleet, scale: Scale, since: Float[np.ndarray, " units"] | None
 
     longest = int(fleet.lengths.max())
     length = bucket(longest, least=4, per_octave=16) if len(fleet.time) > _CHEAP_ROWS else bucket(longest, per_octave=4)
-    value = scale.to_internal(fleet.values, LEVEL)
-    value[~fleet.usable] = np.nan
+    shared = _share_times(fleet, since)
+    time, dt = (_aligned((1 if shared else len(fleet), length)) for _ in range(2))
+    value, load = (_aligned((len(fleet), length, column.shape[1])) for column in (fleet.values, fleet.loads))
     # Padding repeats the last time and load, so that a model's functions stay finite there.
-    load = _spread(fleet, fleet.loads, length, None, fleet.loads[0] if len(fleet.loads) else 0)
-    timed = fleet.take([0]) if _share_times(fleet, since) else fleet
-    time = _spread(timed, scale.to_internal(timed.time, TIME), length, None, 0)
-    dt = _spread(timed, scale.to_internal(gaps(timed, None if since is None else since[: len(timed)]), TIME), length, 0)
-    if timed is not fleet:
+    for units, block in in_blocks(fleet):
+        internal = scale.to_internal(block.values, LEVEL)
+        internal[~block.usable] = np.nan
+        _spread(value[units], block, internal, np.nan)
+        _spread(load[units], block, block.loads, None, fleet.loads[0] if len(fleet.loads) else 0)
+    for units, block in in_blocks(fleet.take([0]) if shared else fleet):
+        _spread(time[units], block, scale.to_internal(block.time, TIME), None, 0)
+        _spread(dt[units], block, scale.to_internal(gaps(block, None if since is None else since[units]), TIME), 0)
+    if shared:
         time, dt = (np.broadcast_to(column, (len(fleet), length)) for column in (time, dt))
-    readings = Readings(time, dt, _spread(fleet, value, length, np.nan), load)
+    readings = Readings(time, dt, value, load)
     if since is None:
         derived(fleet)["padded"] = (wanted, readings)
     return readings
@@ -65,9 +70,9 @@ def _share_times(fleet: Fleet, since: Float[np.ndarray, " units"] | None) -> boo
     return bool((times[-1] == times[0]).all() and (times == times[0]).all())
 
 
-def _spread(fleet: Fleet, column: np.ndarray, length: int, fill: float | None, spare: Any = None) -> Any:
-    """A row for each unit. After its own entries comes `fill`; or else its last, or `spare` if it has none."""
-    table, lengths = _aligned((len(fleet), length, *column.shape[1:])), fleet.lengths
+def _spread(table: np.ndarray, fleet: Fleet, column: np.ndarray, fill: float | None, spare: Any = None) -> None:
+    """Write a row for each unit. After its own entries comes `fill`; or else its last, or `spare` if it has none."""
+    lengths = fleet.lengths
     with np.errstate(over="ignore"):
         if fill is None:
             last = np.full((len(fleet), *column.shape[1:]), spare, np.float64)
@@ -76,12 +81,11 @@ def _spread(fleet: Fleet, column: np.ndarray, length: int, fill: float | None, s
         if not np.ptp(lengths):
             table[:, : lengths[0]] = column.reshape(len(fleet), lengths[0], *column.shape[1:])
         elif column.size:
-            real = (np.arange(length) < lengths[:, None]).ravel()
+            real = (np.arange(table.shape[1]) < lengths[:, None]).ravel()
             table.reshape(-1)[np.repeat(real, column[0].size)] = column.ravel()
-    return table
 
 
-def _aligned(shape: tuple[int, ...]) -> np.ndarray:
+def _aligned(shape: tuple[int, ...]) -> Any:
     """An empty array that starts on a cache line, which XLA can use on a CPU without a copy."""
     size = math.prod(shape) * float_dtype().itemsize
     memory = np.empty(size + 64, np.uint8)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped, UInt32, UInt64
 
 from jaxprog.data import sequel
-from jaxprog.data.fleet import JUNK_FROM, Fleet, Labels, derived, first_and_last
+from jaxprog.data.fleet import JUNK_FROM, Fleet, Labels, derived, first_and_last, in_blocks
 from jaxprog.data.status import Status
 from jaxprog.data.swings import Swings
 from jaxprog.data.timeline import up_to_last_reading
@@ -134,8 +134,7 @@ def _roster(
     time = np.maximum(_at(used.time, np.where(used.lengths > 0, used.offsets[1:] - 1, -1), 0), since)
     loads = [_at(load, first_and_last(used, ~np.isnan(load))[1]) for load in used.loads.T]
     junk = np.flatnonzero(np.abs(fleet.values) >= JUNK_FROM) // fleet.values.shape[1] if not fleet.usable.all() else []
-    ends = np.repeat(time, fleet.lengths)
-    waits = (fleet.time > ends) & np.any(~np.isnan(fleet.loads), axis=1) if loads else False
+    in_tail = np.concatenate([_in_tail(block, time[units]) for units, block in in_blocks(fleet)])
     return Roster(
         labels=fleet.labels,
         units=fleet.units,
@@ -149,8 +148,14 @@ def _roster(
         load=np.array(loads).reshape(len(loads), len(fleet)).T,
         seed=np.array([zlib.crc32(str(name).encode(errors="replace")) for name in fleet.units.tolist()], np.uint32),
         swings=Swings.of(used, before),
-        tail=fleet.keep(((fleet.time == ends) & fleet.observed) | waits).replace(notes=()),
+        tail=fleet.keep(in_tail).replace(notes=()),
     )
+
+
+def _in_tail(fleet: Fleet, time: Float[np.ndarray, " units"]) -> Bool[np.ndarray, " rows"]:
+    ends = np.repeat(time, fleet.lengths)
+    waits = (fleet.time > ends) & np.any(~np.isnan(fleet.loads), axis=1) if fleet.loads.size else False
+    return ((fleet.time == ends) & fleet.observed) | waits
 
 
 def _at(column: Float[np.ndarray, " rows"], rows: Int[np.ndarray, " units"], none: float = np.nan) -> np.ndarray:

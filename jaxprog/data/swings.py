@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxprog.data.fleet import Fleet, offsets_of
+from jaxprog.data.fleet import Fleet, in_blocks, offsets_of
 
 PerUnit = Float[np.ndarray, " units"]
 
@@ -36,6 +36,11 @@ class Swings:
     @staticmethod
     def of(fleet: Fleet, before: PerUnit) -> "Swings":
         """From a fleet's rows, and the reading that came before them or NaN."""
+        parts = [vars(Swings._of_block(block, before[units])).values() for units, block in in_blocks(fleet)]
+        return Swings(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @staticmethod
+    def _of_block(fleet: Fleet, before: PerUnit) -> "Swings":
         values, offsets, usable = fleet.values[:, 0], fleet.offsets, fleet.usable[:, 0]
         if not usable.all():
             values, offsets = values[usable], offsets_of(usable)[offsets]
