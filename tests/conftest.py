@@ -11,8 +11,10 @@ from jaxprog import cli
 matplotlib.use("Agg")
 
 
-# Compiling is most of the tests' time. This level takes a quarter less, and its programs are nearly as fast.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# Compiling is most of the tests' time. This level takes a quarter less, and its programs are nearly as fast. The older
+# code generator, where XLA still has it, halves that again.
+OLDER_GENERATOR = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + OLDER_GENERATOR)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -1,11 +1,13 @@
-"""Traced programs that the command line keeps between runs."""
+"""Programs that the command line keeps between runs, and those that a long process lets go."""
+
+import sys
 
 import jax
 import numpy as np
 import pytest
 
 import jaxprog as jp
-from jaxprog.numerics import compilation, programs
+from jaxprog.numerics import compilation, mappings, programs
 
 MODEL = jp.WienerProcess(drift_sd=0.2, diffusion=0.3, noise_sd=0.2)
 FLEET = jp.Fleet.from_arrays([1, 2, 3], [[1.1, 1.9, 3.2], [0.7, 1.6, 2.4]])
@@ -51,3 +53,20 @@ def test_a_function_without_a_name_is_run_but_not_kept(new_run, tmp_path):
     new_run()
     assert compilation.call_compiled(lambda x: 2 * x, 1.5) == 3
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits a process's mappings")
+def test_a_loop_of_new_models_does_not_use_up_the_mappings(monkeypatch):
+    def track_a_new_model(rate):
+        functions = {"step": lambda x, t, dt, load: x + rate * dt, "measure": lambda x, t, load: x}
+        model = jp.StateSpaceModel(initial_mean=[0.0], initial_sd=0.0, noise_sd=1.0, **functions)
+        np.testing.assert_allclose(jp.track(model, FLEET).health, 3 * rate, rtol=1e-6)
+
+    monkeypatch.setattr(compilation, "_runners", {})
+    held = []
+    for rate in range(1, 13):
+        track_a_new_model(rate)
+        held.append(mappings._in_use())
+        if len(held) == 4:
+            monkeypatch.setattr(mappings, "_limit", lambda: 2 * held[3] - held[0])
+    assert max(held[4:]) < 2 * held[3] - held[0]

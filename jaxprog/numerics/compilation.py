@@ -1,6 +1,7 @@
 """Compile a function of pytrees: numbers are traced, and everything else selects the program."""
 
 import dataclasses
+import threading
 from collections.abc import Callable
 from functools import cache
 from typing import Any, TypeVar
@@ -9,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
+
+from jaxprog.numerics.mappings import MappingGuard
 
 Result = TypeVar("Result")
 
@@ -90,9 +93,28 @@ _runners: dict[bool, Callable[..., Any]] = {}
 
 def _jitted(outermost: bool) -> Callable[..., Any]:
     if outermost not in _runners:
-        options = compiler_options() if outermost else None
-        _runners[outermost] = jax.jit(_call, static_argnums=0, compiler_options=options)
+        _runners[outermost] = _outermost() if outermost else jax.jit(_call, static_argnums=0)
     return _runners[outermost]
+
+
+def _outermost() -> Callable[[Callable[..., Any], Packed], Packed]:
+    """The `jit` that owns compiled programs, and drops them all if they grow too many."""
+    compiling = threading.Event()
+
+    def program(function: Callable[..., Any], args: Packed) -> Packed:
+        compiling.set()
+        return _call(function, args)
+
+    jitted = jax.jit(program, static_argnums=0, compiler_options=compiler_options())
+    guard = MappingGuard(jitted.clear_cache)
+
+    def run(function: Callable[..., Any], args: Packed) -> Packed:
+        if compiling.is_set():
+            compiling.clear()
+            guard.check()
+        return jitted(function, args)
+
+    return run
 
 
 def wrap_calls(wrapper: Callable[[Callable[..., Any]], Callable[..., Any]]) -> None:
