@@ -28,11 +28,11 @@ def problem(states, units, steps):
     return model, jp.Fleet.from_arrays(times, values), {"times": times, "values": values, **numbers}
 
 
-def unscented(share, states=2, x64=False):
+def unscented(share, states=2, x64=False, new=False):
     model, fleet, given = problem(states, 8192 // share, 100)
     with jax.enable_x64(x64):
-        ours = timed(lambda: jp.track(model, fleet, filter=jp.UnscentedFilter()).mean)
-    title = f"unscented, {states} states, {len(fleet)} x 100, float{64 if x64 else 32}"
+        ours = timed(lambda: jp.track(model, fleet.replace() if new else fleet, filter=jp.UnscentedFilter()).mean)
+    title = f"unscented, {states} states, {len(fleet)} x 100, float{64 if x64 else 32}" + ", new Fleet" * new
     sd = np.sqrt(np.einsum("uii->ui", jp.track(model, fleet).covariance))
     peers = {"dynamax": given | {"x64": x64}}
     return title, 100, ours, "unscented", peers, 0.02 * sd
@@ -60,6 +60,7 @@ def whole_job(share):
 
 JOBS = {
     "unscented": unscented,
+    "unscented-new": partial(unscented, new=True),
     "unscented-float64": partial(unscented, x64=True),
     "unscented-4": partial(unscented, states=4),
     "unscented-8": partial(unscented, states=8),

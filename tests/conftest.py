@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -15,6 +16,8 @@ matplotlib.use("Agg")
 # code generator, where XLA still has it, halves that again.
 OLDER_GENERATOR = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + OLDER_GENERATOR)
+# Traced programs are millions of long-lived objects, and searching them for garbage takes a tenth of the time.
+gc.set_threshold(100_000)
 
 
 @pytest.fixture(scope="session", autouse=True)
