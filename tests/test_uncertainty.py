@@ -102,6 +102,13 @@ def test_a_spread_estimated_at_zero_gets_sane_draws_and_a_note(units, fresh):
     assert np.isfinite(jp.predict(fit, fresh, THRESHOLD).quantile(LEVELS)).all()
 
 
+def test_a_line_through_two_readings_is_not_taken_as_exact():
+    fleet = jp.Fleet.from_arrays([4.0, 8.0], [4.0, 8.0])
+    low, median, high = jp.predict(jp.fit("wiener", fleet), fleet, THRESHOLD).quantile(LEVELS)[0]
+    assert median == pytest.approx(12, rel=0.05)
+    assert low < 11 and high > 13
+
+
 def test_parameters_that_only_act_together_are_not_identified():
     once = jp.Fleet.from_arrays([5.0], np.random.default_rng(0).normal(5, 1, (8, 1)))
     assert {"drift", "initial_level", "diffusion", "noise_sd"} <= set(jp.fit("wiener", once).unidentified)

@@ -21,7 +21,7 @@ def assess(
 ) -> tuple[dict[str, Any], tuple[str, ...]]:
     """The fields of a `Fit` that describe its uncertainty, and notes. `values_at` gives points in the user's units."""
     space = likelihood.space
-    prior = Prior.of(space, estimate)
+    prior = Prior.of(space, estimate, int(np.isfinite(likelihood.readings.value).sum()))
     try:
         information = curvature(likelihood, estimate, _STEP * np.eye(len(estimate)))
         found = method.explore(Target(likelihood, prior, estimate, information))

@@ -33,7 +33,7 @@ class Prior(NamedTuple):
     sd: Vector
 
     @staticmethod
-    def of(space: Space, estimate: Vector) -> "Prior":
+    def of(space: Space, estimate: Vector, readings: int) -> "Prior":
         declared = parameters(space.start)
         means = [each for each in declared.values() if each.kind == "real" and each.dimension != NUMBER]
         positive, scales = [], []
@@ -42,6 +42,9 @@ class Prior(NamedTuple):
             start = np.abs(np.ravel(own.value))
             # One unit says nothing of a spread, so its starting value is tiny; the mean in the same units is a guide.
             mean = max((np.abs(each.value).max() for each in means if each.dimension == own.dimension), default=0.0)
+            # A curve passes through a few readings almost exactly, so their scatter about it is no guide either.
+            if space.start.state_dimensions and own.dimension.value == 1:
+                mean = max(mean, 1 / readings)
             scales.append(np.log(np.maximum(_VARIATION * mean / np.where(start > 0, start, np.inf), 1)))
             positive.append(np.full(start.size, own.kind == "positive"))
         is_positive = np.concatenate(positive)
