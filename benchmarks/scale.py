@@ -31,8 +31,9 @@ def seconds(fleet, filter):
 def growth(share):
     for filter, (units, readings) in FILTERS.items():
         units //= share
-        base = seconds(simulated(units, readings), filter)
-        wider, longer = (seconds(simulated(*size), filter) for size in [(10 * units, readings), (units, 10 * readings)])
+        fleets = [simulated(*size) for size in [(units, readings), (10 * units, readings), (units, 10 * readings)]]
+        # The sizes take turns, so that a slow spell of the machine does not fall on one of them alone.
+        base, wider, longer = np.min([[seconds(fleet, filter) for fleet in fleets] for _ in range(3)], axis=0)
         yield (
             f"{filter}, {units} units x {readings} readings: {base:.3f} s;"
             f" 10 times the units cost {wider / base:.1f} times as much, and 10 times the readings {longer / base:.1f}"
