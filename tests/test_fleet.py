@@ -63,3 +63,14 @@ def test_import_is_light_and_leaves_jax_alone():
         "assert not {'pandas', 'matplotlib', 'numpyro', 'dask'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.parametrize("as_log", [False, True])
+@pytest.mark.parametrize("rows", [1, 2, 50, 2**15 + 1, 70_000])
+def test_shuffled_rows_and_a_log_in_order_of_time_sort_as_pandas_sorts_them(rows, as_log):
+    generator = np.random.default_rng(rows)
+    time = generator.integers(0, 2 + rows // 5, rows) + generator.choice([0, 1e-9], rows)
+    frame = pd.DataFrame({"unit": generator.integers(0, 7, rows), "time": time, "value": generator.random(rows)})
+    frame = frame.sort_values("time") if as_log else frame
+    expected = frame.assign(first=pd.factorize(frame.unit)[0]).sort_values(["first", "time", "value"])
+    np.testing.assert_array_equal(jp.Fleet.from_frame(frame).to_frame(), expected.drop(columns="first"))

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxprog.data.fleet import Fleet, Labels, Start, offsets_of
 from jaxprog.errors import InputError, check_choice, listing
@@ -14,6 +14,9 @@ from jaxprog.numerics.batching import cores
 # Unix time passed this many seconds in 1985.
 _UNIX_TIME_FROM = 5e8
 _BLOCK = 1 << 15
+
+# Rows by unit and time, and which of them may not be in order with the next.
+RoughOrder = tuple[Int[np.ndarray, " rows"], Bool[np.ndarray, " rows-1"]]
 
 
 def assemble(
@@ -62,13 +65,30 @@ def sorted_order(
     owner: Int[np.ndarray, " rows"], time: Float[np.ndarray, " rows"], value: Float[np.ndarray, " rows"]
 ) -> Int[np.ndarray, " rows"]:
     """Rows by unit, then time, then value, so that no result depends on the order in which they came."""
-    # Sorting plain integers is several times as fast as sorting by keys. Each holds a row's unit, its time as finely
-    # as the bits allow, and its position. The few rows that this does not tell apart are then sorted in full.
     if not len(owner):
         return np.zeros(0, int)
+    order, same = (_dealt if (time[1:] >= time[:-1]).all() else _packed)(owner, time)
+    if same.any():
+        among = np.append(same, False) | np.insert(same, 0, False)
+        rows = order[among]
+        order[among] = rows[np.lexsort((rows, value[rows], time[rows], owner[rows]))]
+    return order
+
+
+def _dealt(owner: Int[np.ndarray, " rows"], time: Float[np.ndarray, " rows"]) -> RoughOrder:
+    """A log that is in order of time need only be dealt to its units. Transposing a sparse matrix is that deal."""
+    from scipy.sparse import csc_array
+
+    columns = np.arange(len(owner) + 1, dtype=np.int32 if len(owner) < 2**31 - 1 else np.int64)
+    by_unit = csc_array((time, owner, columns)).tocsr()
+    return by_unit.indices, by_unit.data[1:] == by_unit.data[:-1]
+
+
+def _packed(owner: Int[np.ndarray, " rows"], time: Float[np.ndarray, " rows"]) -> RoughOrder:
+    """Plain integers sort fastest. Each holds a row's unit, its time as finely as the bits allow, and its position."""
     row_bits, (earliest, latest) = len(owner).bit_length(), (time.min(), time.max())
     time_bits = min(63 - row_bits - int(owner.max()).bit_length(), 32)
-    keys, same = np.empty(len(owner), np.int64), np.zeros(len(owner) + 1, bool)
+    keys, same = np.empty(len(owner), np.int64), np.empty(len(owner) - 1, bool)
     # Blocks stay in the cache.
     blocks = [slice(start, min(start + _BLOCK, len(owner))) for start in range(0, len(owner), _BLOCK)]
     for block in blocks:
@@ -77,13 +97,8 @@ def sorted_order(
     keys.sort()
     for block in blocks:
         coarse = keys[block.start : block.stop + 1] >> row_bits
-        same[block.start + 1 : block.start + len(coarse)] = coarse[1:] == coarse[:-1]
-    order = np.bitwise_and(keys, (1 << row_bits) - 1, out=keys)
-    if same.any():
-        among = same[1:] | same[:-1]
-        rows = order[among]
-        order[among] = rows[np.lexsort((rows, value[rows], time[rows], owner[rows]))]
-    return order
+        same[block] = coarse[1:] == coarse[:-1]
+    return np.bitwise_and(keys, (1 << row_bits) - 1, out=keys), same
 
 
 def _aged(fleet: Fleet, start: Start) -> Fleet:

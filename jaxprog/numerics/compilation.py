@@ -105,7 +105,7 @@ def _outermost() -> Callable[[Callable[..., Any], Packed], Packed]:
         compiling.set()
         return _call(function, args)
 
-    jitted = jax.jit(program, static_argnums=0, compiler_options=compiler_options())
+    jitted: Any = jax.jit(program, static_argnums=0, compiler_options=compiler_options())
     guard = MappingGuard(jitted.clear_cache)
 
     def run(function: Callable[..., Any], args: Packed) -> Packed:
