@@ -1,9 +1,9 @@
 """How often 90% intervals of remaining life hold the truth when the fit had little to go on.
 
-    python -m benchmarks.coverage [model ...] [--fits N] [--train N] [--draws N] [--nuts]
+    python -m benchmarks.coverage [model ...] [--fits N] [--train N] [--alone N] [--draws N] [--nuts]
 
 Each model is fitted to many simulated training fleets, and each fit predicts fresh units from the same truth. The
-exception is adaptive-wiener, which is fitted to one unit and predicts that unit.
+exception is adaptive-wiener, which is fitted to one unit and predicts that unit. With --alone, every model is.
 """
 
 import argparse
@@ -31,11 +31,16 @@ EARLY, FRESH = 4, 16
 TARGET = 0.85
 
 
+def is_alone(name, options):
+    return options.alone or name == "adaptive-wiener"
+
+
 def trial(name, seed, options):
     """For one training fleet and each kind of prediction: whether each unit was covered, and its interval's width."""
     truth = TRUTHS[name]
-    if name == "adaptive-wiener":
-        training = fresh = jp.simulate(truth, TIMES / 2, 1, threshold=THRESHOLD, key=seed)
+    if is_alone(name, options):
+        times = np.arange(1, (options.alone or TIMES.size) + 1) / 2
+        training = fresh = jp.simulate(truth, times, 1, threshold=THRESHOLD, key=seed)
     else:
         training = jp.simulate(truth, TIMES, options.train, key=2 * seed)
         fresh = jp.simulate(truth, TIMES[:EARLY], FRESH, threshold=THRESHOLD, key=2 * seed + 1)
@@ -54,6 +59,7 @@ def main():
     parser.add_argument("models", nargs="*", default=list(TRUTHS), help=", ".join(TRUTHS))
     parser.add_argument("--fits", type=int, default=200, help="training fleets for each model")
     parser.add_argument("--train", type=int, default=5, help="units in a training fleet")
+    parser.add_argument("--alone", type=int, help="fit to one unit with this many readings, and predict that unit")
     parser.add_argument("--draws", type=int, default=jp.Laplace().draws)
     parser.add_argument("--nuts", action="store_true", help="use NUTS in place of Laplace's approximation")
     options, met = parser.parse_args(), True
@@ -69,7 +75,7 @@ def main():
         columns = zip(shares.mean(0), shares.std(0) / len(shares) ** 0.5, widths, strict=True)
         cells = (f"{share:.3f} ± {error:.3f} ({width:.1f})" for share, error, width in columns)
         print(f"{name:16}{''.join(f'{cell:>24}' for cell in cells)}  {len(caught)}", flush=True)
-        met &= name == "adaptive-wiener" or shares[:, 2].mean() >= TARGET
+        met &= bool(is_alone(name, options)) or shares[:, 2].mean() >= TARGET
     return int(not met)
 
 

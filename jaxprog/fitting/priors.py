@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxprog.data.scale import NUMBER
-from jaxprog.fitting.space import Space
+from jaxprog.fitting.space import REACH, Space
 from jaxprog.models.parameters import parameters
 
 Vector = Float[np.ndarray, " size"]
@@ -24,7 +24,7 @@ class Prior(NamedTuple):
     a spread which the data cannot tell from zero takes every value that they allow. Any other is broadly normal.
 
     Attributes:
-        centre: the entry at the half-t's scale, or the normal's mean.
+        centre: the log of the half-t's scale over the starting value, or the normal's mean.
         sd: the normal's.
     """
 
@@ -44,7 +44,8 @@ class Prior(NamedTuple):
             mean = max((np.abs(each.value).max() for each in means if each.dimension == own.dimension), default=0.0)
             # A curve passes through a few readings almost exactly, so their scatter about it is no guide either.
             if space.start.state_dimensions and own.dimension.value == 1:
-                mean = max(mean, 1 / readings)
+                # The floor is one step's rise, and a diffusion's is that over the root of the step's time.
+                mean = max(mean, readings ** -max(1 + own.dimension.time, 0))
             scales.append(np.log(np.maximum(_VARIATION * mean / np.where(start > 0, start, np.inf), 1)))
             positive.append(np.full(start.size, own.kind == "positive"))
         is_positive = np.concatenate(positive)
@@ -53,11 +54,15 @@ class Prior(NamedTuple):
 
     def log_density(self, point: Any, xp: Any = np) -> Any:
         """Up to a constant. `xp` is NumPy or `jax.numpy`."""
-        offset = point - self.centre
+        # A `Space` squashes a positive entry, so the density is that of its log times the slope of the squashing.
+        ratio = point / REACH
+        offset = REACH * xp.tanh(ratio) - self.centre
         half_t = offset - (_DEGREES + 1) / 2 * xp.logaddexp(0, 2 * offset - np.log(_DEGREES))
-        return xp.where(self.positive, half_t, -((offset / self.sd) ** 2) / 2).sum()
+        log_slope = -2 * xp.logaddexp(ratio, -ratio)
+        return xp.where(self.positive, half_t + log_slope, -(((point - self.centre) / self.sd) ** 2) / 2).sum()
 
     def gradient(self, point: Vector) -> Vector:
-        offset = point - self.centre
-        half_t = 1 - (_DEGREES + 1) * (1 + np.tanh(offset - np.log(_DEGREES) / 2)) / 2
-        return np.where(self.positive, half_t, -offset / self.sd**2)
+        squashed = np.tanh(point / REACH)
+        half_t = 1 - (_DEGREES + 1) * (1 + np.tanh(REACH * squashed - self.centre - np.log(_DEGREES) / 2)) / 2
+        slope = half_t * (1 - squashed**2) - 2 * squashed / REACH
+        return np.where(self.positive, slope, (self.centre - point) / self.sd**2)
