@@ -21,12 +21,22 @@ PerUnit = Float[np.ndarray, " units"]
 
 @dataclasses.dataclass(frozen=True)
 class Labels:
-    """The user's own names for the columns."""
+    """The user's own names for the columns.
+
+    Attributes:
+        categories: the name and the levels of each load that was text, such as a lot. Its numbers are only codes.
+    """
 
     unit: str = "unit"
     time: str = "time"
     channels: tuple[str, ...] = ("value",)
     loads: tuple[str, ...] = ()
+    categories: tuple[tuple[str, tuple[str, ...]], ...] = ()
+
+    @property
+    def categorical(self) -> tuple[str, ...]:
+        """The loads whose numbers are codes. A level has the same code in every fleet."""
+        return tuple(name for name, _ in self.categories if name in self.loads)
 
     @staticmethod
     def for_channels(count: int) -> tuple[str, ...]:
