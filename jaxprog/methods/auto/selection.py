@@ -1,4 +1,4 @@
-"""`auto`: fit several models, cross-validate them on the training fleet, and blend them by their scores."""
+"""`auto`: the prior-fitted network, or else a blend of candidates weighted by cross-validation."""
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -19,12 +19,11 @@ from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, listing, warn
 from jaxprog.methods.auto.blend import Table, Tables, Weights, blend, interval_score, log_quantiles, weigh
 from jaxprog.methods.auto.folds import Design, across_units, ahead_in_time, furthest_wear
-from jaxprog.methods.auto.predictor import Blended
+from jaxprog.methods.auto.blended import Blended
+from jaxprog.methods.auto.training import fit_network
 from jaxprog.methods.choice import predictor_of
 from jaxprog.methods.cross_validation import DATA_ERRORS, Fold, Positions, quietly
-from jaxprog.methods.fleet_curve.training import FleetCurve
-from jaxprog.methods.paths import Extent, first_channel, wear_at_failure, with_histories
-from jaxprog.methods.regression.predictor import LifeRegression
+from jaxprog.methods.paths import Extent, first_channel, read_twice, wear_at_failure, with_histories
 from jaxprog.methods.state_space.training import fit_fleet
 from jaxprog.models.wiener.process import WienerProcess
 from jaxprog.results.fit import Fit
@@ -36,21 +35,22 @@ from jaxprog.runtime.batching import as_here, batching, cores
 _MOST_VALIDATED = 64
 # Cases are predicted this many at a time, so that every fold uses the same compiled programs.
 _CHUNK = 16
+# The notes of a member with less weight than this hardly bear on the answer, and are kept for the summary.
+_BEARS = 0.2
 
 
 class Candidate(NamedTuple):
-    """A model, its name in the summary and its weight before any evidence."""
+    """A model, and its name in the summary."""
 
     model: Model | Predictor
     label: str
-    prior: float = 1.0
 
 
 class Auto(Recipe):
-    """Blends the models that learn the shape of wear from the fleet with Wiener processes that can extrapolate.
+    """Regresses remaining life on a unit's trends and loads, under priors that a network learnt on simulated fleets.
 
     Attributes:
-        candidates: models or their names, to blend instead of the usual ones.
+        candidates: models or their names, to blend instead. "auto" may be one of them.
     """
 
     candidates: Sequence[Model | Predictor | str] | None = eqx.field(
@@ -62,10 +62,17 @@ class Auto(Recipe):
     def fit(self, fleet: Fleet, key: Key, *, threshold: Threshold | None = None, **options: Any) -> Fit:
         uncertainty = options.pop("uncertainty", "laplace")
         if options:
-            raise InputError(f"auto fits several models, so {listing(options)} cannot be given. Fit one model by name.")
+            raise InputError(f"auto has its own way of fitting, so {listing(options)} cannot be given. Fit one model by name.")
+        extent = Extent.of(first_channel(fleet))
+        if self.candidates is None and extent.rise and len(read_twice(fleet, 1)):
+            return fit_network(fleet, extent, threshold)
+        return self._blend(fleet, extent, key, threshold, uncertainty)
+
+    def _blend(
+        self, fleet: Fleet, extent: Extent, key: Key, threshold: Threshold | None, uncertainty: Uncertainty | str | None
+    ) -> Fit:
         notes = _unused_columns(fleet)
         fleet = first_channel(fleet)
-        extent = Extent.of(fleet)
         goal = wear_at_failure(threshold, fleet, extent)
         sample = with_histories(fleet, _MOST_VALIDATED)
         sample = sample.keep(sample.usable[:, 0])
@@ -86,7 +93,7 @@ class Auto(Recipe):
 
         # Threads let one candidate compile while another runs. The notes of the fits repeat their warnings.
         with quietly(), ThreadPoolExecutor(cores()) as pool:
-            results = list(pool.map(as_here(evaluate), self._candidates(bool(beyond))))
+            results = list(pool.map(as_here(evaluate), self._candidates()))
         errors = [(each.label, error) for each, error, _ in results if isinstance(error, Exception)]
         if len(errors) == len(results):
             raise errors[0][1]
@@ -96,29 +103,25 @@ class Auto(Recipe):
 
         order = np.argsort(-weights, kind="stable")
         members, labels = zip(*((predictor_of(fits[index]), candidates[index].label) for index in order), strict=True)
-        sources = {note: candidates[index].label for index in order[::-1] for note in fits[index].notes}
-        notes += tuple(f"On {label}: {note}" for note, label in sources.items())
+        for note, index in {note: index for index in order[::-1] for note in fits[index].notes}.items():
+            if weights[index] >= _BEARS:
+                notes += (f"On {candidates[index].label}: {note}",)
+            else:
+                details += (f"On {candidates[index].label}: {note}",)
         if not (converged := any(each.converged for each in fits)):
             warn(" ".join(fits[order[0]].notes))
         units, readings = len(np.unique(fleet.owner[fleet.observed])), int(fleet.usable.sum())
         model = Blended(members, labels, weights[order], extent)
         return Fit(model, np.nan, converged, 0, (), units, readings, notes, details=details)
 
-    def _candidates(self, beyond: bool) -> list[Candidate]:
-        if self.candidates is not None:
-            models = [getattr(predictor, "model", predictor) for predictor in map(predictor_of, self.candidates)]
-            if not models:
-                raise InputError("candidates is empty. Name at least one model, or leave it out.")
-            return [Candidate(model, describe(model)) for model in models]
-        clocks = (ExponentialClock(), PowerClock(), LinearClock()) if beyond else (ExponentialClock(),)
-        wieners = [WienerProcess(clock=clock) for clock in clocks]
-        # With little evidence, the safe choice is the one that assumes least about the shape of wear.
-        return [
-            *(Candidate(model, describe(model), 0.5) for model in wieners),  # First, since they take longest.
-            Candidate(FleetCurve(), "fleet-curve"),
-            Candidate(LifeRegression("age"), "life-regression (same age)", 1.5),
-            Candidate(LifeRegression("level"), "life-regression (same level)"),
-        ]
+    def _candidates(self) -> list[Candidate]:
+        # Without any history to learn from, as when each unit was read once, only a parametric model can be fitted.
+        clocks = ExponentialClock(), PowerClock(), LinearClock()
+        given = [WienerProcess(clock=clock) for clock in clocks] if self.candidates is None else self.candidates
+        if not given:
+            raise InputError("candidates is empty. Name at least one model, or leave it out.")
+        models = [getattr(predictor, "model", predictor) for predictor in map(predictor_of, given)]
+        return [Candidate(model, describe(model)) for model in models]
 
 
 def _fit(
@@ -152,8 +155,7 @@ def _weighted(
     candidates: Sequence[Candidate], tables: Tables, design: Design | None
 ) -> tuple[Weights, tuple[str | SummaryTable, ...]]:
     """The candidates' weights, and the text and table that the summary gives for them."""
-    labels, prior = [each.label for each in candidates], np.array([each.prior for each in candidates])
-    prior = prior / prior.sum()
+    labels, prior = [each.label for each in candidates], np.full(len(candidates), 1 / len(candidates))
     if design is None or np.isnan(tables).all():
         reason = "There are too few readings for a back-test, so the models keep their prior weights."
         return prior, (reason, SummaryTable.of({"model": labels, "weight": [f"{weight:.2f}" for weight in prior]}))
@@ -181,4 +183,4 @@ def _weighted(
 
 def _unused_columns(fleet: Fleet) -> tuple[str, ...]:
     unused = (*fleet.labels.channels[1:], *fleet.labels.loads)
-    return (f"auto looks at {fleet.labels.channels[0]} alone, and not at {listing(unused)}.",) if unused else ()
+    return (f"A blend looks at {fleet.labels.channels[0]} alone, and not at {listing(unused)}.",) if unused else ()

@@ -1,0 +1,46 @@
+"""Recalibration by the Kaplan-Meier distribution of the outcomes' normal scores on held-out units."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Bool, Float
+
+from jaxprog.core.quantile_laws import LEVELS, SCORES
+from jaxprog.methods.auto.network import KNOT_SCORES
+from jaxprog.methods.auto.records import interpolated
+from jaxprog.methods.paths import Number
+
+# The network is calibrated over simulated fleets already, and that counts as this many units.
+PRIOR_UNITS = 60.0
+_STEP = float(KNOT_SCORES[1] - KNOT_SCORES[0])
+
+
+def score_of(response: Number, quantiles: Float[Array, " knots"]) -> Number:
+    """The normal score of an outcome, by straight lines between the quantiles and beyond them."""
+    low = jnp.clip(jnp.sum(quantiles <= response) - 1, 0, len(KNOT_SCORES) - 2)
+    return float(KNOT_SCORES[0]) + _STEP * (low + (response - quantiles[low]) / (quantiles[low + 1] - quantiles[low] + 1e-9))
+
+
+def response_at(scores: Float[Array, " n"], quantiles: Float[Array, " knots"]) -> Float[Array, " n"]:
+    """The inverse of `score_of`."""
+    position = (scores - float(KNOT_SCORES[0])) / _STEP
+    low = jnp.clip(jnp.floor(position), 0, len(KNOT_SCORES) - 2).astype(int)
+    return quantiles[low] + (position - low) * (quantiles[low + 1] - quantiles[low])
+
+
+def recalibrated(
+    scores: Float[Array, " cases"], censored: Bool[Array, " cases"], weights: Float[Array, " cases"]
+) -> Float[Array, " levels"]:
+    """The scores below which the shares `LEVELS` of outcomes fall. A censored case's score is a lower bound.
+
+    This is the actuarial life table, with a standard normal as the prior.
+    """
+    edges = jnp.asarray(SCORES)
+    below = scores[:, None] <= edges
+    ended, lost = (jnp.diff((weights * kind) @ below, prepend=0) for kind in (~censored, censored))
+    entered = weights @ ~below + ended + lost / 2
+    hazard = (ended + PRIOR_UNITS * np.diff(LEVELS, prepend=0)) / (entered + PRIOR_UNITS * np.append(1, 1 - LEVELS[:-1]))
+    failed = -jnp.expm1(jnp.cumsum(jnp.log1p(-jnp.minimum(hazard, 1 - 1e-6))))
+    reached = jax.lax.cummax(ndtri(jnp.clip(failed, 1e-6, 1 - 1e-6)))
+    return interpolated(edges, reached, edges[:, None])[:, 0] + edges - jnp.clip(edges, reached[0], reached[-1])

@@ -1,0 +1,36 @@
+"""What the predictors of `auto` refuse, and warn of."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxprog.core.filters.base import Filter
+from jaxprog.core.schedules import Future
+from jaxprog.core.status import Status
+from jaxprog.errors import InputError, listing, warn
+from jaxprog.methods.paths import Extent
+from jaxprog.results.remaining import RemainingLife
+
+# A prediction is far out when it needs this many times the oldest age, or the most wear, that was seen.
+_FAR = 3.0
+
+
+def refuse_filter(filter: Filter | str | None) -> None:
+    if filter is not None:
+        raise InputError("auto has its own filters, so filter= cannot be given. Fit one model by name.")
+
+
+def refuse_load(load: Future) -> None:
+    if load is not None:
+        raise InputError("auto takes the future load to be like the past. For load=, fit a model with a stress law.")
+
+
+def warn_if_far(extent: Extent, life: RemainingLife, median: Float[np.ndarray, " units"]) -> None:
+    late = life.time + np.minimum(median, life.horizon) > _FAR * np.maximum(life.time, extent.age)
+    worn = np.maximum(np.abs(life.health - extent.start), abs(extent.rise))
+    deep = (np.abs(life.threshold - extent.start) > _FAR * worn) & (median <= life.horizon)
+    if (far := (late | deep) & (life.codes < Status.FAILED)).any():
+        warn(
+            f"The forecast for unit {listing(life.units[far])} reaches far beyond anything observed: the training"
+            f" readings end at age {extent.age:.4g} and at {extent.level(1.0):.4g}. It assumes that wear"
+            " keeps its shape, which no back-test can confirm."
+        )
