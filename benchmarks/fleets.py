@@ -56,7 +56,9 @@ def crossings(times, values, level):
 def simulate(rng, units):
     """One fleet. All units are alike in law, so any of them may train and the others test."""
     loads, categorical, effect = _conditions(rng, units)
-    scales, paths = _paths(rng, units, effect)
+    # Units from one batch on a good rig differ little in any way, so one factor scales every source of scatter.
+    scatter = _log_uniform(rng, 0.2, 1) if rng.random() < 0.45 else 1.0
+    scales, paths = _paths(rng, units, effect, scatter)
     threshold = 1.0 if rng.random() < 0.6 else _log_uniform(rng, 0.3, 1.3)
     path_times = scales * GRID
     if rng.random() < 0.2:  # Weather or a change of protocol speeds up all units at the same ages.
@@ -66,7 +68,7 @@ def simulate(rng, units):
     lives = np.clip(crossings(path_times, paths, threshold), 0.02, HORIZON)
     times, end = _schedule(rng, lives)
     wear = np.array([np.interp(*each) for each in zip(times, path_times, paths, strict=True)])
-    clean, shift = _read(rng, wear, times)
+    clean, shift = _read(rng, wear, times, scatter**0.5)
     paths = paths - shift
     values = clean.copy()
     if rng.random() < 0.15:
@@ -162,7 +164,7 @@ def _shape(rng, kind, age, vary):
     return 0.85 * (step - step[:, :1]) / (np.tanh((1 - at) / width) + np.tanh(at / width)) + 0.15 * age
 
 
-def _paths(rng, units, effect):
+def _paths(rng, units, effect, scatter):
     """Each unit's time scale, and its true wear at `GRID` times that."""
     degrees = rng.choice([3, 6, 50, 50])
     skew = _sometimes(rng, 0.3, 0.1, 0.5) * rng.choice([-1, 1])
@@ -173,11 +175,11 @@ def _paths(rng, units, effect):
         draw = tie * quality + np.sqrt(1 - tie**2) * draw
         return np.expm1(skew * draw) / skew if skew else draw
 
-    spread, stress = _log_uniform(rng, 0.03, 0.55), _log_uniform(rng, 0.1, 1.1)
+    spread, stress = scatter**0.5 * _log_uniform(rng, 0.04, 0.6), scatter**0.5 * _log_uniform(rng, 0.1, 1.1)
 
     def vary(chance=0.6):
         shift = spread * _sometimes(rng, chance, 0.15, 1.2) * own() + stress * _sometimes(rng, 0.5, 0.1, 0.7) * effect()
-        return shift.clip(-2, 2)
+        return (scatter**0.5 * shift).clip(-2, 2)
 
     in_time = rng.choice([0.0, 1.0, 1.0, rng.random()])
     pace = spread * own() * rng.uniform(0.3, 1)
@@ -185,10 +187,11 @@ def _paths(rng, units, effect):
     if rng.random() < 0.12:  # A weak or a strong minority.
         pace += (rng.random((units, 1)) < rng.uniform(0.05, 0.4)) * rng.normal(0, 0.6)
     scales = np.exp(np.clip(in_time * pace + by_stress[0], -3, 3))
-    rate = np.exp(_sometimes(rng, 0.65, 0.04, 0.6) * _wander(rng, (units, len(GRID) - 1), 1 - _log_uniform(rng, 0.02, 0.7)))
+    rate = np.exp(scatter * _sometimes(rng, 0.75, 0.06, 0.6) * _wander(rng, (units, len(GRID) - 1), 1 - _log_uniform(rng, 0.02, 0.7)))
     rate *= np.exp(_sometimes(rng, 0.4, 0.08, 0.6) * _wander(rng, (len(GRID) - 1,), rng.uniform(0.7, 0.98)))
+    rate *= np.exp(scatter * _sometimes(rng, 0.3, 0.08, 0.5) * effect().clip(-2, 2) * _wander(rng, (len(GRID) - 1,), 0.92))
     if rng.random() < 0.15:  # Jumps, as in a Gamma process.
-        shape = np.diff(GRID) * _log_uniform(rng, 8, 300)
+        shape = np.diff(GRID) * _log_uniform(rng, 8, 300) / scatter
         rate *= rng.gamma(shape, 1 / shape, rate.shape)
     if rng.random() < 0.08:  # The rate changes once, at an age of the unit's own.
         rate *= np.exp((GRID[1:] > rng.uniform(0.1, 1.5, (units, 1))) * rng.normal(rng.normal(0, 0.6), 0.3, (units, 1)))
@@ -196,7 +199,7 @@ def _paths(rng, units, effect):
 
     early, late = ["linear", "concave", "saturating", "logarithmic"], ["convex", "exponential", "crack", "knee", "step"]
     if rng.random() < 0.55:
-        kind = rng.choice(early + late, p=[0.28, 0.2, 0.1, 0.07, 0.08, 0.1, 0.08, 0.05, 0.04])
+        kind = rng.choice(early + late, p=[0.33, 0.2, 0.08, 0.06, 0.08, 0.1, 0.08, 0.04, 0.03])
         wear = _shape(rng, kind, age, lambda: vary(0.5))
     else:
         share = rng.uniform(0.03, 0.8)
@@ -204,11 +207,11 @@ def _paths(rng, units, effect):
         wear += (1 - share) * _shape(rng, rng.choice(late, p=[0.2, 0.25, 0.1, 0.35, 0.1]), age * np.exp(vary(0.8)), vary)
     wear = np.minimum(wear * np.exp(np.clip((1 - in_time) * pace + by_stress[1], -2, 2)), 30)
     if rng.random() < 0.3:  # Running in, which may go either way.
-        size = _log_uniform(rng, 0.02, 0.35) * (rng.choice([-1, 1]) + _log_uniform(rng, 0.1, 1) * (own() + 0.5 * effect()))
+        size = _log_uniform(rng, 0.02, 0.35) * (rng.choice([-1, 1]) + scatter * _log_uniform(rng, 0.1, 1) * (own() + 0.5 * effect()))
         wear -= size * np.expm1(-GRID / _log_uniform(rng, 0.02, 0.3))
-    if diffusion := _sometimes(rng, 0.3, 0.01, 0.25):
+    if diffusion := scatter * _sometimes(rng, 0.3, 0.01, 0.25):
         wear[:, 1:] += diffusion * np.cumsum(np.sqrt(np.diff(GRID)) * rng.normal(size=rate.shape), axis=1)
-    start = _sometimes(rng, 0.65, 0.005, 0.25) * (own() + _sometimes(rng, 0.5, 0.3, 2) * effect())
+    start = scatter * _sometimes(rng, 0.65, 0.005, 0.25) * (own() + _sometimes(rng, 0.5, 0.3, 2) * effect())
     return scales, wear + start.clip(-1, 0.7)
 
 
@@ -240,7 +243,7 @@ def _schedule(rng, lives):
     return times, ends
 
 
-def _read(rng, wear, times):
+def _read(rng, wear, times, scatter):
     """The readings, and what was subtracted from each unit's if they are given as changes from the first."""
     sd = _log_uniform(rng, 0.001, 0.05) if rng.random() < 0.75 else rng.uniform(0.03, 0.16)
     noise = rng.standard_t(4, wear.shape) * 0.8 if rng.random() < 0.25 else rng.normal(size=wear.shape)
@@ -252,7 +255,8 @@ def _read(rng, wear, times):
         noise *= 0.3 + np.clip(wear, 0, 2)
     if rng.random() < 0.2:
         noise *= np.exp(0.4 * rng.normal(size=(len(wear), 1)))
-    values = wear + sd * noise
+    values = wear + scatter * sd * noise
+    values *= 1 + _sometimes(rng, 0.15, 0.01, 0.1) * _wander(rng, wear.shape[1:], rng.uniform(0, 0.8))
     if rng.random() < 0.12:  # Recovery after a rest, which fades.
         shape = wear.shape if rng.random() < 0.5 else wear.shape[1:]
         rests = (rng.random(shape) < rng.uniform(0.03, 0.15)) * rng.exponential(_log_uniform(rng, 0.02, 0.15), shape)

@@ -7,7 +7,6 @@ No measured data are used. The output replaces jaxprog/methods/auto/network.npz 
 """
 
 import argparse
-import pickle
 import time
 from functools import partial
 from pathlib import Path
@@ -20,6 +19,7 @@ import optax
 from scipy import stats
 
 from benchmarks import fleets
+from jaxprog.core.numerics.vectorising import take_units
 from jaxprog.core.readings import Rows
 from jaxprog.methods.auto import network
 from jaxprog.methods.auto.cases import Cases, Landmarks, cases_of, conditions_from, examples_of
@@ -27,9 +27,10 @@ from jaxprog.methods.auto.records import interpolated, mean_of, record
 from jaxprog.methods.auto.reference import lives_at, reference_of
 from jaxprog.methods.auto.trends import Trends, follow, snapshot
 
-QUERIES, HIDDEN, DECODER = 32, 96, 96
-# For each padded size of fleet: the fewest units, its share of the fleets, the fleets in a batch, and its share of steps.
-SIZES = {4: (1, 0.4, 24, 0.24), 12: (5, 0.36, 16, 0.32), 40: (13, 0.19, 8, 0.3), 160: (41, 0.05, 4, 0.14)}
+HIDDEN, DECODER = 96, 128
+# For each padded size of fleet: the fewest units, its share of the fleets, the fleets in a batch, its share of the steps,
+# and the units to predict.
+SIZES = {4: (1, 0.38, 24, 0.22, 24), 12: (5, 0.35, 16, 0.3, 32), 36: (13, 0.21, 8, 0.3, 64), 128: (37, 0.06, 3, 0.18, 128)}
 LEVELS = stats.norm.cdf(network.KNOT_SCORES)
 # Over the normal density every quantile's loss would count alike. The far tails are noisy, and count for less.
 EMPHASIS = np.array([0.1, 0.4, 1.5, 1, 1, 1, 1.5, 0.4, 0.1]) / stats.norm.pdf(network.KNOT_SCORES) / 7
@@ -46,10 +47,18 @@ class Task(NamedTuple):
     distinct: jax.Array
 
 
-def draw(rng, size):
-    """The arguments of `prepare` for one fleet, scaled as a fit would scale them."""
-    units = int(np.exp(rng.uniform(np.log(SIZES[size][0]), np.log(size + 1)))) if size > 4 else rng.integers(1, 5)
-    fleet = fleets.simulate(rng, units + QUERIES)
+def draws(rng, size):
+    """The arguments of `prepare`, without end. Each fleet serves twice, with other units and a lower threshold."""
+    fewest, queries = SIZES[size][0], SIZES[size][4]
+    while True:
+        fleet = fleets.simulate(rng, size + queries)
+        reverse = {name: getattr(fleet, name)[::-1] for name in fleet._fields if name not in ("categorical", "threshold")}
+        for each in fleet, fleet._replace(**reverse, threshold=fleet.threshold * rng.uniform(0.5, 1)):
+            yield draw(rng, each, rng.integers(fewest, size + 1), size, queries)
+
+
+def draw(rng, fleet, units, size, queries):
+    """The first `units` train, padded to `size`. Everything is scaled as a fit would scale it."""
     times, values, level = fleet.times, fleet.values, fleet.threshold
     seen = np.where(fleet.observed, values, np.nan)[:units]
     start, ages = np.median(seen[:, 0]), np.where(fleet.observed, times, 0)[:units].max(1)
@@ -65,19 +74,19 @@ def draw(rng, size):
     lives = np.minimum(lives, fleets.HORIZON * max(typical, 0.1))
 
     # The age of a cut must not depend on the unit's own life.
-    who, kind = units + np.arange(QUERIES), rng.random(QUERIES)
+    who, kind = units + np.arange(queries), rng.random(queries)
     span = np.where(kind < 0.65, 0.9 * typical, np.where(kind < 0.8, 1.6 * typical, np.roll(lives[who], 1)))
-    cuts = span * rng.uniform(0.03, 1, QUERIES)
+    cuts = span * rng.uniform(0.03, 1, queries)
     if (lives[:units] > ages).mean() > 0.4 and rng.random() < 0.5:  # The fleet that was fitted is the one predicted.
-        own = min(units, QUERIES) if units > 4 else 3 * units
+        own = min(units, queries) if units > 4 else 3 * units
         who[:own] = np.arange(own) % units
         cuts[:own] = ages[who[:own]] * np.where((np.arange(own) < units) & (rng.random(own) < 0.8), 1, rng.uniform(0.4, 1.5, own))
         cuts[own:] = np.where(rng.random() < 0.5, cuts[own:], -1)
-    known = (times[who] <= cuts[:, None]) & (rng.random((QUERIES, 1)) > 0.02)
+    known = (times[who] <= cuts[:, None]) & (rng.random((queries, 1)) > 0.02)
     now = np.where(known, times[who], 0).max(1)
-    now = np.where(known.any(1) | (rng.random(QUERIES) < 0.7), now, np.maximum(cuts, 0))
+    now = np.where(known.any(1) | (rng.random(queries) < 0.7), now, np.maximum(cuts, 0))
     asked = (cuts >= 0) & (now < lives[who]) & (lives[who] > times[who, 0])
-    distinct = np.isin(np.arange(QUERIES), np.unique(who, return_index=True)[1])
+    distinct = np.isin(np.arange(queries), np.unique(who, return_index=True)[1])
 
     def rows(index, mask):
         age = times[index] / oldest
@@ -86,13 +95,17 @@ def draw(rng, size):
 
     padded = np.minimum(np.arange(size), units - 1)
     training = rows(padded, fleet.observed[padded] & (np.arange(size) < units)[:, None])
+    running = rows(who, known)
+    if rng.random() < 0.06:
+        running.load[rng.random(queries) < 0.5, :, : rng.integers(1, 5)] = np.nan
     beyond = (np.minimum(lives_at_level(level), fleets.HORIZON * max(typical, 0.1))[padded] - ages[padded]) / oldest
     levels = (np.array([level, asked_level]) - start) / rise
     truth = now / oldest, (lives[who] - now) / oldest, asked, distinct
-    return training, fleet.categorical, levels, beyond, rows(who, known), *truth
+    return training, fleet.categorical, levels, beyond, running, *truth
 
 
 @jax.jit
+@jax.vmap
 def prepare(training, categorical, levels, beyond, running, now, remaining, asked, distinct):
     records = jax.vmap(partial(record, levels[:1]))(training)
     reference, scores, seen = reference_of(records)
@@ -107,22 +120,32 @@ def prepare(training, categorical, levels, beyond, running, now, remaining, aske
 
 def simulate(folder, count, seed):
     folder.mkdir(parents=True, exist_ok=True)
-    for size, (_, share, *_) in SIZES.items():
-        rng, tasks, began = np.random.default_rng([seed, size]), [], time.time()
-        while len(tasks) < count * share:
-            task = jax.tree.map(np.asarray, prepare(*draw(rng, size)))
-            if task.asked.any() and all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(task)):
-                tasks.append(jax.tree.map(lambda leaf: leaf.astype(np.float16) if leaf.shape[-1] in (24, task.queries.inputs.shape[-1]) else leaf.copy(), task))
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *tasks)
-        (folder / f"{size}-{seed}.pickle").write_bytes(pickle.dumps(jax.tree.leaves(stacked)))
-        print(f"{len(tasks)} fleets of up to {size} units in {time.time() - began:.0f} s", flush=True)
+    for size, (_, share, batch, *_) in SIZES.items():
+        source, parts, began = draws(np.random.default_rng([seed, size]), size), [], time.time()
+        while len(parts) * batch < count * share:
+            tasks = jax.device_get(prepare(*stacked([next(source) for _ in range(batch)], np.stack)))
+            finite = [np.isfinite(leaf).reshape(batch, -1).all(1) for leaf in jax.tree.leaves(tasks)]
+            tasks = tasks._replace(examples=tasks.examples._replace(cases=halved(tasks.examples.cases)))
+            parts.append(take_units(tasks._replace(queries=halved(tasks.queries)), np.all(finite, 0) & tasks.asked.any(1)))
+        tasks = stacked(parts, np.concatenate)
+        np.savez(folder / f"{size}-{seed}.npz", *jax.tree.leaves(tasks))
+        print(f"{len(tasks.asked)} fleets of up to {size} units in {time.time() - began:.0f} s", flush=True)
+
+
+def stacked(trees, join):
+    return jax.tree.map(lambda *leaves: join(leaves), *trees)
+
+
+def halved(cases):
+    """Half precision lets a hundred thousand fleets fit in memory."""
+    return cases._replace(inputs=cases.inputs.astype(np.float16), loads=cases.loads.astype(np.float16))
 
 
 def losses(weights, task):
     """The loss of one fleet; the log of its interval score; and its coverage."""
     task = jax.tree.map(lambda leaf: leaf.astype(np.float32) if leaf.dtype == np.float16 else leaf, task)
     regressions, _, encoded = network.regress(weights, task.examples)
-    queries, offset = network.encode(weights, task.queries), task.queries.offset[:, None]
+    queries, offset = network.encode(weights, regressions.baselines, task.queries), task.queries.offset[:, None]
     decoded = network.decode(weights, regressions, task.queries, queries)
     truth = jnp.log(task.remaining[:, None] + offset)
     lives = network.remaining_of(decoded.quantiles, offset)
@@ -149,7 +172,7 @@ def losses(weights, task):
     precision = 1 + jnp.sum(counts * shared / (1 - shared))
     pull = jnp.sum(counts * jnp.sqrt(shared) * scores / (1 - shared))
     copula = jnp.sum(counts * (scores**2 / (1 - shared) + jnp.log1p(-shared))) + jnp.log(precision) - pull**2 / precision
-    loss += 0.1 * copula / QUERIES
+    loss += 0.1 * copula / len(counts)
 
     low, high, actual = jnp.minimum(lives[:, 2], 3), jnp.minimum(lives[:, 6], 3), jnp.minimum(task.remaining, 3)
     score = high - low + 20 * (jnp.maximum(low - actual, 0) + jnp.maximum(actual - high, 0))
@@ -158,7 +181,7 @@ def losses(weights, task):
 
 def initial(rng, inputs):
     sizes = {
-        "encoder0": (inputs, HIDDEN),
+        "encoder0": (inputs + 15, HIDDEN),
         "encoder1": (HIDDEN, HIDDEN),
         "encoder2": (HIDDEN, network.ENCODED),
         "decoder0": (HIDDEN + 50, DECODER),
@@ -174,7 +197,7 @@ def load(folder):
     """For each size, the files' tasks."""
     structure = jax.tree.structure(Task(Landmarks(Cases(*range(5)), 0, 0, 0), 0, Cases(*range(5)), 0, 0, 0))
     return {
-        size: [structure.unflatten(pickle.loads(path.read_bytes())) for path in sorted(folder.glob(f"{size}-*.pickle"))]
+        size: [structure.unflatten(np.load(path).values()) for path in sorted(folder.glob(f"{size}-*.npz"))]
         for size in SIZES
     }
 

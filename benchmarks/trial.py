@@ -1,76 +1,83 @@
-"""Interval scores on measured data that the fit has not seen: `python -m benchmarks.trial [MODEL ...] [--other]`.
+"""Interval scores on measured data that the fit has not seen.
 
-The protocol and the peers' scores are those of field_trial.py, which lies beside the folder of measured data.
+    python -m benchmarks.trial [--folder FOLDER] [--model NAME] [SET ...]
+
+The folder holds a table for each set (unit, time, value, then any loads), and sets.csv, which gives each set's name,
+threshold and the best interval score of a peer. Its first nine sets served in development, and the rest did not.
+
+A set's units are dealt into three folds, and a model is fitted to two of them. Each unit of the third that reaches the
+threshold is cut at 25, 50 and 75% of the set's median life, and predicted from its last reading before the cut. Its
+true life is the first crossing of its readings. Predictions and true lives are capped at three median lives.
 """
 
 import argparse
-import runpy
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 import jaxprog as jp
+from benchmarks.fleets import crossings
 from benchmarks.measured import DATA
 
-OTHER = (
-    "carbon_film_resistor",
-    "stress_relaxation",
-    "metal_wear",
-    "led_tm21_example",
-    "led_lm80_means",
-    "nasa_battery_impedance",
-    "nasa_battery_capacity_raw",
-)
+LEVELS, CUTS, FOLDS, CAP, DEVELOPMENT = (0.05, 0.5, 0.95), (0.25, 0.5, 0.75), 3, 3, 9
 
 
-def protocol():
-    return runpy.run_path(str(DATA.parent / "field_trial.py"))
+def lives_of(table, threshold):
+    """NaN for a unit that never crosses the threshold, or starts beyond it."""
+    sign = np.sign(threshold - table.groupby("unit").value.first().median())
+
+    def life(unit):
+        times, wear = unit.time.to_numpy(float)[None], sign * unit.value.to_numpy(float)[None]
+        return crossings(times, wear, sign * threshold)[0] if wear[0, 0] < sign * threshold else np.inf
+
+    return pd.Series({name: life(unit) for name, unit in table.groupby("unit")}).replace(np.inf, np.nan)
 
 
-def usual_threshold(table):
-    """Nine tenths of the way from the median first reading to the median last one."""
-    readings = table.sort_values("time", kind="stable").groupby("unit").value
-    return 0.1 * readings.first().median() + 0.9 * readings.last().median()
+def scores(quantiles, truth):
+    """Of the 5, 50 and 95% quantiles, in % of the typical life in which they are given (Gneiting and Raftery 2007)."""
+    (low, median, high), truth = np.minimum(quantiles, CAP).T, np.minimum(truth, CAP)
+    miss = np.maximum(low - truth, 0) + np.maximum(truth - high, 0)
+    error, interval = np.abs(median - truth).mean(), np.mean(high - low + 20 * miss)
+    return {"error": 100 * error, "interval": 100 * interval, "covered": np.mean(miss == 0)}
 
 
-def life_table(trial):
-    """The baseline that ignores the readings: the predictive law of the log-normal lives of the training units."""
-
-    def predictor(train, running, threshold):
-        logs = np.log(trial["lives"](train, threshold).dropna())
-        law = stats.t(len(logs) - 1, logs.mean(), logs.std() * np.sqrt(1 + 1 / len(logs)))
-        age = running.groupby("unit", sort=False).time.max().to_numpy()[:, None]
-        surviving = law.sf(np.log(np.maximum(age, 1e-12)))
-        return np.exp(law.isf(surviving * (1 - np.array(trial["LEVELS"])))) - age
-
-    return predictor
-
-
-def other_sets(trial):
-    """Sets outside the trial. No peer was run on them, so the life table takes its place."""
-    sets = {}
-    for name in OTHER:
-        table = pd.read_csv(DATA / "other" / f"{name}.csv")[["unit", "time", "value"]].dropna()
-        threshold = usual_threshold(table)
-        try:
-            sets[name] = table, threshold, trial["score"](table, threshold, life_table(trial))["interval"]
-        except ValueError as error:
-            print(f"{name} is skipped, as a fold has no unit to predict ({error})")
-    return sets
+def trial(model, table, threshold):
+    lives, units = lives_of(table, threshold), dict(list(table.groupby("unit")))
+    predicted, truth = [], []
+    for fold in range(FOLDS):
+        held, running = lives.iloc[fold::FOLDS], []
+        for name, life in held.dropna().items():
+            for cut in CUTS:
+                seen = units[name][units[name].time <= cut * lives.median()]
+                if len(seen) and seen.time.max() < life:
+                    running.append(seen.assign(unit=len(running)))
+                    truth.append(life - seen.time.max())
+        if running:
+            fit = jp.fit(model, jp.Fleet.from_frame(table[~table.unit.isin(held.index)]), threshold=threshold)
+            predicted.append(jp.predict(fit, jp.Fleet.from_frame(pd.concat(running)), threshold).quantile(LEVELS))
+    return {"units": len(lives)} | scores(np.concatenate(predicted) / lives.median(), np.array(truth) / lives.median())
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", default=["auto"])
-    parser.add_argument("--other", action="store_true", help="use the sets outside the trial, against a life table")
-    options, trial = parser.parse_args(), protocol()
-    sets = other_sets(trial) if options.other else trial["load"]()
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("sets", nargs="*")
+    parser.add_argument("--folder", type=Path, default=DATA / "trial")
+    parser.add_argument("--model", default="auto")
+    options = parser.parse_args()
     warnings.simplefilter("ignore", jp.JaxprogWarning)
-    for model in options.models:
-        print(model)
-        trial["report"](sets, trial["jaxprog_predictor"](model))
+    index, rows = pd.read_csv(options.folder / "sets.csv", index_col="name"), {}
+    for name in options.sets or index.index:
+        row = trial(options.model, pd.read_csv(options.folder / f"{name}.csv"), index.threshold[name])
+        rows[name] = row | {"peer": index.peer[name], "ratio": row["interval"] / index.peer[name]}
+        print(f"{name:24s}", *(f"{key} {value:<6.3g}" for key, value in rows[name].items()), flush=True)
+    table = pd.DataFrame(rows).T
+    seen = table.index.isin(index.index[:DEVELOPMENT])
+    for title, part in {"development": table[seen], "unseen": table[~seen], "all": table}.items():
+        if len(part):
+            ratio = np.exp(np.log(part.ratio).mean())
+            print(f"{title}, {len(part)} sets: interval score / best peer {ratio:.3f}, covered {part.covered.mean():.3f}")
 
 
 if __name__ == "__main__":

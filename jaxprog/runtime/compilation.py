@@ -1,7 +1,9 @@
 """Compile and run the core's functions from the host."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -15,7 +17,9 @@ from jaxprog.runtime.mappings import MappingGuard
 
 # XLA stops at 256-bit vectors unless asked. Processors without wider ones ignore the request.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
-
+# The second option chooses XLA's older code generator, and is dropped where that is gone.
+_HASTY_OPTIONS = {"xla_backend_optimization_level": 1}, {"xla_cpu_use_fusion_emitters": False}
+_hasty: ContextVar[bool] = ContextVar("hasty", default=False)
 
 Runner = Callable[[Callable[..., PyTree], Packed], Packed]
 
@@ -34,6 +38,16 @@ def call_outside(function: Callable[..., Result], *args: PyTree) -> Result:
     return _runner()(function, jax.tree.map(in_force, Packed.of(args))).unpack()
 
 
+@contextmanager
+def compiled_hastily() -> Iterator[None]:
+    """For programs of hundreds of small kernels, which take far longer to compile than to run."""
+    token = _hasty.set(True)
+    try:
+        yield
+    finally:
+        _hasty.reset(token)
+
+
 def _runner() -> Runner:
     if not _runners:
         _runners.append(_outermost())
@@ -48,14 +62,21 @@ def _outermost() -> Runner:
         compiling.set()
         return call_packed(function, args)
 
-    jitted: Any = jax.jit(program, static_argnums=0, compiler_options=compiler_options())
-    guard = MappingGuard(jitted.clear_cache)
+    @cache
+    def jitted(hasty: bool) -> Any:
+        return jax.jit(program, static_argnums=0, compiler_options=compiler_options(hasty))
+
+    def clear() -> None:
+        for hasty in (False, True):
+            jitted(hasty).clear_cache()
+
+    guard = MappingGuard(clear)
 
     def run(function: Callable[..., PyTree], args: Packed) -> Packed:
         if compiling.is_set():
             compiling.clear()
             guard.check()
-        return jitted(function, args)
+        return jitted(_hasty.get())(function, args)
 
     return run
 
@@ -67,12 +88,12 @@ def wrap_calls(wrapper: Callable[[Runner], Runner]) -> None:
 
 @cache
 def compiler_options(hasty: bool = False) -> dict[str, Any] | None:
-    """`hasty` takes about a quarter off the time to compile, and may add as much to the time to run."""
+    """`hasty` takes up to half off the time to compile, and may add a quarter to the time to run."""
     if jax.default_backend() != "cpu":
         return None
-    options = _CPU_OPTIONS | ({"xla_backend_optimization_level": 1} if hasty else {})
-    try:
-        jax.jit(jnp.negative, compiler_options=options).lower(np.int32(0)).compile()
-    except jax.errors.JaxRuntimeError:  # XLA does not promise to keep its options.
-        return None
-    return options
+    options: dict[str, Any] = {}
+    for more in (_CPU_OPTIONS, *(_HASTY_OPTIONS if hasty else ())):
+        with suppress(jax.errors.JaxRuntimeError):  # XLA does not promise to keep its options.
+            jax.jit(jnp.negative, compiler_options=options | more).lower(np.int32(0)).compile()
+            options |= more
+    return options or None

@@ -22,7 +22,8 @@ class Cases(NamedTuple):
     """Times are in typical lives, and no input depends on the units of time or value.
 
     Attributes:
-        inputs: of the network. They begin with the unit's `measures`, standardised among units of its age.
+        inputs: of the network. They begin with the unit's `measures`, standardised among units of its age, and end
+            with their correlations with life.
         baselines: the response by the life table; by the curve at the usual pace and at three of the unit's own; and
             by two straight lines.
         spread: the life table's standard deviation of the response.
@@ -127,7 +128,7 @@ def cases_of(reference: Reference, conditions: Conditions, lives: LifeTable, uni
         jnp.arcsinh(2 * (baselines[..., 1:] - baselines[..., :1])),
         jnp.arcsinh((baselines[..., 2:5] - baselines[..., :1]) / spread[..., None]),
         _log(sd[..., (0, 1, 4, 6)] / height, 1e-3) + 1.5,
-        2 * interpolated(unit.age, reference.ages, lives.correlations)[..., :8],
+        2 * interpolated(unit.age, reference.ages, lives.correlations),
     ]
     return Cases(jnp.clip(jnp.concatenate(groups, axis=-1), -6, 6), baselines, spread, offset, loads)
 

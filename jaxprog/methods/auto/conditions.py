@@ -45,11 +45,12 @@ class Conditions(NamedTuple):
         return jnp.where(self.categorical, 2.0 * (a != b), (a - b) ** 2)
 
     def regressors(self, unit: Snapshot) -> tuple[Float[Array, "*units rank"], Float[Array, "*units"]]:
-        """The regressors, and the prior variance that they leave out, which is large for conditions never seen."""
+        """The regressors, and the prior variance that they leave out, which is large for loads that are new or missing."""
         loads = self.standardised(unit)
         regressors = self.kernel(loads[..., None, :], self.pivots) @ self.projection
         known = jnp.nan_to_num(loads, nan=-1)
-        return regressors, jnp.maximum(self.kernel(known, known) - jnp.sum(regressors**2, axis=-1), 0)
+        missing = jnp.sum(self.weights * (jnp.isnan(unit.load) & ~self.categorical), axis=-1)
+        return regressors, jnp.maximum(self.kernel(known, known) - jnp.sum(regressors**2, axis=-1), 0) + 2 * missing
 
 
 def conditions_of(

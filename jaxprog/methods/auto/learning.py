@@ -50,7 +50,7 @@ def learn(
         examples = examples_of(reference, conditions, lives, records, ends)
         whole, held, encoded = regress(weights, examples)
         cases, encoded = jax.tree.map(lambda leaf: in_folds(leaf[:, :-1]), (examples.cases, encoded))
-        decoded = jax.vmap(decode, (None, Regressions(None, 0, 0, 0), 0, 0))(weights, held, cases, encoded)  # type: ignore[arg-type]
+        decoded = jax.vmap(decode, (None, Regressions(None, None, 0, 0, 0), 0, 0))(weights, held, cases, encoded)  # type: ignore[arg-type]
         censored = jnp.broadcast_to(examples.censored[:, None], examples.weights.shape)
         remaining, counts, censored = (in_folds(each).ravel() for each in (examples.remaining, examples.weights, censored))
         quantiles, offset = decoded.quantiles.reshape(len(counts), -1), cases.offset.ravel()
@@ -68,7 +68,7 @@ def log_lives(
 ) -> tuple[Float[Array, " scores"], Number]:
     """One unit's log quantiles of the time to a level near that of `learnt`, and the share of error in common."""
     cases = cases_of(reference, conditions, learnt.lives, unit, level)
-    decoded = decode(weights, learnt.regressions, cases, encode(weights, cases))
+    decoded = decode(weights, learnt.regressions, cases, encode(weights, learnt.regressions.baselines, cases))
     lives = remaining_of(response_at(learnt.scores, decoded.quantiles), cases.offset)
     return jnp.log(lives * learnt.lives.typical), decoded.shared
 

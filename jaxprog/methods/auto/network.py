@@ -26,8 +26,9 @@ _ENCODED = {
     "scale": REGRESSIONS + 1,
     "weight": REGRESSIONS,
     "censoring": REGRESSIONS,
-    "gates": 7,
-    "basis": 48,
+    "gates": 10,
+    "relevance": _MEASURES,
+    "basis": 41,
     "position": 8,
     "group": _GROUPS,
 }
@@ -53,8 +54,13 @@ class Encoded(NamedTuple):
 
 
 class Regressions(NamedTuple):
-    """The posterior of the three regressions, and in each group the sums of their errors on held-out units."""
+    """The posterior of the three regressions, and in each group the sums of their errors on held-out units.
 
+    Attributes:
+        baselines: in each band of age, the mean error of each baseline, and the log of its scatter about that.
+    """
+
+    baselines: Float[Array, "bands 2 baselines"]
     centres: Float[Array, "centres position"]
     coefficients: Float[Array, "*folds regressions regressors"]
     covariance: Float[Array, "*folds regressions regressors regressors"]
@@ -70,22 +76,31 @@ class Decoded(NamedTuple):
     mix: Float[Array, "*cases regressions"]
 
 
-def encode(weights: Weights, cases: Cases) -> Encoded:
-    hidden = jax.nn.relu(_layer(weights, "encoder0", cases.inputs))
+def encode(weights: Weights, baselines: Float[Array, "bands 2 baselines"], cases: Cases) -> Encoded:
+    """`baselines` are those of `Regressions`."""
+    bias, scatter = jnp.split(_bands(cases) @ baselines.reshape(len(baselines), -1), 2, axis=-1)
+    usual = scatter.mean(-1, keepdims=True)
+    known = [jnp.arcsinh(bias * jnp.exp(-scatter)), 2 * (scatter - usual), usual + 1.5]
+    hidden = jax.nn.relu(_layer(weights, "encoder0", jnp.concatenate([cases.inputs, *known], axis=-1)))
     hidden += jax.nn.relu(_layer(weights, "encoder1", hidden))
     parts = jnp.split(_layer(weights, "encoder2", hidden), np.cumsum(list(_ENCODED.values()))[:-1], axis=-1)
-    mix, shift, scale, weight, censoring, gates, basis, position, group = parts
+    mix, shift, scale, weight, censoring, gates, relevance, basis, position, group = parts
 
     # At first the regressions start from the life table, the curve and the life table, and imputation from the curve.
     mix = mix.reshape(*mix.shape[:-1], -1, _BASELINES) + 3 * jnp.eye(_BASELINES)[np.array([0, 2, 0, 3])]
-    mean = jnp.sum(jax.nn.softmax(mix) * cases.baselines[..., None, :], axis=-1) + 0.3 * shift
-    scale = jnp.exp(_bounded(scale, 4)) * cases.spread[..., None]
-    scores, gate = cases.inputs[..., :_MEASURES], jnp.split(gates + 0.5, 7, axis=-1)
-    basis += jnp.arange(48) % 12 == 0
+    scores, gate = cases.inputs[..., :_MEASURES], jnp.split(gates + 0.5, 10, axis=-1)
+    corrected = cases.baselines + gate[7] * bias
+    mix = jax.nn.softmax(mix - (3 * gate[8] * scatter)[..., None, :] * jnp.array([0, 1, 1, 1])[:, None])
+    scale = jnp.exp(_bounded(scale, 4)) * jnp.sqrt(cases.spread[..., None] * jnp.exp(scatter.min(-1, keepdims=True)))
+    mean = jnp.sum(mix * corrected[..., None, :], axis=-1) + scale * shift
+    # Regressing on the baselines themselves stacks them.
+    stacked = gate[9] * _bounded((corrected - mean[..., 1:2]) / scale[..., 1:2], 6)
+    relevant = scores * (relevance + 0.5 * gate[0] * (0.5 + jnp.abs(cases.inputs[..., -_MEASURES:])))
+    basis += np.isin(np.arange(41), (0, 12, 29))
     blocks = (
-        *(basis[..., :12], gate[0] * scores, (gate[1] - 0.5) * scores, gate[2] * cases.loads[..., :12]),
-        *(basis[..., 12:36], gate[3] * cases.loads),
-        *(basis[..., 36:], jnp.repeat(4 * gate[4], _CENTRES, axis=-1)),
+        *(basis[..., :12], relevant, (gate[1] - 0.5) * scores, gate[2] * cases.loads[..., :12]),
+        *(basis[..., 12:29], stacked, gate[3] * cases.loads),
+        *(basis[..., 29:], jnp.repeat(4 * gate[4], _CENTRES, axis=-1)),
     )
     regressors = jnp.concatenate(blocks, axis=-1).reshape(*mean.shape[:-1], REGRESSIONS, REGRESSORS)
     direct = cases.inputs[..., np.array([0, 1, 2, 4, 5, 16, 17, 21])] * gate[6]
@@ -100,7 +115,8 @@ def regress(weights: Weights, examples: Landmarks) -> tuple[Regressions, Regress
     Unit i is in fold i mod `FOLDS`. A censored unit's life is imputed from its last reading, and weighs less as far
     as that is uncertain (after Buckley and James 1979).
     """
-    encoded = encode(weights, examples.cases)
+    baselines = _baseline_errors(examples)
+    encoded = encode(weights, baselines, examples.cases)
     last, rows = (jax.tree.map(lambda leaf, at=at: leaf[:, at], encoded) for at in (np.s_[-1:], np.s_[:-1]))
     offset, censored = examples.cases.offset, examples.censored[:, None]
     beyond = censored * remaining_of(last.mean[..., -1], offset[:, -1:])
@@ -127,8 +143,8 @@ def regress(weights: Weights, examples: Landmarks) -> tuple[Regressions, Regress
     counted = examples.weights / (1 + (doubt / examples.cases.spread[:, :-1]) ** 2)
     terms = jax.lax.stop_gradient(jnp.concatenate(columns, axis=-1) * in_folds(counted)[..., None])
     sums = jnp.einsum("fng,fns->fgs", in_folds(rows.group), terms)
-    whole = Regressions(centres, coefficients, covariance, sums.sum(0))
-    return whole, Regressions(centres, *held, sums.sum(0) - sums), encoded
+    whole = Regressions(baselines, centres, coefficients, covariance, sums.sum(0))
+    return whole, Regressions(baselines, centres, *held, sums.sum(0) - sums), encoded
 
 
 def decode(weights: Weights, regressions: Regressions, cases: Cases, encoded: Encoded) -> Decoded:
@@ -185,6 +201,26 @@ def remaining_of(response: Array, offset: Array) -> Array:
 def in_folds(array: Float[Array, "units landmarks ..."]) -> Float[Array, "folds cases ..."]:
     by_fold = array.reshape(-1, FOLDS, *array.shape[1:]).swapaxes(0, 1)
     return by_fold.reshape(FOLDS, -1, *array.shape[2:])
+
+
+def _bands(cases: Cases) -> Float[Array, "*cases bands"]:
+    """Weights that interpolate between four bands of age. The offset grows with age, from 0.03 to 0.18 at a life."""
+    position = jnp.clip(jnp.log(cases.offset / 0.035) / 0.55, 0, 3)
+    return jnp.maximum(1 - jnp.abs(position[..., None] - jnp.arange(4)), 0)
+
+
+def _baseline_errors(examples: Landmarks) -> Float[Array, "bands 2 baselines"]:
+    """A censored unit is carried on at its recent pace, and counts for less the further that is."""
+    cases, last = (jax.tree.map(lambda leaf, at=at: leaf[:, at], examples.cases) for at in (np.s_[:-1], np.s_[-1:]))
+    beyond = examples.censored[:, None] * (jnp.exp(last.baselines[..., 3]) - last.offset)
+    whole = examples.remaining + beyond + cases.offset
+    errors = (jnp.log(whole)[..., None] - cases.baselines).reshape(-1, _BASELINES)
+    bands = _bands(cases).reshape(len(errors), -1)
+    weights = (bands + 0.02) * (examples.weights * (1 - beyond / whole) ** 2).reshape(-1, 1)
+    total = weights.sum(0)[:, None]
+    bias = weights.T @ errors / (total + 0.01)
+    scatter = (weights.T @ jnp.abs(errors - bands @ bias) + 0.05 * cases.spread[0].mean()) / (total + 0.05)
+    return jnp.stack([bias, jnp.log(scatter + 0.005)], axis=1)
 
 
 def _design(encoded: Encoded, centres: Array) -> Array:

@@ -35,6 +35,7 @@ from jaxprog.results.predictor import Predictor
 from jaxprog.results.remaining import RemainingLife, remaining_life
 from jaxprog.results.state import State
 from jaxprog.runtime.batching import join_units, map_units
+from jaxprog.runtime.compilation import compiled_hastily
 
 # Batches of cases are padded to at least the first size, and to the second in a large fleet, so as to share programs.
 _FEW_CASES, _MANY_CASES = 128, 1024
@@ -216,6 +217,7 @@ class PriorFitted(Predictor):
         noise, start_sd = float(self.reference.noise), float(self.reference.start_sd)
         return np.where(units.count > 0, noise * np.sqrt(units.leverage.astype(np.float64)), np.hypot(noise, start_sd))
 
+    @compiled_hastily()
     def _log_lives(self, units: Snapshot, wear: PerUnit) -> tuple[Float[np.ndarray, "units scores"], PerUnit]:
         """`log_lives` from the two levels of the grid that lie around each unit's, weighted by their nearness."""
         position = np.interp(wear, self.levels, np.arange(len(self.levels))).round(4)

@@ -21,7 +21,7 @@ from jaxprog.methods.auto.records import record
 from jaxprog.methods.paths import Extent, read_twice
 from jaxprog.results.fit import Fit
 from jaxprog.results.summaries import SummaryTable, counted
-from jaxprog.runtime.compilation import call_compiled
+from jaxprog.runtime.compilation import call_compiled, compiled_hastily
 
 MOST_UNITS = 8192
 # Shares of the most wear that was seen. The threshold takes the place of the nearest.
@@ -37,6 +37,7 @@ def shipped_weights() -> Weights:
         return dict(np.load(file))
 
 
+@compiled_hastily()
 def fit_network(fleet: Fleet, extent: Extent, threshold: Threshold | None) -> Fit:
     """Some unit must have been read at two ages, and `extent` must show some wear."""
     sample = read_twice(fleet, MOST_UNITS)
