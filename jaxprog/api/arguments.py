@@ -1,5 +1,7 @@
 """Checks that the verbs share."""
 
+import dataclasses
+
 import equinox as eqx
 
 from jaxprog.core.filters.base import Filter
@@ -7,7 +9,7 @@ from jaxprog.core.model import Model
 from jaxprog.core.numerics.draws import Key
 from jaxprog.data.fleet import Fleet
 from jaxprog.errors import InputError, warn
-from jaxprog.methods.choice import predictor_of
+from jaxprog.methods.choice import predictor_of, tracker_of, unscreened
 from jaxprog.methods.state_space.predictor import Filtered, Uncertain
 from jaxprog.methods.state_space.tracking import UncertainState
 from jaxprog.results.fit import Fit
@@ -41,12 +43,14 @@ def tracked(model: Source, fleet: Fleet | State, filter: Filter | str | None, ke
         return predictor, predictor.track(as_fleet(fleet), key, filter=filter)
     if filter is not None:
         raise InputError("The state is tracked already, so filter= would have no effect. Pass it to jp.track.")
-    tracker = as_predictor(fleet.model)
-    if eqx.tree_equal(predictor, tracker):
-        return predictor, fleet
+    # A state has been screened already, or has not; that does not depend on what predicts from it.
+    predictor, tracker = unscreened(predictor), tracker_of(fleet)
+    if eqx.tree_equal(predictor, unscreened(tracker)):
+        return tracker, fleet
     if isinstance(fleet, UncertainState) and eqx.tree_equal(predictor, Filtered(fleet.central.model)):
-        return predictor, fleet.central
-    if isinstance(predictor, Uncertain) and eqx.tree_equal(Filtered(predictor.model), tracker):
+        central = dataclasses.replace(fleet.central, screening=fleet.screening)
+        return tracker_of(central), central
+    if isinstance(predictor, Uncertain) and eqx.tree_equal(Filtered(predictor.model), unscreened(tracker)):
         warn("The state was tracked with fit.model, so the parameters are taken as exact. Track with the fit itself.")
         return tracker, fleet
     raise InputError("The state was tracked with another model. Track the readings again with this one.")

@@ -1,5 +1,6 @@
 """The verb `fit`."""
 
+import dataclasses
 from typing import Never
 
 from jaxtyping import PRNGKeyArray
@@ -12,8 +13,9 @@ from jaxprog.core.model import Model
 from jaxprog.core.numerics.draws import as_key
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.thresholds import Threshold
-from jaxprog.errors import InputError, listing
+from jaxprog.errors import InputError, listing, warn
 from jaxprog.methods.choice import predictor_of
+from jaxprog.methods.screening.training import learn_screens, screened_training
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
 from jaxprog.runtime.progress import progress
@@ -27,6 +29,7 @@ def fit(
     freeze: Freeze | None = None,
     method: Fitter | str | None = None,
     uncertainty: Uncertainty | str | bool | None = "laplace",
+    screen: bool = True,
     key: PRNGKeyArray | int | None = None,
     **unknown: Never,
 ) -> Fit:
@@ -40,11 +43,13 @@ def fit(
         uncertainty: how to find the posterior of the parameters, which predictions from the fit average over:
             "laplace", "nuts", or a `Laplace` or `NUTS` with settings. False or None takes the estimates as
             exact, and True is "laplace".
+        screen: learn what a credible reading is, and judge every reading by that, now and when the fit tracks. False
+            uses all readings as they are.
     """
     if unknown:
         raise InputError(
-            f"fit has no option {listing(unknown)}. Its options are threshold, freeze, method, uncertainty and key;"
-            " other settings belong to the model or to the method."
+            f"fit has no option {listing(unknown)}. Its options are threshold, freeze, method, uncertainty, screen and"
+            " key; other settings belong to the model or to the method."
         )
     predictor, fleet = predictor_of(model.model if isinstance(model, Fit) else model), as_fleet(fleet)
     # Only what the user changed is passed on, so that a predictor can refuse what it has no use for.
@@ -53,4 +58,11 @@ def fit(
     if uncertainty not in ("laplace", True):
         given["uncertainty"] = uncertainty or None
     with progress("Fitting"):
-        return predictor.fit(fleet, as_key(key), threshold=threshold, **given)
+        screens = learn_screens(fleet, getattr(predictor, "model", predictor)) if screen else None
+        if screens is None:
+            return predictor.fit(fleet, as_key(key), threshold=threshold, **given)
+        training = screened_training(screens, fleet)
+        for note in training.notes:
+            warn(note)
+        result = predictor.fit(training.fleet, as_key(key), threshold=training.threshold(threshold, fleet), **given)
+    return dataclasses.replace(result, notes=(*training.notes, *result.notes), screens=screens)

@@ -52,8 +52,8 @@ def predict(
     """
     predictor, state = tracked(model, fleet, filter, as_key(key))
     options = {"direction": direction, "horizon": horizon, "simulate": simulate, "paths": paths, "load": load}
-    life = predictor.predict(state, prediction_options(state.metadata, threshold, as_key(key), **options))  # type: ignore[arg-type]
-    warn_of(life.units, life.codes)
+    life = predictor.predict(state, prediction_options(state.record, threshold, as_key(key), **options))  # type: ignore[arg-type]
+    warn_of(life.metadata, life.codes)
     return life
 
 
@@ -82,5 +82,5 @@ def forecast(
     paths = checked_paths(paths)
     given = {} if load is None else {"load": future_of(load, units, paths, as_key(key))}
     bands = predictor.forecast(state, np.sort(times), np.asarray(levels, np.float64), paths, as_key(key), **given)
-    warn_of(state.units, state.codes)
+    warn_of(state.record, state.codes)
     return np.take_along_axis(bands, times.argsort().argsort()[..., None], axis=1)

@@ -78,7 +78,7 @@ def refit(
     life = remaining_life(cases, law, health, options.threshold[owner], signs[owner], horizon, metadata.status[owner])
     codes = np.zeros(len(fleet), int)
     np.maximum.at(codes, owner, life.codes)
-    warn_of(fleet.units, codes)
+    warn_of(metadata, codes)
     if not converged.all():
         warn(
             f"{np.sum(~converged)} of {len(rows)} refits did not converge, in unit"

@@ -10,8 +10,10 @@ from jaxprog.core.filters.base import Filter
 from jaxprog.core.numerics.draws import as_key
 from jaxprog.core.numerics.tracing import is_traced
 from jaxprog.data.fleet import Fleet
-from jaxprog.data.metadata import UnitMetadata, admit
+from jaxprog.data.merge import with_columns
+from jaxprog.data.metadata import admit
 from jaxprog.errors import InputError, listing, warn
+from jaxprog.methods.choice import tracker_of
 from jaxprog.results.history import History
 from jaxprog.results.state import State
 from jaxprog.results.status import warn_of
@@ -51,8 +53,8 @@ def update(state: State, fleet: Fleet) -> Any:
     """
     if not isinstance(state, State):
         raise InputError(f"Expected a state from jp.track, not a {type(state).__name__}.")
-    updated = as_predictor(state.model).update(state, as_fleet(fleet))
-    _warn_of_left_out(fleet, state.metadata)
+    updated = tracker_of(state).update(state, as_fleet(fleet))
+    _warn_of_left_out(fleet, state)
     return _announced(updated)
 
 
@@ -63,10 +65,8 @@ def smooth(
     return as_predictor(model).history(as_fleet(fleet), as_key(key), filter=filter, smooth=True)
 
 
-def _warn_of_left_out(fleet: Fleet, known: UnitMetadata) -> None:
-    if fleet.values.shape[1] > (channels := len(known.labels.channels)):  # Some methods follow only the first.
-        fleet = fleet.replace(values=fleet.values[:, :channels])
-    arrivals = admit(fleet, known)
+def _warn_of_left_out(fleet: Fleet, state: State) -> None:
+    arrivals = admit(with_columns(fleet, state.record.labels, state.metadata.labels), state.record)
     if arrivals.left_out is not None and (count := arrivals.left_out.sum()):
         warn(
             f"Unit {listing(arrivals.metadata.units[arrivals.left_out > 0])}: {counted(count, 'reading')} left"
@@ -77,5 +77,5 @@ def _warn_of_left_out(fleet: Fleet, known: UnitMetadata) -> None:
 
 def _announced(state: State) -> State:
     if not is_traced(state):
-        warn_of(state.units, state.codes)
+        warn_of(state.record, state.codes)
     return state

@@ -8,9 +8,7 @@ from typing import Annotated, Any
 from typer import Option
 
 import jaxprog as jp
-from jaxprog.cli.output import tell
 from jaxprog.core.names import by_name, named_classes
-from jaxprog.data.metadata import UnitMetadata
 from jaxprog.errors import InputError, check_choice, listing
 from jaxprog.results.predictor import Predictor
 
@@ -37,10 +35,11 @@ class ModelChoice:
         list[str] | None,
         Option(metavar="COLUMN=LAW", help=f"How a load speeds ageing up: {listing(_LAWS)}. Repeat it for more."),
     ] = None
+    no_screen: Annotated[bool, Option("--no-screen", help="Use every reading as it is, however incredible.")] = False
 
     @property
     def given(self) -> list[str]:
-        return [f"--{name}" for name, value in vars(self).items() if value]
+        return [f"--{name.replace('_', '-')}" for name, value in vars(self).items() if value]
 
     def build(self) -> Any:
         laws = []
@@ -64,15 +63,6 @@ def future_load(entries: list[str] | None) -> dict[str, float] | None:
         return {name: float(value) for name, value in pairs} or None
     except ValueError:
         raise InputError(f"--load takes a number after the =, as in temp_c=55; not {listing(entries or ())}.") from None
-
-
-def tell_of_doubts(metadata: UnitMetadata) -> None:
-    """A unit that has failed shows only that in its status, so the doubtful ones are all named here."""
-    if metadata.doubtful.any():
-        tell(
-            f"warning: Unit {listing(metadata.units[metadata.doubtful], 40)}: the readings jump or drop to zero in a"
-            " way that wear does not explain. They were used as they are; check them before you trust the results."
-        )
 
 
 def _pairs(option: str, entries: Iterable[str] | None, example: str) -> list[tuple[str, str]]:

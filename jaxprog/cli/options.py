@@ -45,9 +45,15 @@ class Reader:
     time: Annotated[str | None, Option(help="The column of times or dates; or 'row' to count rows.")] = None
     value: Annotated[str | None, Option(help="The column of readings.")] = None
     loads: Annotated[list[str] | None, Option(help="A column of loads; repeat it for more.")] = None
+    facts: Annotated[list[str] | None, Option(help="A column that groups units, such as lot; repeat it for more.")] = (
+        None
+    )
     layout: Annotated[str | None, Option(help="'long', 'column-per-unit' or 'row-per-unit'.")] = None
     sheet: Annotated[str | None, Option(help="A sheet's name or number; or '*' for all.")] = None
-    start: Annotated[str | None, Option(help="Age counts from time 'zero' or each unit's 'first' row.")] = None
+    start: Annotated[
+        str | None,
+        Option(help="Age counts from time 'zero', each unit's 'first' row, or a column of installation dates."),
+    ] = None
     dates: Annotated[str | None, Option(help="'day-first' or 'month-first', for dates like 01/02/2024.")] = None
     decimal: Annotated[str | None, Option(help="The decimal mark, '.' or ','.")] = None
     encoding: Annotated[str | None, Option(help="The text's encoding, such as cp1251.")] = None

@@ -6,9 +6,14 @@ from enum import IntEnum
 class Status(IntEnum):
     """Where several apply to a unit, the highest is reported. From `DIVERGED` on, its life is NaN.
 
+    The core's verbs do not screen readings, so they never give `NOT_NEW` to `DOUBTFUL`, or `UNCONFIRMED`.
+
     Attributes:
-        DOUBTFUL: the readings jump in a way that wear does not explain. Only a `Fleet` is checked for this.
-        BAD_READING: a reading that is infinite or beyond 1e30, or an impossible load, was treated as missing.
+        NOT_NEW, RENEWED, JUMPED: the first reading shows wear, or there is a lasting step towards health or towards
+            failure. The unit is tracked from there, at the age that its wear suggests.
+        DOUBTFUL: the readings or their dates are unlike those of other units, and the answer may not hold.
+        BAD_READING: an incredible reading, or an impossible load, was treated as missing.
+        UNCONFIRMED: the last reading may be a fault of the sensor or a change in the unit; it is not used yet.
         FAILED: the chance that health has crossed the threshold is above 95%.
         DIVERGED: the model cannot follow the readings, or lacks a load that it needs.
         BAD_TIME: a reading's time is missing, negative, or earlier than the one before.
@@ -16,8 +21,12 @@ class Status(IntEnum):
 
     OK = 0
     NO_READINGS = 10
+    NOT_NEW = 11
+    RENEWED = 12
+    JUMPED = 13
     DOUBTFUL = 15
     BAD_READING = 20
+    UNCONFIRMED = 28
     FAILED = 30
     DIVERGED = 40
     BAD_TIME = 50

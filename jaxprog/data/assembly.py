@@ -6,12 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int, Shaped
 
-from jaxprog.data.ragged import Labels, RaggedArrays, Start, offsets_of
+from jaxprog.data.ages import RULES, aged, in_order_of, placeholders
+from jaxprog.data.ragged import Labels, PerUnit, RaggedArrays, Start, offsets_of
 from jaxprog.errors import InputError, check_choice, listing
 from jaxprog.runtime.batching import cores
 
-# Unix time passed this many seconds in 1985.
-_UNIX_TIME_FROM = 5e8
 _BLOCK = 1 << 15
 
 Numbers = ArrayLike | Sequence
@@ -26,11 +25,18 @@ def assemble(
     values: Float[np.ndarray, "rows channels"],
     loads: Float[np.ndarray, "rows loads"],
     labels: Labels,
-    start: Start,
+    start: str | PerUnit,
     notes: tuple[str, ...] = (),
+    are_dates: bool = False,
 ) -> RaggedArrays:
-    """A fleet from rows in any order; `owner` is each row's position in `units`. The fleet may keep the arrays."""
-    check_choice("start", start, ("auto", "zero", "first"))
+    """A fleet from rows in any order; `owner` is each row's position in `units`. The fleet may keep the arrays.
+
+    Args:
+        start: one of `RULES`, or the stamp at which each unit was new.
+        are_dates: the times are hours since 1970.
+    """
+    rule, installed = (start, None) if isinstance(start, str) else ("auto", start)
+    check_choice("start", rule, RULES)
     if not len(units):
         raise InputError("There are no units: the table is empty.")
     if len({str(name) for name in units}) < len(units):
@@ -42,6 +48,11 @@ def assemble(
                 f" {labels.time}. Fill it in or remove the row."
             )
         owner, time, values, loads = (column[~timeless] for column in (owner, time, values, loads))
+    misdated: tuple[str, ...] = ()
+    if (are_dates or rule != "zero") and (unset := placeholders(time, are_dates)) is not None:
+        misdated = tuple(map(str, units[np.unique(owner[unset])]))
+        notes += (f"Rows whose date is a placeholder such as 1970 were left out, in unit {listing(misdated)}.",)
+        owner, time, values, loads = (column[~unset] for column in (owner, time, values, loads))
 
     if _in_order(owner, time):
         offsets = np.searchsorted(owner, np.arange(len(units) + 1, dtype=owner.dtype))
@@ -53,8 +64,8 @@ def assemble(
                 lambda column: column.take(order, 0, mode="clip") if column.size else column, (time, values, loads)
             )
         offsets = offsets_of(lengths.result())
-    fleet = RaggedArrays(units, offsets, time, values, loads, np.zeros(len(units)), labels, notes)
-    return _aged(fleet, start)
+    fleet = RaggedArrays(units, offsets, time, values, loads, np.zeros(len(units)), labels, notes, misdated)
+    return aged(fleet, "first" if are_dates and rule == "auto" else rule, installed)
 
 
 def _in_order(owner: Int[np.ndarray, " rows"], time: Float[np.ndarray, " rows"]) -> bool:
@@ -101,27 +112,6 @@ def _packed(owner: Int[np.ndarray, " rows"], time: Float[np.ndarray, " rows"]) -
     return np.bitwise_and(keys, (1 << row_bits) - 1, out=keys), same
 
 
-def _aged(fleet: RaggedArrays, start: Start) -> RaggedArrays:
-    present = fleet.lengths > 0
-    if not present.any():
-        return fleet
-    first, last = fleet.time[fleet.offsets[:-1][present]], fleet.time[fleet.offsets[1:][present] - 1]
-    notes = fleet.notes
-    if start == "auto" and first.min() > max(_UNIX_TIME_FROM, 3 * (last - first).max()):
-        start = "first"
-        notes += (f"{fleet.labels.time} looks like Unix time, so age counts from each unit's first row.",)
-    if start == "first":
-        origin = np.zeros(len(fleet))
-        origin[present] = first
-        return fleet.replace(time=fleet.time - np.repeat(origin, fleet.lengths), start=origin, notes=notes)
-    if first.min() < 0:
-        raise InputError(
-            f"Unit {fleet.units[present][first.argmin()]} has a negative {fleet.labels.time} ({first.min():g}). Give"
-            " ages, or start='first' (--start first) to count from each unit's first row."
-        )
-    return fleet
-
-
 def fleet_from_arrays(
     times: Numbers, values: Numbers, loads: Mapping[str, Numbers], units: Sequence | None, start: Start
 ) -> RaggedArrays:
@@ -149,7 +139,8 @@ def fleet_from_arrays(
     load_table = np.array([column(name, load) for name, load in loads.items()]).reshape(len(loads), count * length).T
     labels = Labels(channels=Labels.for_channels(channels), loads=tuple(loads))
     owner = np.repeat(np.arange(count), length)
-    return assemble(names, owner, column("times", times), readings.reshape(-1, channels), load_table, labels, start)
+    origin = start if isinstance(start, str) else _numbers("start", in_order_of(names, start))
+    return assemble(names, owner, column("times", times), readings.reshape(-1, channels), load_table, labels, origin)
 
 
 def _numbers(name: str, array: Numbers) -> Float[np.ndarray, "..."]:

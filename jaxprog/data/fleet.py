@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Float
 from jaxprog.core.readings import Readings
 from jaxprog.core.stress import LoadRange
 from jaxprog.data.assembly import fleet_from_arrays
-from jaxprog.data.ragged import RaggedArrays, Start, seeds_of
+from jaxprog.data.ragged import RaggedArrays, Start, coded, seeds_of
 from jaxprog.data.timeline import only_loads, within_ranges
 from jaxprog.errors import listing, printable
 
@@ -30,6 +30,7 @@ class Fleet(RaggedArrays):
         time: str = "time",
         value: str | Sequence[str] = "value",
         loads: str | Sequence[str] | None = None,
+        facts: str | Sequence[str] | None = None,
         start: Start = "auto",
     ) -> "Fleet":
         """From a long table with a row per reading, in any order.
@@ -37,12 +38,15 @@ class Fleet(RaggedArrays):
         Args:
             value: the column of readings, or one for each channel.
             loads: the load columns; by default every other numeric column.
+            facts: columns that group units, such as lot or maker, which become loads of codes. By default, unless
+                `loads` is given, every column of text that stays the same for each unit.
             start: age counts from time "zero" or from each unit's "first" row. "auto" chooses "first" for dates,
-                which become hours, and for Unix time stamps.
+                which become hours, and for Unix time stamps. Or when each unit was installed, on the clock of
+                `time`: a column's name, or a mapping from unit names.
         """
         from jaxprog.data.frames import fleet_from_frame  # pandas is slow to import.
 
-        return plain_fleet(fleet_from_frame(frame, unit, time, value, loads, start))
+        return plain_fleet(fleet_from_frame(frame, unit, time, value, loads, start, facts))
 
     @staticmethod
     def from_arrays(
@@ -65,7 +69,10 @@ class Fleet(RaggedArrays):
 
         channels = ("value",) if self.values.shape[1] == 1 else self.labels.channels
         numbers = zip((*channels, *self.labels.loads), (*self.values.T, *self.loads.T), strict=True)
-        return pd.DataFrame({"unit": self.units[self.owner], "time": self.time, **dict(numbers)})
+        frame = pd.DataFrame({"unit": self.units[self.owner], "time": self.time, **dict(numbers)})
+        for name, levels in (each for each in self.labels.categories if each[0] in frame):
+            frame[name] = frame[name].map(dict(zip(coded(levels, np.arange(len(levels))), levels, strict=True)))
+        return frame
 
     def to_readings(self) -> Readings:
         """The fleet as arrays for `jaxprog.core`, padded with NaN and rounded to the floating-point type in force.
@@ -79,7 +86,7 @@ class Fleet(RaggedArrays):
             padded[real] = column
             return padded
 
-        loads = {name: table(column) for name, column in zip(self.labels.loads, self.loads.T, strict=True)}
+        loads = {name: table(self.loads[:, self.labels.loads.index(name)]) for name in self.labels.numeric}
         return Readings(table(self.time), table(self.values), loads=loads, seeds=seeds_of(self))
 
     def _checked_load(self, allowed: LoadRange) -> Float[np.ndarray, " rows"]:

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from jaxprog.data.ages import RULES, in_order_of
 from jaxprog.data.assembly import assemble
-from jaxprog.data.ragged import Labels, RaggedArrays, Start
+from jaxprog.data.ragged import Labels, PerUnit, RaggedArrays, Start, coded, is_fact
 from jaxprog.errors import InputError, listing
 
 _HOUR = pd.Timedelta(hours=1)
@@ -20,34 +21,97 @@ def fleet_from_frame(
     value: str | Sequence[str],
     loads: str | Sequence[str] | None,
     start: Start,
+    facts: str | Sequence[str] | None = (),
 ) -> RaggedArrays:
     """See `Fleet.from_frame`."""
-    channels = _as_list(value)
-    others = [name for name in frame.columns if name not in (unit, time, *channels)]
-    load_names = [n for n in others if pd.api.types.is_numeric_dtype(frame[n])] if loads is None else _as_list(loads)
-    for option, names in {"unit": [unit], "time": [time], "value": channels, "loads": load_names}.items():
+    channels, starts = _as_list(value), [start] if isinstance(start, str) and start not in RULES else []
+    others = [name for name in frame.columns if name not in (unit, time, *channels, *starts)]
+    fact_names = [] if facts is None else _as_list(facts)
+    numeric = [name for name in others if name not in fact_names and pd.api.types.is_numeric_dtype(frame[name])]
+    load_names = numeric if loads is None else _as_list(loads)
+    options = {"unit": [unit], "time": [time], "value": channels, "loads": load_names, "facts": fact_names}
+    for option, names in (options | {"start": starts}).items():
         for name in names:
             if (found := list(frame.columns).count(name)) != 1:
                 raise InputError(
                     f"The table has {found or 'no'} column{'s' * (found > 1)} named {name!r}; its columns are"
                     f" {listing(frame.columns, 12)}. Name the right one with {option}=."
+                    + f" start may also be {listing(RULES)}."
+                    * (option == "start")
                 )
     owner, units = pd.factorize(frame[unit])
     if (owner < 0).any():
         raise InputError(f"Row {frame.index[(owner < 0).argmax()]} has no {unit}. Fill it in or remove the row.")
+    if facts is None and loads is None:
+        texts = [name for name in others if frame.columns.is_unique and _is_text(frame[name])]
+        fact_names = [name for name in texts if is_fact(pd.factorize(frame[name])[0], owner)]
 
-    stamps, time_label = _plain_stamps(frame[time]), str(time)
-    if pd.api.types.is_datetime64_any_dtype(stamps):
-        stamps = stamps - pd.Timestamp(0, tz=stamps.dt.tz)
-        start = "first" if start == "auto" else start
-    if pd.api.types.is_timedelta64_dtype(stamps):
-        stamps, time_label = stamps / _HOUR, "hours"
-
-    unused = [name for name in others if name not in load_names]
+    stamps = _plain_stamps(frame[time])
+    origin: str | PerUnit
+    if starts:
+        origin = _origins(frame[start].groupby(owner).first(), stamps)
+    else:
+        origin = (
+            start if isinstance(start, str) else _origins(pd.Series(in_order_of(units, start), name="start"), stamps)
+        )
+    unused = [name for name in others if name not in (*load_names, *fact_names)]
     notes = (f"Columns not used: {listing(unused, 12)}.",) if unused else ()
-    labels = Labels(str(unit), time_label, tuple(map(str, channels)), tuple(map(str, load_names)))
-    values, load_table = _table(frame, channels), _table(frame, load_names)
-    return assemble(np.asarray(units), owner, _numbers(stamps), values, load_table, labels, start, notes)
+    time_label, categories = "hours" if stamps.dtype.kind in "Mm" else str(time), _categories(frame, fact_names)
+    labels = Labels(
+        str(unit),
+        time_label,
+        tuple(map(str, channels)),
+        tuple(map(str, (*load_names, *fact_names))),
+        tuple((str(name), levels) for name, (levels, _) in categories.items()),
+    )
+    load_table = np.column_stack([_table(frame, load_names), *(coded(*each) for each in categories.values())])
+    columns = _hours(stamps), _table(frame, channels), load_table
+    return assemble(np.asarray(units), owner, *columns, labels, origin, notes, stamps.dtype.kind == "M")
+
+
+def origins(given: Sequence, are_dates: bool) -> PerUnit:
+    """When each unit was new: as hours since 1970 if the times are dates, and otherwise as numbers."""
+    return _origins(pd.Series(given, name="start"), pd.Series([pd.Timestamp(0) if are_dates else 0.0], name="time"))
+
+
+def _origins(given: pd.Series, stamps: pd.Series) -> PerUnit:
+    """When each unit was new, on the clock of `stamps`. A date without a zone is in theirs."""
+    if stamps.dtype.kind != "M":
+        if (origins := _plain_stamps(given)).dtype.kind == "M":
+            raise InputError(f"start holds dates, but {stamps.name!r} does not. Give both on one clock.")
+        return _hours(origins)
+    try:
+        if pd.api.types.is_numeric_dtype(given) and given.notna().any():
+            raise ValueError("they are numbers")
+        dates = pd.to_datetime(given, format="ISO8601")
+    except (TypeError, ValueError) as error:
+        reason = str(error).partition(".")[0]
+        raise InputError(f"{stamps.name!r} holds dates, so start must too, such as 2024-03-01 ({reason}).") from None
+    return _hours(
+        dates.dt.tz_localize(stamps.dt.tz, ambiguous=True, nonexistent="shift_forward")
+        if dates.dt.tz is None
+        else dates
+    )
+
+
+def _hours(stamps: pd.Series) -> Float[np.ndarray, " rows"]:
+    """Dates and durations as hours, and numbers as they are."""
+    if stamps.dtype.kind == "M":
+        stamps = stamps - pd.Timestamp(0, tz=stamps.dt.tz)
+    return _numbers(stamps / _HOUR if stamps.dtype.kind == "m" else stamps)
+
+
+def _is_text(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype) or pd.api.types.infer_dtype(column) == "string"
+
+
+def _categories(frame: pd.DataFrame, names: list[str]) -> dict[str, tuple[tuple[str, ...], Int[np.ndarray, " rows"]]]:
+    """Each column's levels, and each row's position among them. 7.0 is the level 7, since a gap makes it so."""
+    found = {name: pd.factorize(frame[name]) for name in names}
+    return {
+        name: (tuple(f"{level:.15g}" if isinstance(level, float) else str(level).strip() for level in levels), position)
+        for name, (position, levels) in found.items()
+    }
 
 
 def _plain_stamps(stamps: pd.Series) -> pd.Series:

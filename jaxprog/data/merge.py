@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxprog.data.assembly import sorted_order
 from jaxprog.data.fleet import Fleet
-from jaxprog.data.ragged import offsets_of
+from jaxprog.data.ragged import Labels, offsets_of
 from jaxprog.errors import InputError, listing
 
 # Time stamps that agree to this share of their size are the same: an age is a difference of two large numbers.
@@ -17,7 +17,7 @@ _SAME_TIME = 1e-14
 def aligned(fleet: Fleet, tail: Fleet, since: Float[np.ndarray, " known"]) -> Fleet:
     """The fleet over the known units and then its new ones, with ages counted from the known starts."""
     labels = tail.labels
-    if fleet.values.shape[1] != len(labels.channels) or set(labels.loads) - set(fleet.labels.loads):
+    if fleet.values.shape[1] != len(labels.channels) or set(labels.numeric) - set(fleet.labels.loads):
         raise InputError(
             f"The new readings have the columns {listing(fleet.labels.channels + fleet.labels.loads)}, but the state"
             f" was tracked with {listing(labels.channels + labels.loads)}."
@@ -34,10 +34,23 @@ def aligned(fleet: Fleet, tail: Fleet, since: Float[np.ndarray, " known"]) -> Fl
     owner = position[fleet.owner]
     time = fleet.time + (fleet.start - start[position])[fleet.owner]
     time = np.where(_close(time, since[owner], start[owner]), since[owner], time)
-    loads = fleet.loads[:, [fleet.labels.loads.index(name) for name in labels.loads]]
+    columns, unknown = dict(zip(fleet.labels.loads, fleet.loads.T, strict=True)), np.full(len(time), np.nan)
+    loads = np.array([columns.get(name, unknown) for name in labels.loads]).reshape(len(labels.loads), len(time)).T
     order = sorted_order(owner, time, fleet.values[:, 0])
     offsets = offsets_of(np.bincount(owner, minlength=len(units)))
-    return Fleet(units, offsets, time[order], fleet.values[order], loads[order], start, labels)
+    return Fleet(units, offsets, time[order], fleet.values[order], loads[order], start, labels, (), fleet.misdated)
+
+
+def with_columns(fleet: Fleet, first: Labels, needed: Labels) -> Fleet:
+    """With empty columns for those that the first readings had, and that the predictor does without."""
+    absent = [name for name in first.loads if name not in fleet.labels.loads + needed.loads]
+    values, labels = fleet.values, dataclasses.replace(fleet.labels, loads=(*fleet.labels.loads, *absent))
+    if len(needed.channels) == 1 and values.shape[1] != (count := len(first.channels)):
+        values = np.pad(values[:, :count], ((0, 0), (0, max(count - values.shape[1], 0))), constant_values=np.nan)
+    elif not absent:
+        return fleet
+    loads = np.pad(fleet.loads, ((0, 0), (0, len(absent))), constant_values=np.nan)
+    return fleet.replace(values=values, loads=loads, labels=labels)
 
 
 def repeats(fleet: Fleet, tail: Fleet, at_last: Bool[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:

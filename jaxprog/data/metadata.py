@@ -2,6 +2,7 @@
 
 import dataclasses
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped, UInt32, UInt64
@@ -29,6 +30,9 @@ class UnitMetadata:
         seed: a hash of the name, so that a unit's random draws do not depend on the other units.
         tail: the readings at each unit's last time, to detect duplicates; and the loads logged since,
             which wait for the next reading.
+        misdated: whether a row was left out for its date, if any unit's was.
+        flags, remarks, shift: from a fit's screen, if there was one: a `Status`, the same in words, and what to add
+            to a unit's time to give its age since it was new.
     """
 
     labels: Labels
@@ -44,6 +48,10 @@ class UnitMetadata:
     seed: UInt32[np.ndarray, " units"]
     increments: IncrementStatistics
     tail: Fleet
+    misdated: Bool[np.ndarray, " units"] | None = None
+    flags: Int[np.ndarray, " units"] | None = None
+    remarks: Shaped[np.ndarray, " units"] | None = None
+    shift: Float[np.ndarray, " units"] | None = None
 
     def __len__(self) -> int:
         return len(self.units)
@@ -55,8 +63,9 @@ class UnitMetadata:
 
     @cached_property
     def status(self) -> Int[np.ndarray, " units"]:
-        troubles = self.junk, self.doubtful, self.count == 0
-        return np.select(troubles, [Status.BAD_READING, Status.DOUBTFUL, Status.NO_READINGS], Status.OK)
+        troubles = self.junk, self.doubtful | (self.misdated is not None and self.misdated), self.count == 0
+        codes = np.select(troubles, [Status.BAD_READING, Status.DOUBTFUL, Status.NO_READINGS], Status.OK)
+        return codes if self.flags is None else np.maximum(codes, self.flags)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -93,6 +102,28 @@ def admit(fleet: Fleet, known: UnitMetadata | None = None) -> Arrivals:
     return derived(fleet)["admitted"][1]
 
 
+def overlaid(base: UnitMetadata, top: UnitMetadata, chosen: Bool[np.ndarray, " units"]) -> UnitMetadata:
+    """`base` with the records of the chosen units from `top`, which is of the same units."""
+
+    def picked(under: Any, over: Any) -> dict[str, Any]:
+        names = [field.name for field in dataclasses.fields(under) if field.name != "units"]
+        pairs = {name: (getattr(under, name), getattr(over, name)) for name in names}
+        return {
+            name: where_units(chosen, b, a)
+            for name, (a, b) in pairs.items()
+            if isinstance(a, np.ndarray) and b is not None
+        }
+
+    tail = merge.joined(base.tail.keep(~chosen[base.tail.owner]), top.tail.keep(chosen[top.tail.owner]))
+    increments = IncrementStatistics(**picked(base.increments, top.increments))
+    return dataclasses.replace(base, **picked(base, top), increments=increments, tail=tail)
+
+
+def where_units(chosen: Bool[np.ndarray, " units"], one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """`np.where` along the first axis."""
+    return np.where(chosen.reshape(-1, *[1] * (one.ndim - 1)), one, other)
+
+
 def extended(column: np.ndarray, units: int, fill: float) -> np.ndarray:
     """A per-unit array with entries added for new units."""
     return np.concatenate([column, np.full((units - len(column), *column.shape[1:]), fill, column.dtype)])
@@ -122,6 +153,7 @@ def _carried_on(fleet: Fleet, known: UnitMetadata) -> Arrivals:
         junk=extended(known.junk, units, False) | new.junk,
         load=np.where(np.isnan(new.load), load, new.load),
         increments=new.increments.after(known.increments),
+        misdated=_either(new.misdated, None if known.misdated is None else extended(known.misdated, units, False)),
         tail=merge.joined(tail.keep(tail.observed & (tail.time == new.time[tail.owner])), new.tail),
     )
     return Arrivals(used, metadata, since, np.where(sent_again, 0, stale.lengths))
@@ -149,8 +181,13 @@ def _metadata(
         load=np.array(loads).reshape(len(loads), len(fleet)).T,
         seed=seeds_of(fleet),
         increments=IncrementStatistics.of(used, before),
-        tail=fleet.keep(in_tail).replace(notes=()),
+        tail=fleet.keep(in_tail).replace(notes=(), misdated=()),
+        misdated=np.isin(fleet.units.astype(str), fleet.misdated) if fleet.misdated else None,
     )
+
+
+def _either(one: np.ndarray | None, other: np.ndarray | None) -> np.ndarray | None:
+    return other if one is None else one if other is None else one | other
 
 
 def _in_tail(fleet: Fleet, time: Float[np.ndarray, " units"]) -> Bool[np.ndarray, " rows"]:

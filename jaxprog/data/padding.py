@@ -110,7 +110,7 @@ def map_fleet(
             return map_units(_on_schedule, common, (*readings[2:], own), floats_per_unit=floats, **options)
         return map_units(function, shared, (readings, *own), floats_per_unit=floats, **options)
 
-    groups = _length_groups(fleet.lengths)
+    groups = length_groups(fleet.lengths)
     if len(groups) == 1:
         return run(fleet, slice(None))
     results = join_units([run(fleet.take(group), group) for group in groups])
@@ -124,7 +124,8 @@ def _on_schedule(
     return function(*shared, Rows(time, dt, value, load), *item)
 
 
-def _length_groups(lengths: Int[np.ndarray, " units"]) -> list[Int[np.ndarray, " n"]]:
+def length_groups(lengths: Int[np.ndarray, " units"]) -> list[Int[np.ndarray, " n"]]:
+    """The positions of units that are near enough in length to be padded together."""
     if len(lengths) * lengths.max() <= max(3 * lengths.sum(), _CHEAP_ROWS):
         return [np.arange(len(lengths))]
     size_class = np.log2(np.maximum(lengths, 16)) // 2

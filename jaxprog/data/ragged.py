@@ -3,9 +3,9 @@
 import dataclasses
 import itertools
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, Literal, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped, UInt32
@@ -14,8 +14,10 @@ from jaxprog.core.readings import JUNK_FROM
 from jaxprog.errors import InputError, listing
 
 _BLOCK_ROWS = 1 << 17
+_MOST_LEVELS = 30
 
-Start = Literal["auto", "zero", "first"]
+# "auto", "zero" or "first"; or when each unit was installed, as a column's name or by unit name.
+Start = str | Mapping[Any, Any]
 PerUnit = Float[np.ndarray, " units"]
 
 
@@ -38,6 +40,11 @@ class Labels:
         """The loads whose numbers are codes. A level has the same code in every fleet."""
         return tuple(name for name, _ in self.categories if name in self.loads)
 
+    @property
+    def numeric(self) -> tuple[str, ...]:
+        """The other loads."""
+        return tuple(name for name in self.loads if name not in self.categorical)
+
     @staticmethod
     def for_channels(count: int) -> tuple[str, ...]:
         """Names for channels that came without any."""
@@ -57,6 +64,7 @@ class RaggedArrays:
         loads: what was in force from the row before up to this one.
         start: what was subtracted from each unit's time stamps to give its age.
         notes: how the input was understood, where that was not obvious.
+        misdated: the names of the units that had a row left out for its date.
     """
 
     units: Shaped[np.ndarray, " units"]
@@ -67,6 +75,7 @@ class RaggedArrays:
     start: Float[np.ndarray, " units"]
     labels: Labels = Labels()
     notes: tuple[str, ...] = ()
+    misdated: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         # Device layouts are cached, so the rows must not change under them.
@@ -181,3 +190,16 @@ def reduced(operation: np.ufunc, column: np.ndarray, offsets: Int[np.ndarray, " 
 def seeds_of(fleet: RaggedArrays) -> UInt32[np.ndarray, " units"]:
     """A hash of each unit's name, so that its random draws do not depend on its company."""
     return np.array([zlib.crc32(str(name).encode(errors="replace")) for name in fleet.units.tolist()], np.uint32)
+
+
+def coded(levels: Sequence[str], position: Int[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
+    """A category as a load. A code follows from its level's text, and is exact in float32. Position -1 is missing."""
+    return np.array([*(zlib.crc32(level.encode(errors="replace")) >> 8 for level in levels), np.nan])[position]
+
+
+def is_fact(position: Int[np.ndarray, " rows"], owner: Int[np.ndarray, " rows"]) -> bool:
+    """Whether a column of text gives each unit one level, and groups units rather than naming them."""
+    known, levels = position >= 0, np.full(owner.max(initial=0) + 1, -1)
+    levels[owner[known]] = position[known]
+    steady = known.any() and (levels[owner[known]] == position[known]).all()
+    return bool(steady and position.max() < max(_MOST_LEVELS, len(levels) // 2))

@@ -22,6 +22,8 @@ from jaxprog.evaluation.backtest import Backtest, Predictions
 from jaxprog.methods.cases import Cuts, Ends, cut_rows, first_crossings, usual_stride
 from jaxprog.methods.choice import predictor_of
 from jaxprog.methods.cross_validation import CrossValidation, Fold, Outcomes, Positions, unit_folds
+from jaxprog.methods.screening.sifting import sift
+from jaxprog.methods.screening.training import learn_screens
 from jaxprog.results.fit import Fit
 from jaxprog.results.options import prediction_options
 from jaxprog.results.predictor import Predictor
@@ -75,7 +77,7 @@ def backtest(
     if signs is None:
         # Most new units work, so the threshold lies on the failing side of most first readings.
         signs = np.full(len(fleet), -1.0 if np.nansum(np.sign(checked.threshold - metadata.first)) < 0 else 1.0)
-    ends = _ends(fleet, checked.threshold, signs, failures or {})
+    ends = _ends(_credible(model, fleet, fit_options or {}), checked.threshold, signs, failures or {})
     rows = _cuts(fleet, ends, at, every)
     outcomes = Outcomes.of(fleet, rows, checked.threshold, signs, ends)
     splits = unit_folds(np.arange(len(fleet)) % folds, outcomes.owner) if folds else [Fold(np.arange(len(rows)))]
@@ -104,7 +106,7 @@ def backtest(
     method = f"{name}, fitted to the other units in each of {folds} folds" if folds else f"{name}, as given"
     codes = np.full(len(fleet), Status.OK)
     np.maximum.at(codes, outcomes.owner, np.where(predictions.codes == Status.FAILED, Status.OK, predictions.codes))
-    warn_of(fleet.units, np.maximum(codes, metadata.status))
+    warn_of(metadata, codes)
     if outcomes.censored.all():
         warn("No predicted unit reaches the threshold, so most scores are unknown. Try a threshold that some reach.")
     return Backtest(method, metadata, ends, outcomes.owner, fleet.time[rows], predictions, coverage, checked.horizon)
@@ -122,6 +124,14 @@ def _checked_folds(folds: int | None, model: Source | str, fleet: Fleet, has_fit
     if folds is not None and not (isinstance(folds, int | np.integer) and 2 <= folds <= len(fleet)):
         raise InputError(f"folds must be a whole number from 2 to the {len(fleet)} units, or 0, not {folds}.")
     return folds or min(_FOLDS, len(fleet))
+
+
+def _credible(model: Source | str, fleet: Fleet, fit_options: Mapping[str, Any]) -> Fleet:
+    """Without the readings that the fit would set aside, which must not pass for failures."""
+    screens = model.screens if isinstance(model, Fit) else None
+    if not isinstance(model, Fit) and fit_options.get("screen", True):
+        screens = learn_screens(fleet, getattr(predictor_of(model), "model", None))
+    return fleet if screens is None else sift(screens, fleet).cleaned
 
 
 def _ends(fleet: Fleet, threshold: PerUnit, direction: PerUnit, failures: Mapping[Any, float]) -> Ends:

@@ -1,15 +1,31 @@
 """From whatever a user passes as a model to the predictor that serves it."""
 
+import dataclasses
+
 from jaxprog.core.model import Model
 from jaxprog.core.names import by_name
+from jaxprog.methods.screening.predictor import Screened
 from jaxprog.methods.state_space.predictor import Filtered, Uncertain
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
+from jaxprog.results.state import State
 
 
 def predictor_of(source: Fit | Model | Predictor | str) -> Predictor:
-    """The predictor behind a fit, a model or a model's name. A fit brings the uncertainty of its parameters."""
+    """The predictor behind a fit, a model or a model's name. A fit brings its screen and its posterior."""
+    if isinstance(source, Fit) and source.screens is not None:
+        return Screened(predictor_of(dataclasses.replace(source, screens=None)), source.screens)
     if isinstance(source, Fit) and source.posterior is not None:
         return Uncertain(source.model, source.posterior.draws)
     chosen = by_name("model", source.model if isinstance(source, Fit) else source, Model, Predictor)
     return Filtered(chosen) if isinstance(chosen, Model) else chosen
+
+
+def tracker_of(state: State) -> Predictor:
+    """The predictor that tracked a state."""
+    predictor = predictor_of(state.model)
+    return predictor if state.screening is None else Screened(predictor, state.screening.screens)
+
+
+def unscreened(predictor: Predictor) -> Predictor:
+    return predictor.inner if isinstance(predictor, Screened) else predictor

@@ -34,7 +34,7 @@ class Lives(Protocol):
     def units(self) -> np.ndarray: ...
 
     @property
-    def time(self) -> PerUnit: ...
+    def age(self) -> PerUnit: ...
 
     def quantile(self, levels: np.ndarray) -> np.ndarray: ...
 
@@ -81,7 +81,7 @@ def replacement_time(life: Lives, cost_ratio: float | PerUnit) -> PerUnit:
         raise InputError("cost_ratio is a failure's cost over a planned replacement's: finite, and at least 1.")
     quantiles = np.nan_to_num(life.quantile(_KNOTS), nan=0, posinf=np.inf)
     median = quantiles[:, np.abs(_KNOTS - 0.5).argmin()]
-    reach = np.minimum(_LIVES_CREDITED * (life.time + median) - life.time, life.horizon)
+    reach = np.minimum(_LIVES_CREDITED * (life.age + median) - life.age, life.horizon)
     lasting = np.isinf(reach)
     reach = np.where(lasting, 0, reach)[:, None]
     knots = np.hstack([0 * reach, np.minimum(quantiles, reach), reach])
@@ -90,7 +90,7 @@ def replacement_time(life: Lives, cost_ratio: float | PerUnit) -> PerUnit:
 
     times = np.cumsum(steps, axis=1)
     chance = life.cdf(times)
-    service = life.time[:, None] + np.cumsum(steps * (1 - (chance + np.roll(chance, 1, axis=1)) / 2), axis=1)
+    service = life.age[:, None] + np.cumsum(steps * (1 - (chance + np.roll(chance, 1, axis=1)) / 2), axis=1)
     value = service / (1 + (ratio[:, None] - 1) * chance)  # The inverse of the cost per unit of time.
     pays = value.max(1) > (1 + _LEAST_SAVING) * value[:, -1]
     best = np.where(pays, times[np.arange(len(life.codes)), value.argmax(1)], np.inf)

@@ -46,7 +46,14 @@ def to_csv(frame: "pd.DataFrame") -> str:
 
 def to_text(frame: "pd.DataFrame") -> str:
     """Aligned columns for a terminal."""
-    return _with_text(frame, printable).to_string(**_style(frame))
+    if "note" not in frame or not len(frame):
+        return _with_text(frame, printable).to_string(**_style(frame))
+    # Sentences would be pushed to the right, as numbers are.
+    lines, notes = (
+        to_text(frame.drop(columns="note")).split("\n"),
+        ["note" * bool((frame.note != "").any()), *frame.note],
+    )
+    return "\n".join(f"{line}  {printable(note)}".rstrip() for line, note in zip(lines, notes, strict=True))
 
 
 def to_html(frame: "pd.DataFrame", caption: str = "") -> str:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxprog.core.names import describe
 from jaxprog.core.parameters import parameters
+from jaxprog.results.screening import Screens
 from jaxprog.results.summaries import Block, Report, SummaryTable, as_html, as_text, counted, shown
 
 
@@ -44,6 +45,7 @@ class Fit(eqx.Module):
         standard_errors: of the free parameters, from the observed information.
         unidentified: the parameters that the data do not pin down. Their standard errors are the posterior's.
         posterior: the draws of the parameters that predictions from this fit average over.
+        screens: what the training fleet makes credible, by which every later reading is judged.
     """
 
     model: Any
@@ -59,6 +61,7 @@ class Fit(eqx.Module):
     standard_errors: dict[str, float | np.ndarray] = eqx.field(default_factory=dict)
     unidentified: tuple[str, ...] = ()
     posterior: Posterior | None = None
+    screens: Screens | None = None
 
     @property
     def parameters(self) -> dict[str, float | np.ndarray]:

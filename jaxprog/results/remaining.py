@@ -15,7 +15,7 @@ from jaxprog.core.numerics.vectorising import take_units
 from jaxprog.data.metadata import UnitMetadata
 from jaxprog.errors import InputError
 from jaxprog.results import decisions
-from jaxprog.results.status import status_words
+from jaxprog.results.status import status_words, unit_notes
 from jaxprog.results.summaries import ROWS_SHOWN, Tabular, counted
 from jaxprog.runtime.batching import map_units
 
@@ -66,6 +66,16 @@ class RemainingLife(Tabular):
     def status(self) -> Shaped[np.ndarray, " units"]:
         return status_words(self.codes)
 
+    @property
+    def notes(self) -> Shaped[np.ndarray, " units"]:
+        """What befell each unit, in words; empty for most."""
+        return unit_notes(self.metadata, self.codes)
+
+    @property
+    def age(self) -> PerUnit:
+        """The service that each unit has given. It differs from `time` for one that was renewed or was not new."""
+        return self.time if self.metadata.shift is None else self.time + self.metadata.shift
+
     def __len__(self) -> int:
         return len(self.metadata)
 
@@ -95,11 +105,11 @@ class RemainingLife(Tabular):
         return np.minimum(self.quantile(levels), self.horizon[:, None]) @ weights
 
     def to_frame(self, levels: Sequence[float] = (0.05, 0.5, 0.95)) -> "pd.DataFrame":
-        """A row per unit: unit, time, health, a quantile for each level, p_failed, p_never and status."""
+        """A row per unit: unit, time, health, a quantile for each level, p_failed, p_never, status and note."""
         import pandas as pd
 
         lives = {f"rul_p{100 * level:02g}": life for level, life in zip(levels, self.quantile(levels).T, strict=True)}
-        chances = {"p_failed": self.p_failed, "p_never": self.p_never, "status": self.status}
+        chances = {"p_failed": self.p_failed, "p_never": self.p_never, "status": self.status, "note": self.notes}
         return pd.DataFrame({"unit": self.units, "time": self.time, "health": self.health, **lives, **chances})
 
     def ranking(self, within: float | PerUnit) -> "pd.DataFrame":

@@ -9,7 +9,8 @@ from jaxtyping import Float, Int, Shaped
 
 from jaxprog.data.metadata import UnitMetadata
 from jaxprog.results.history import History
-from jaxprog.results.status import status_words
+from jaxprog.results.screening import Screening
+from jaxprog.results.status import status_words, unit_notes
 from jaxprog.results.summaries import Tabular, counted
 
 if TYPE_CHECKING:
@@ -22,10 +23,12 @@ class State(Tabular):
     Attributes:
         model: what tracked it.
         history: the estimates at every row, if `track` was asked for them.
+        screening: what a fit's screen made of the readings. The rest of the state knows only those that it passed.
     """
 
     model: eqx.AbstractVar[Any]
     history: History | None = eqx.field(default=None, kw_only=True)
+    screening: Screening | None = eqx.field(default=None, kw_only=True)
 
     if TYPE_CHECKING:  # Either a field or a property will do, which a type checker cannot tell from `AbstractVar`.
 
@@ -46,23 +49,33 @@ class State(Tabular):
         return self.metadata.status
 
     @property
+    def record(self) -> UnitMetadata:
+        """The metadata of the readings as they came."""
+        return self.metadata if self.screening is None else self.screening.metadata
+
+    @property
     def units(self) -> Shaped[np.ndarray, " units"]:
         return self.metadata.units
 
     @property
     def time(self) -> Float[np.ndarray, " units"]:
         """The age at each unit's last reading."""
-        return self.metadata.time
+        return self.record.time
 
     @property
     def status(self) -> Shaped[np.ndarray, " units"]:
-        return status_words(self.codes)
+        return status_words(np.maximum(self.codes, self.record.status))
+
+    @property
+    def notes(self) -> Shaped[np.ndarray, " units"]:
+        """What befell each unit, in words; empty for most."""
+        return unit_notes(self.record, self.codes)
 
     def to_frame(self) -> "pd.DataFrame":
         import pandas as pd
 
         columns = {"unit": self.units, "time": self.time, "readings": self.metadata.count}
-        return pd.DataFrame(columns | {"health": self.health, "status": self.status})
+        return pd.DataFrame(columns | {"health": self.health, "status": self.status, "note": self.notes})
 
     def _heading(self) -> tuple[str, int]:
         units = len(self.metadata)

@@ -1,18 +1,24 @@
-"""A unit's status as a word in tables, and as a sentence in warnings."""
+"""A unit's status as a word in tables, and as sentences in its note and in warnings."""
 
 import numpy as np
 from jaxtyping import Int, Shaped
 
 from jaxprog.core.status import Status
+from jaxprog.data.metadata import UnitMetadata
 from jaxprog.errors import listing, warn
 
 _SENTENCES = {
-    Status.BAD_READING: "a reading is infinite or beyond 1e30, and was treated as missing",
     Status.DIVERGED: (
-        "the model cannot follow the readings, so the results are NaN. Look for a wild reading, a missing load, a"
-        " noise_sd of zero with readings that disagree, or a step function that needs max_step"
+        "The model cannot follow the readings, so the results are NaN. Look for a wild reading, a missing load, a"
+        " noise_sd of zero with readings that disagree, or a step function that needs max_step."
     ),
 }
+_JUNK = "A reading is infinite or beyond 1e30, and was treated as missing."
+_JUMPS = (
+    "The readings jump or drop to zero in a way that wear does not explain. They were used as they are: check them."
+)
+_MISDATED = "A row was left out, since its date is a placeholder such as 1970."
+_MOST_WARNINGS = 5
 
 
 def status_words(codes: Int[np.ndarray, " units"]) -> Shaped[np.ndarray, " units"]:
@@ -20,8 +26,27 @@ def status_words(codes: Int[np.ndarray, " units"]) -> Shaped[np.ndarray, " units
     return np.array([Status(code).name.lower() for code in present], object)[position]
 
 
-def warn_of(units: Shaped[np.ndarray, " units"], codes: Int[np.ndarray, " units"]) -> None:
-    """One warning for each kind of trouble, naming the units."""
-    for status, sentence in _SENTENCES.items():
-        if (affected := units[codes == status]).size:
-            warn(f"Unit{'s' * (affected.size > 1)} {listing(affected)}: {sentence}.")
+def unit_notes(metadata: UnitMetadata, codes: Int[np.ndarray, " units"]) -> Shaped[np.ndarray, " units"]:
+    """All that befell each unit, of which its status tells only the gravest."""
+    notes = np.full(len(metadata), "", object) if metadata.remarks is None else metadata.remarks.copy()
+    troubles = {_MISDATED: metadata.misdated, _JUNK: metadata.junk, _JUMPS: metadata.doubtful}
+    for sentence, units in (troubles | {text: codes == status for status, text in _SENTENCES.items()}).items():
+        if units is not None and units.any():
+            notes[units] = [f"{note} {sentence}".lstrip() for note in notes[units]]
+    return notes
+
+
+def warn_of(metadata: UnitMetadata, codes: Int[np.ndarray, " units"]) -> None:
+    """A warning for each of the gravest notes, with the units that have it; and one that names the rest."""
+    codes = np.maximum(codes, metadata.status)
+    if not (codes > Status.NO_READINGS).any():
+        return
+    notes = unit_notes(metadata, codes)
+    noted = np.flatnonzero(notes != "")
+    groups: dict[str, list] = {}
+    for unit in noted[np.argsort(-codes[noted], kind="stable")]:
+        groups.setdefault(notes[unit], []).append(metadata.units[unit])
+    for note, units in list(groups.items())[:_MOST_WARNINGS]:
+        warn(f"Unit{'s' * (len(units) > 1)} {listing(units, 40)}: {note[0].lower()}{note[1:]}")
+    if rest := [unit for units in list(groups.values())[_MOST_WARNINGS:] for unit in units]:
+        warn(f"The column `note` also tells of trouble with unit {listing(rest, 40)}.")

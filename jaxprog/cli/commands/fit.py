@@ -6,10 +6,9 @@ from typing import Annotated
 from typer import Option
 
 import jaxprog as jp
-from jaxprog.cli.models import ModelChoice, tell_of_doubts
+from jaxprog.cli.models import ModelChoice
 from jaxprog.cli.options import File, OptionalThreshold, Reader, grouped, threshold_of
 from jaxprog.cli.output import say, tell
-from jaxprog.data.metadata import admit
 from jaxprog.errors import InputError
 
 
@@ -27,8 +26,8 @@ def fit(
         raise InputError(f"--out {out} would overwrite the readings. Give another name.")
     if out is not None and not out.parent.is_dir():
         raise InputError(f"Cannot write {out}: there is no folder {out.parent}.")
-    tell_of_doubts(admit(fleet).metadata)
-    result = jp.fit(model, fleet, threshold=None if threshold is None else threshold_of(threshold, fleet))
+    level = None if threshold is None else threshold_of(threshold, fleet)
+    result = jp.fit(model, fleet, threshold=level, screen=not choice.no_screen)
     say(result.summary())
     if out is not None:
         jp.save(out, result)

@@ -22,7 +22,7 @@ def inspect(file: File, reader: Reader, format: FormatOption = Format.table) -> 
     request = Request(file, **reader.given)
     fleet = understand(request)
     labels, metadata = fleet.labels, admit(fleet).metadata
-    facts = request.facts | {
+    facts = request.found | {
         "units": f"{len(fleet)}: {listing(fleet.units)} (as {labels.unit!r})",
         "time": f"{labels.time!r}, from {fleet.time.min(initial=np.inf):g} to {fleet.time.max(initial=0):g}",
         "readings": f"{metadata.count.sum()} of {listing(map(repr, labels.channels))}",

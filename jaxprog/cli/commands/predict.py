@@ -10,10 +10,11 @@ from typer import Option
 
 import jaxprog as jp
 from jaxprog.api.arguments import Source, as_predictor
-from jaxprog.cli.models import LoadOption, ModelChoice, future_load, tell_of_doubts
+from jaxprog.cli.models import LoadOption, ModelChoice, future_load
 from jaxprog.cli.options import DirectionOption, File, FormatOption, Reader, ThresholdOption, grouped, threshold_of
 from jaxprog.cli.output import Format, new_axes, save_plot, show, tell
 from jaxprog.errors import InputError, listing
+from jaxprog.methods.choice import unscreened
 from jaxprog.runtime.atomic import locked
 
 
@@ -43,7 +44,7 @@ def predict(
     fleets = [reader.read(path) for path in (file, train) if path is not None]
     level = threshold_of(threshold, *fleets)
     if fit is None:
-        source = jp.fit(model, fleets[-1], threshold=level)
+        source = jp.fit(model, fleets[-1], threshold=level, screen=not choice.no_screen)
         tell(source.summary())
     else:
         source = _loaded(fit, Source, "fit")
@@ -52,12 +53,11 @@ def predict(
     with nullcontext() if state is None else locked(state, wait, waiting):
         known = _known(state, source)
         tracked = jp.track(source, fleets[0]) if known is None else jp.update(known, fleets[0])
-        tell_of_doubts(tracked.metadata)
         table = jp.predict(source, tracked, level, **options).to_frame()
         # The state is saved last, so a run that fails leaves it as it was.
         if state is not None:
             jp.save(state, tracked)
-            new = tracked.metadata.count.sum() - (0 if known is None else known.metadata.count.sum())
+            new = tracked.record.count.sum() - (0 if known is None else known.record.count.sum())
             tell(f"State saved to {state}; units: {len(table)}, new readings: {new}")
     show(table, format)
     if plot is not None:
@@ -81,7 +81,7 @@ def _known(path: Path | None, source: Source) -> jp.State | None:
     if path is None or not path.exists():
         return None
     known = _loaded(path, jp.State, "state")
-    if not eqx.tree_equal(as_predictor(known.model), as_predictor(source)):
+    if not eqx.tree_equal(as_predictor(known.model), unscreened(as_predictor(source))):
         raise InputError(
             f"The state in {path} was tracked with another fit. Use that fit, or start a new state from a file of"
             " the whole history."

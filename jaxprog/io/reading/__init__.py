@@ -21,6 +21,7 @@ def read(
     time: Column | None = None,
     value: Column | Sequence[Column] | None = None,
     loads: Column | Sequence[Column] | None = None,
+    facts: Column | Sequence[Column] | None = None,
     layout: Layout | None = None,
     sheet: str | int | None = None,
     start: Start = "auto",
@@ -37,19 +38,22 @@ def read(
         unit, time, value, loads: columns, by header or by number from 1. Several values are channels. By default
             every other column of numbers is a load. time="row" counts each unit's rows from 1, and unit="file"
             or "sheet" takes each file or sheet for one unit.
+        facts: columns that group units, such as lot or maker. By default, unless `loads` is given, every other column
+            of text that stays the same for each unit.
         layout: "long" has a row per reading; the others are "column-per-unit" and "row-per-unit".
         sheet: a workbook's sheet or a MATLAB file's variable, by name or by number from 1; or "*" for all.
         start: age counts from time "zero" or from each unit's "first" row. "auto" chooses "first" for dates, which
-            become hours, and for Unix time stamps.
+            become hours, and for Unix time stamps. Or when each unit was installed, on the clock of the times: a
+            column's header, or a mapping from unit names.
         dates: "day-first" or "month-first", for dates such as 01/02/2024.
         decimal: "." or ",", for numbers such as 1,234.
         encoding: of a text file, such as "cp1251".
     """
-    return understand(Request(path, unit, time, value, loads, layout, sheet, start, dates, decimal, encoding))
+    return understand(Request(path, unit, time, value, loads, layout, sheet, start, dates, decimal, encoding, facts))
 
 
 def understand(request: Request) -> Fleet:
-    """The fleet in a file. The request's `facts` then say how it was read."""
+    """The fleet in a file. The request's `found` then says how it was read."""
     from jaxprog.io.reading.combining import fleet_of
     from jaxprog.io.reading.sources import open_parts
 

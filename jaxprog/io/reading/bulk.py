@@ -37,7 +37,7 @@ def bulk_table(path: Path, request: Request) -> Table | None:
     head, tail = _ends(path, size)
     if min(head.count(b"\n"), tail.count(b"\n")) < _END_ROWS:
         return None
-    trial, quoted = dataclasses.replace(request, facts={}, notes=[]), b'"' in head + tail
+    trial, quoted = dataclasses.replace(request, found={}, notes=[]), b'"' in head + tail
     try:
         grid = text_grid(head + tail, trial)
         # With a line break inside quotes, lines are not rows.
@@ -58,7 +58,7 @@ def bulk_table(path: Path, request: Request) -> Table | None:
     except (InputError, pa.ArrowInvalid):
         return None
     check_size(len(table.names) * len(table.rows), "cells")
-    request.facts |= trial.facts
+    request.found |= trial.found
     request.notes += trial.notes
     return dataclasses.replace(table, request=request)
 
@@ -75,7 +75,7 @@ def _ends(path: Path, size: int) -> tuple[bytes, bytes]:
 
 def _types(ends: Table) -> list[pa.DataType]:
     """Names stay text even where they look like numbers, and so do numbers that may be dates."""
-    facts, roles = ends.request.facts, Roles(ends)
+    facts, roles = ends.request.found, Roles(ends)
     if facts["separator"] == "spaces" or "utf-16" in facts["format"] or "utf-32" in facts["format"]:
         raise InputError("The middle cannot be split as it is.")
     if "empty" in ends.kinds[: len(ends.names) - (not ends.names[-1])] or not any(ends.names):
@@ -109,7 +109,7 @@ def _casts(cells: pa.ChunkedArray, kind: pa.DataType) -> bool:
 def _parsed(stream: pa.NativeFile, ends: Table, types: list[pa.DataType], quoted: bool) -> pa.Table:
     """Following quotes is slower, so it is done only for a file whose ends have some."""
     names = list(map(str, range(len(types))))
-    separator = next(mark for mark, name in SEPARATORS.items() if name == ends.request.facts["separator"])
+    separator = next(mark for mark, name in SEPARATORS.items() if name == ends.request.found["separator"])
     return arrow_csv.read_csv(
         stream,
         arrow_csv.ReadOptions(column_names=names, block_size=_BLOCK_BYTES),
@@ -126,7 +126,7 @@ def _spliced(ends: Table, middle: pa.Table, above: int, quoted: bool) -> Table:
     """The middle's rows between those of the ends, less any that are blank."""
     cut, columns = int(np.searchsorted(ends.rows, above, side="right")), []
     # The middle was split on trust, and taken for UTF-8.
-    suspect = r"[\r\n\x00]" + '|"' * (not quoted) + r"|[^\x00-\x7f]" * ("utf-8" not in ends.request.facts["format"])
+    suspect = r"[\r\n\x00]" + '|"' * (not quoted) + r"|[^\x00-\x7f]" * ("utf-8" not in ends.request.found["format"])
     for position, inner in enumerate(middle.columns):
         outer = ends.columns[position]
         if inner.type == pa.float64():

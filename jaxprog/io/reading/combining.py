@@ -6,8 +6,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from jaxprog.data.ages import in_order_of
 from jaxprog.data.assembly import assemble
 from jaxprog.data.fleet import Fleet, plain_fleet
+from jaxprog.data.ragged import PerUnit
 from jaxprog.errors import InputError, listing
 from jaxprog.io.reading import headers
 from jaxprog.io.reading.layouts import Rows, rows_of
@@ -18,20 +20,34 @@ from jaxprog.io.reading.sources import Part
 
 def fleet_of(parts: list[Part], request: Request) -> Fleet:
     rows = _gathered(parts, request)
-    labels, start = dataclasses.replace(rows.labels, loads=tuple(rows.loads)), request.start
+    labels, start = dataclasses.replace(rows.labels, loads=tuple(rows.loads)), _start(rows, request)
     if rows.clock != "numbers":
-        start = "first" if start == "auto" and rows.clock == "dates" else start
-        since = " since each unit's first row" * (start == "first")
+        from_first = isinstance(start, str) and start in ("first", "auto" * (rows.clock == "dates"))
+        since = " since each unit's first row" * from_first
         request.note(f"The {rows.clock} in {labels.time!r} were turned into hours{since}.")
         labels = dataclasses.replace(labels, time="hours")
     loads = np.array(list(rows.loads.values())).reshape(len(rows.loads), len(rows.time)).T
-    fleet = plain_fleet(assemble(rows.units, rows.owner, rows.time, rows.values, loads, labels, start))
+    columns = rows.units, rows.owner, rows.time, rows.values, loads
+    fleet = plain_fleet(assemble(*columns, labels, start, are_dates=rows.clock == "dates"))
     if (averages := np.array([len(name) < 20 and headers.is_average(name) for name in fleet.units])).any():
         request.note(f"Left out as summaries, not units: {listing(fleet.units[averages])}.")
         fleet = fleet.take(np.flatnonzero(~averages))
     if not len(fleet):
         raise InputError("It holds only summaries. Give the units names other than these.")
     return fleet.replace(notes=(*request.notes, *fleet.notes))
+
+
+def _start(rows: Rows, request: Request) -> str | PerUnit:
+    """The rule by which ages count, or the stamp at which each unit was new."""
+    if rows.installed is not None:
+        earliest = np.full(len(rows.units), np.nan)
+        np.fmin.at(earliest, rows.owner, rows.installed)
+        return earliest
+    if isinstance(request.start, str):
+        return request.start
+    from jaxprog.data.frames import origins  # pandas is slow to import.
+
+    return origins(in_order_of(rows.units, request.start), rows.clock == "dates")
 
 
 def _gathered(parts: list[Part], request: Request) -> Rows:
@@ -41,7 +57,7 @@ def _gathered(parts: list[Part], request: Request) -> Rows:
     found, skipped = {}, {}
     notes: dict[str, list[str]] = {}
     for part in parts:
-        own = dataclasses.replace(request, facts={}, notes=[], part=part.name)
+        own = dataclasses.replace(request, found={}, notes=[], part=part.name)
         try:
             found[part] = rows_of(part.open(own))
         except InputError as error:
@@ -50,7 +66,7 @@ def _gathered(parts: list[Part], request: Request) -> Rows:
                 raise InputError(f"{part.label}: {error}") from None
             skipped[part.label] = error
             continue
-        request.facts |= own.facts
+        request.found |= own.found
         for note in own.notes:
             notes.setdefault(note, []).append(part.label)
     if not found:
@@ -62,7 +78,7 @@ def _gathered(parts: list[Part], request: Request) -> Rows:
     if len(notes) > 10:
         request.note(f"There are {len(notes) - 10} more such notes. Read a file or a sheet alone to see its own.")
     if len(found) > 1:
-        request.facts["parts"] = f"{len(found)}: {listing(part.label for part in found)}"
+        request.found["parts"] = f"{len(found)}: {listing(part.label for part in found)}"
     return _joined(_named(found, request), request)
 
 
@@ -132,7 +148,14 @@ def _joined(found: dict[Part, Rows], request: Request) -> Rows:
         name: _stacked(rows.loads.get(name, np.full(len(rows.time), np.nan)) for rows in tables)
         for name in dict.fromkeys(name for rows in tables for name in rows.loads)
     }
+    levels: dict[str, dict[str, None]] = {}
+    for name, own in (each for rows in tables for each in rows.labels.categories):
+        levels.setdefault(name, {}).update(dict.fromkeys(own))
     return model._replace(
+        labels=dataclasses.replace(
+            model.labels, categories=tuple((name, tuple(each)) for name, each in levels.items())
+        ),
+        installed=None if model.installed is None else _stacked(np.asarray(rows.installed) for rows in tables),
         units=np.array(list(position), object),
         owner=_stacked(np.array([position[name] for name in rows.units])[rows.owner] for rows in tables),
         time=_stacked(rows.time for rows in tables),

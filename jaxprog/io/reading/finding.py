@@ -32,7 +32,7 @@ def find_table(grid: Grid, request: Request, rows: Numbering | None = None) -> T
     top = _rows(grid, 0, ROWS_ABOVE)
     at, first = _header(TopRows(top, request), rows)
     names = [""] * len(grid) if at is None else [" ".join(revived(name).split()) for name in top[at]]
-    request.facts["header"] = "none" if at is None else f"row {rows[at]}"
+    request.found["header"] = "none" if at is None else f"row {rows[at]}"
     keep = np.arange(len(rows)) >= first
     if at is not None:
         keep &= ~_same_as(grid, top[at])

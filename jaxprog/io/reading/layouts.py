@@ -1,5 +1,6 @@
 """From a table to rows of readings, whether it has a row per reading, a column per unit or a row per unit."""
 
+import dataclasses
 import re
 from collections import Counter
 from collections.abc import Mapping
@@ -9,12 +10,12 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import Float, Int, Shaped
 
-from jaxprog.data.ragged import Labels
+from jaxprog.data.ragged import Labels, coded
 from jaxprog.errors import InputError, listing
 from jaxprog.io.reading import headers
 from jaxprog.io.reading.cells import MISSING, UNCALCULATED, is_clock, is_date, is_number
 from jaxprog.io.reading.dates import times
-from jaxprog.io.reading.loads import loads_above, loads_in_columns
+from jaxprog.io.reading.loads import facts_in_columns, loads_above, loads_in_columns
 from jaxprog.io.reading.names import unit_names
 from jaxprog.io.reading.numbers import numbers
 from jaxprog.io.reading.request import Layout, NoTableError, check_size, option
@@ -25,7 +26,7 @@ from jaxprog.io.reading.table import TEXT, Table
 class Rows(NamedTuple):
     """A row per reading. `source` is the table's row for each, and `clock` is as `times` gives it.
 
-    `named` is false if the table is of one unit and does not name it.
+    `named` is false if the table is of one unit and does not name it. `installed` is when each row's unit was new.
     """
 
     units: Shaped[np.ndarray, " units"]
@@ -37,6 +38,7 @@ class Rows(NamedTuple):
     labels: Labels
     named: bool = True
     loads: Mapping[str, Float[np.ndarray, " rows"]] = {}
+    installed: Float[np.ndarray, " rows"] | None = None
 
 
 def rows_of(table: Table) -> Rows:
@@ -48,7 +50,7 @@ def rows_of(table: Table) -> Rows:
             f"The header of column {table.names.index(UNCALCULATED) + 1} is a formula with no stored value."
             " Open the workbook and save it."
         )
-    layout = request.facts["layout"] = request.layout or _layout(table, roles)
+    layout = request.found["layout"] = request.layout or _layout(table, roles)
     rows = {"long": _long, "column-per-unit": _column_per_unit, "row-per-unit": _row_per_unit}[layout](table, roles)
     blank = np.isnan(rows.values).all(1)
     if not (timed := np.isfinite(rows.time)).all() and (lost := ~timed & ~blank).any():
@@ -57,11 +59,23 @@ def rows_of(table: Table) -> Rows:
             " remove the row."
         )
     loads = {**rows.loads, **loads_in_columns(table, roles, rows.owner, rows.source)}
+    facts = facts_in_columns(table, roles, rows.owner, rows.source)
+    loads |= {name: coded(*each) for name, each in facts.items()}
+    labels = dataclasses.replace(rows.labels, categories=tuple((name, each[0]) for name, each in facts.items()))
     if unused := [table.label(column) for column in roles.free if table.kinds[column] != "empty"]:
         request.note(f"Columns not used: {listing(unused, 12)}.")
     if empty := np.count_nonzero(blank):
         request.note(f"Rows with no reading: {empty}.")
-    return rows._replace(loads=loads)
+    return rows._replace(loads=loads, labels=labels, installed=_installed(table, roles, rows))
+
+
+def _installed(table: Table, roles: Roles, rows: Rows) -> Float[np.ndarray, " rows"] | None:
+    for column in roles.given["start"]:
+        stamps, clock = times(table, column)
+        if clock != rows.clock:
+            raise InputError(f"{table.label(column)!r} holds {clock}, but the times are {rows.clock}. Give both alike.")
+        return stamps[rows.source]
+    return None
 
 
 def _layout(table: Table, roles: Roles) -> Layout:
@@ -228,7 +242,7 @@ def _check_distinct(units: Shaped[np.ndarray, " units"], each: str) -> None:
 
 def _check_no_overflow(table: Table, roles: Roles) -> None:
     """A number beyond the last header is often the second half of one that a comma has split."""
-    if table.request.facts.get("separator") not in ("commas", "spaces"):
+    if table.request.found.get("separator") not in ("commas", "spaces"):
         return
     last = max((column for column, name in enumerate(table.names) if name), default=len(table.names))
     for column in roles.free:

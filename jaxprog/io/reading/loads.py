@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import Float, Int
 
+from jaxprog.data.ragged import is_fact
 from jaxprog.errors import InputError
 from jaxprog.io.reading import headers
 from jaxprog.io.reading.cells import is_number
@@ -27,6 +28,21 @@ def loads_in_columns(
             except InputError as error:
                 table.request.note(f"{error} Until then the column is not a load.")
     return {name: _unmerged(table, name, load[source], owner) for name, load in loads.items()}
+
+
+def facts_in_columns(
+    table: Table, roles: Roles, owner: Int[np.ndarray, " rows"], source: Int[np.ndarray, " rows"] | slice
+) -> dict[str, tuple[tuple[str, ...], Int[np.ndarray, " rows"]]]:
+    """The levels, and each row's position among them, of the columns that are named as facts or group units."""
+    by_default = table.request.facts is None and table.request.loads is None
+    facts = {}
+    for column in filter(roles.is_label, roles.of_kind("text")) if by_default else roles.given["facts"]:
+        cells = table.columns[column].cast(TEXT).dictionary_encode().combine_chunks()
+        position = np.asarray(cells.indices.fill_null(-1))[source]
+        if not by_default or is_fact(position, owner):
+            facts[table.label(column)] = tuple(cells.dictionary.to_pylist()), position
+            roles.take([column])
+    return facts
 
 
 def loads_above(table: Table, columns: list[int]) -> dict[str, Float[np.ndarray, " units"]]:

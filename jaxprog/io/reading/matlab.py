@@ -25,7 +25,7 @@ _NEEDS_MORE = (
 
 def tables_in(data: bytes, request: Request) -> dict[str, pa.Table | Grid]:
     """By the name of their variable. Loose vectors make one table together."""
-    request.facts["format"] = "MATLAB"
+    request.found["format"] = "MATLAB"
     variables = {name: each for name, each in _loaded(data).items() if not name.startswith("__")}
     variables = {name: variables[name] for name in chosen_sheets(list(variables), request)}
     tables: dict[str, pa.Table | Grid] = {}

@@ -26,7 +26,7 @@ def usual_mark(table: Table) -> str:
     marks = {table.request.decimal} if table.request.decimal else table.marks
     if len(marks) > 1:
         raise InputError("Both decimal marks are in use.")
-    return next(iter(marks), "," if table.request.facts.get("separator") == "semicolons" else ".")
+    return next(iter(marks), "," if table.request.found.get("separator") == "semicolons" else ".")
 
 
 def numbers(table: Table, column: int) -> Float[np.ndarray, " rows"]:
@@ -37,10 +37,10 @@ def numbers(table: Table, column: int) -> Float[np.ndarray, " rows"]:
     cells = without_missing(cells.cast(pa.large_string()))
     marks = {table.request.decimal} if table.request.decimal else table.marks
     try:
-        if "," not in marks and (marks or table.request.facts.get("separator") != "semicolons"):
+        if "," not in marks and (marks or table.request.found.get("separator") != "semicolons"):
             return _floats(cells)
         if marks == {","} and not pc.any(pc.match_substring(cells, ".")).as_py():
-            table.request.facts["decimal mark"] = "comma"
+            table.request.found["decimal mark"] = "comma"
             return _floats(pc.replace_substring(cells, ",", "."))
     except pa.ArrowInvalid:
         pass
@@ -67,7 +67,7 @@ def cell_by_cell(table: Table, column: int) -> Float[np.ndarray, " rows"]:
             own = {cell[-4] for cell in cells.filter(doubtful).to_pylist()}
         by_comma |= doubtful & (_mark(table, own or table.marks, cells[row].as_py(), table.place(column, row)) == ",")
     if by_comma.any():
-        table.request.facts["decimal mark"] = "comma"
+        table.request.found["decimal mark"] = "comma"
     commas = pc.replace_substring(pc.replace_substring_regex(cells, "[. '’]", ""), ",", ".")
     return _floats(pc.if_else(by_comma, commas, pc.replace_substring_regex(cells, "[, '’]", "")))
 
@@ -81,7 +81,7 @@ def _mark(table: Table, shown: set[str], cell: str, place: str) -> str:
         if own not in shown:
             request.note(f"{place}, read as {cell.replace(own, '')} since other cells have the other decimal mark.")
         return next(iter(shown))
-    if not shown and (own == "." or request.facts.get("separator") == "semicolons"):
+    if not shown and (own == "." or request.found.get("separator") == "semicolons"):
         if own == ".":
             request.note(f"{place}, read as a decimal. If the point groups thousands, give {option('decimal', ',')}.")
         return own

@@ -30,7 +30,7 @@ class Request:
     """The arguments of `read`.
 
     Attributes:
-        facts: how the file was understood, for `jaxprog inspect`.
+        found: how the file was understood, for `jaxprog inspect`.
         notes: the part of that which the user should hear in any case.
         part: the name of the file or sheet, if it is one of several.
     """
@@ -46,7 +46,8 @@ class Request:
     dates: DateOrder | None = None
     decimal: str | None = None
     encoding: str | None = None
-    facts: dict[str, str] = dataclasses.field(default_factory=dict)
+    facts: Column | Sequence[Column] | None = None
+    found: dict[str, str] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
     part: str = ""
 

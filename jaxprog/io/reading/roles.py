@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Int
 
+from jaxprog.data.ages import RULES
 from jaxprog.errors import InputError, listing
 from jaxprog.io.reading import headers
 from jaxprog.io.reading.cells import UNCALCULATED, is_clock, kind
@@ -31,6 +32,9 @@ class Roles:
         self.given = {
             role: self._named(role, getattr(table.request, role)) for role in ("unit", "time", "value", "loads")
         }
+        start = table.request.start
+        self.given["start"] = self._named("start", start if isinstance(start, str) and start not in RULES else None)
+        self.given["facts"] = self._named("facts", table.request.facts)
         taken = [column for columns in self.given.values() for column in columns]
         if twice := [column for column in taken if taken.count(column) > 1]:
             raise InputError(f"Column {table.label(twice[0])!r} is named by two options. Give it one role.")
@@ -177,11 +181,17 @@ class Roles:
 
     def _repeats(self, column: int) -> bool:
         """Whether a column of text is filled in throughout, as names are and remarks are not."""
-        name, cells = headers.plain(self.table.names[column]), self.table.columns[column]
+        cells = self.table.columns[column]
         # In one of many files, a text that never changes says less about the unit than the file's name does.
         if self.table.request.part and len(pc.unique(cells)) == 1:
             return False
-        return cells.null_count == 0 and not name.startswith(("remark", "comment", "note", "status", "operator"))
+        return cells.null_count == 0 and self.is_label(column)
+
+    def is_label(self, column: int) -> bool:
+        """Whether a column's header allows that it names or groups units."""
+        return not headers.plain(self.table.names[column]).startswith(
+            ("remark", "comment", "note", "status", "operator")
+        )
 
     def _varies(self, column: int, owner: Int[np.ndarray, " rows"]) -> bool:
         """A test condition stays the same for each unit, and a reading does not."""

@@ -120,7 +120,7 @@ def _data_set(files: list[folders.File], request: Request) -> Table | None:
         table = typed_table(pa.concat_tables(tables, promote_options="permissive"), request)
     except pa.ArrowException as error:
         raise InputError(f"The Parquet files differ in the types of their columns ({error}).") from None
-    request.facts["format"] = f"Parquet, {len(files)} files"
+    request.found["format"] = f"Parquet, {len(files)} files"
     roles = Roles(table)
     # Without a column of units, times that repeat show that each file is a unit.
     is_one = any(len(table.columns[column].unique()) == len(table.rows) for column in roles.times())
@@ -161,7 +161,7 @@ def _parquet(data: bytes, request: Request) -> pa.Table:
         stored = file.read()
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"The Parquet file is damaged ({error}).") from None
-    request.facts["format"] = "Parquet"
+    request.found["format"] = "Parquet"
     # pandas stores a period as a count of days, months or the like.
     for column in (stored.schema.pandas_metadata or {}).get("columns", ()):
         if str(column["numpy_type"]).startswith("period[") and (name := column["field_name"]) in stored.column_names:

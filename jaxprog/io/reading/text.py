@@ -44,7 +44,7 @@ def text_grid(data: bytes, request: Request) -> Grid:
         if b'"' in data and _WRAPPED.search(data):
             data = _WRAPPED.sub(partial(_unwrapped, request=request), data)
         separator = _separator(_first_lines(data), request)
-        request.facts["separator"] = SEPARATORS[separator]
+        request.found["separator"] = SEPARATORS[separator]
         if separator == " ":
             data = _single_spaced(data)
         grid = _split(data, separator)
@@ -57,7 +57,7 @@ def text_grid(data: bytes, request: Request) -> Grid:
 
 def _as_utf8(data: bytes, request: Request) -> bytes:
     encoding = request.encoding or _encoding(data, request)
-    request.facts["format"] = f"text, {encoding}"
+    request.found["format"] = f"text, {encoding}"
     try:
         utf8 = data if encoding == "utf-8" and data.isascii() else data.decode(encoding).encode()
     except (UnicodeError, LookupError) as error:

@@ -48,7 +48,7 @@ def sheets_in(data: bytes, request: Request) -> dict[str, Grid]:
     tables = tables or list(shown) or names[:1]
     if others := [name for name, rows in sheets.items() if rows and name not in tables]:
         request.note(f"Sheets that are hidden, or hold a summary or no table, were left out: {listing(others)}.")
-    request.facts["format"] = f"workbook, sheet {listing(map(repr, tables))}"
+    request.found["format"] = f"workbook, sheet {listing(map(repr, tables))}"
     return {name: _grid(sheets[name], request) for name in tables}
 
 
@@ -87,9 +87,9 @@ def _grid(rows: list[Row], request: Request) -> Grid:
     used = [column for column in grid if column.null_count < len(column)]
     if len(used) != 1 or not pc.any(pc.match_substring_regex(used[0], r"\pL.*[,;\t|]")).as_py():
         return grid
-    lines, facts = "\n".join(used[0].fill_null("").to_pylist()), dict(request.facts)
+    lines, facts = "\n".join(used[0].fill_null("").to_pylist()), dict(request.found)
     grid = text_grid(lines.encode(request.encoding or "utf-8", "replace"), request)
-    request.facts |= facts
+    request.found |= facts
     return grid
 
 

@@ -30,7 +30,7 @@ def prepared(model: Model, fleet: Fleet, since: Float[np.ndarray, " units"] | No
 
 def with_own_loads(model: Model, fleet: Fleet) -> Fleet:
     """The fleet with its loads in the model's order, checked and filled in."""
-    order = model.load_order(fleet.labels.loads, bool(model.load_ranges and fleet.observed.any()))
+    order = model.load_order(fleet.labels.numeric, bool(model.load_ranges and fleet.observed.any()))
     return only_loads(within_ranges(fleet, [each for each in model.load_ranges if each.name in order]), order)
 
 

@@ -70,7 +70,7 @@ class FilterState(State):
         """The state as the core predicts from it."""
         known = self.metadata
         units = known.seed, known.time, known.count, known.status
-        return Tracked(self.model, self.scale, self.estimate, *units, self.past, known.labels.loads)
+        return Tracked(self.model, self.scale, self.estimate, *units, self.past, known.labels.numeric)
 
 
 class UncertainState(Layered):

@@ -1,0 +1,1 @@
+"""Judge each reading against what a training fleet makes credible, before any model sees it."""
