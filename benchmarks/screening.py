@@ -7,8 +7,8 @@ import numpy as np
 import jaxprog as jp
 from jaxprog.core.numerics.draws import as_key
 from jaxprog.methods.screening.findings import findings
+from jaxprog.methods.screening.learning import learn_screens
 from jaxprog.methods.screening.tracking import screen_rows
-from jaxprog.methods.screening.training import learn_screens
 
 
 def _gamma(rng, age, speed, shape=30):
@@ -35,16 +35,16 @@ def clean_units(rng, kind, units, readings, spread=0.2, noise=0.015, uneven=Fals
     return 1000 * age, 100 - 20 * (wear + rng.normal(0, noise, (units, 1)) + rng.normal(0, noise, age.shape))
 
 
-def flags(screens, times, values):
+def flags(screens, fleet):
     """Each unit's status by the screen alone."""
-    return findings(screen_rows(screens, jp.Fleet.from_arrays(times, values), as_key(0)).screening)[0]
+    return findings(screen_rows(screens, fleet, as_key(0)).screening)[0]
 
 
 def false_flags(rng, kind, trained_on, readings, *conditions, units=256):
     screens = learn_screens(jp.Fleet.from_arrays(*clean_units(rng, kind, trained_on, readings, *conditions)), None)
     times, values = clean_units(rng, kind, units, readings, *conditions)
     values[np.arange(readings) > rng.integers(0, readings, (units, 1))] = np.nan
-    return np.mean(flags(screens, times, values) > 0)
+    return np.mean(flags(screens, jp.Fleet.from_arrays(times, values)) > 0)
 
 
 def found(rng, kind, readings=20, units=256):
@@ -61,7 +61,7 @@ def found(rng, kind, readings=20, units=256):
         "jump of a third": values - 20 / 3 * (row > count // 2),
         "not new": values - 20 / 3,
     }
-    return {name: np.mean(flags(screens, times, faulty) > 0) for name, faulty in faults.items()}
+    return {name: np.mean(flags(screens, jp.Fleet.from_arrays(times, faulty)) > 0) for name, faulty in faults.items()}
 
 
 def main():

@@ -15,7 +15,8 @@ from jaxprog.data.fleet import Fleet
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, listing, warn
 from jaxprog.methods.choice import predictor_of
-from jaxprog.methods.screening.training import learn_screens, screened_training
+from jaxprog.methods.screening.learning import learn_screens
+from jaxprog.methods.screening.training import screened_training
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
 from jaxprog.runtime.progress import progress

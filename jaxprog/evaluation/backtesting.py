@@ -22,8 +22,8 @@ from jaxprog.evaluation.backtest import Backtest, Predictions
 from jaxprog.methods.cases import Cuts, Ends, cut_rows, first_crossings, usual_stride
 from jaxprog.methods.choice import predictor_of
 from jaxprog.methods.cross_validation import CrossValidation, Fold, Outcomes, Positions, unit_folds
+from jaxprog.methods.screening.learning import learn_screens
 from jaxprog.methods.screening.sifting import sift
-from jaxprog.methods.screening.training import learn_screens
 from jaxprog.results.fit import Fit
 from jaxprog.results.options import prediction_options
 from jaxprog.results.predictor import Predictor

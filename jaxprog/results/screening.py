@@ -56,6 +56,7 @@ class Screening:
         metadata: of the readings as they came, on the user's own clock.
         gates: one for each of `screens`.
         lives: each unit's present one.
+        last: each unit's last reading that was used.
         recent: the rows that may be needed again: those that are held, and those of a life whose age is still inferred.
         aside, aside_count: each unit's last few readings that were set aside, and how many there were in all.
     """
@@ -65,6 +66,7 @@ class Screening:
     metadata: UnitMetadata
     gates: tuple[Gate | None, ...]
     lives: Lives
+    last: Numbers
     recent: Fleet
     aside: Fleet
     aside_count: Int[np.ndarray, " units"]

@@ -89,7 +89,7 @@ def learn_screen(time: Table, value: Table) -> Screen:
     )
 
 
-def quantile(values: Float[Array, "n ..."], level: float) -> Float[Array, "..."]:
+def quantile(values: Float[Array | np.ndarray, "n ..."], level: float) -> Float[Array, "..."]:
     """Along the first axis and without the NaNs; NaN where there is nothing else."""
     xp = library(values)
     ordered, position = xp.sort(values, axis=0), level * xp.maximum(xp.sum(~xp.isnan(values), axis=0) - 1, 0)

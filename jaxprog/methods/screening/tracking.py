@@ -34,10 +34,11 @@ def screen_rows(screens: Screens, fleet: Fleet, key: Key, known: Screening | Non
     rows, units = arrivals.fleet, len(arrivals.fleet)
     sifted = sift(screens, rows) if known is None else sift(screens, rows, known.gates, known.recent)
     empty = rows.keep(np.zeros(len(rows.time), bool))
-    known = known or Screening(screens, key, arrivals.metadata, (), _no_lives(), empty, empty, np.zeros(0, int))
+    known = known or Screening(
+        screens, key, arrivals.metadata, (), _no_lives(), np.zeros(0), empty, empty, np.zeros(0, int)
+    )
     lives = Lives(*(extended(column, units, 0) for column in known.lives))
-    gate = known.gates[0] if known.gates else None
-    last = extended(screens.first.start + screens.first.rise * gate.last, units, 0) if gate else np.zeros(units)
+    last = extended(known.last, units, np.nan)
     begun = _with_unsettled(beginnings(sifted, last), sifted, known, lives)
 
     aside = merge.joined(known.aside, sifted.set_aside)
@@ -46,6 +47,8 @@ def screen_rows(screens: Screens, fleet: Fleet, key: Key, known: Screening | Non
     used = (
         cleaned.replace(values=np.where(sifted.held[:, None], np.nan, cleaned.values)) if sifted.held.any() else cleaned
     )
+    last_row = first_and_last(used, used.usable[:, 0])[1]
+    last[last_row >= 0] = used.values[last_row[last_row >= 0], 0]
     lost_at = np.append(aside.time, np.inf)[first_and_last(aside, aside.usable[:, 0])[0]]
     has_lost = np.zeros(units, bool)
     has_lost[owner[::-1]] = (lost_at[owner] < used.time[begun.rows])[::-1]
@@ -73,7 +76,7 @@ def screen_rows(screens: Screens, fleet: Fleet, key: Key, known: Screening | Non
     metadata = dataclasses.replace(
         arrivals.metadata, first=np.where(lives.event > 0, lives.baseline, np.nan), shift=lives.shift
     )
-    screening = Screening(screens, key, metadata, sifted.gates, lives, recent, aside, aside_count)
+    screening = Screening(screens, key, metadata, sifted.gates, lives, last, recent, aside, aside_count)
     return Passage(screening, passed, restarted)
 
 
