@@ -26,6 +26,7 @@ from jaxprog.methods.auto.cases import Cases, Landmarks, cases_of, conditions_fr
 from jaxprog.methods.auto.records import interpolated, mean_of, record
 from jaxprog.methods.auto.reference import lives_at, reference_of
 from jaxprog.methods.auto.trends import Trends, follow, snapshot
+from jaxprog.runtime.compilation import compiler_options
 
 HIDDEN, DECODER = 96, 128
 # For each padded size of fleet: the fewest units, its share of the fleets, the fleets in a batch, its share of the steps,
@@ -52,8 +53,7 @@ def draws(rng, size):
     fewest, queries = SIZES[size][0], SIZES[size][4]
     while True:
         fleet = fleets.simulate(rng, size + queries)
-        reverse = {name: getattr(fleet, name)[::-1] for name in fleet._fields if name not in ("categorical", "threshold")}
-        for each in fleet, fleet._replace(**reverse, threshold=fleet.threshold * rng.uniform(0.5, 1)):
+        for each in fleet, fleet.reversed()._replace(threshold=fleet.threshold * rng.uniform(0.5, 1)):
             yield draw(rng, each, rng.integers(fewest, size + 1), size, queries)
 
 
@@ -65,8 +65,8 @@ def draw(rng, fleet, units, size, queries):
     reach = np.nanmax(seen, axis=1) - start
     rise, oldest = max(min(reach.max(), 10 * np.quantile(reach, 0.9, method="lower")), 0.02 * level), ages.max()
     asked_level = level * np.exp(rng.uniform(-0.3, 0.3) * (rng.random() < 0.2))
-    if level > 1.5 * rise and rng.random() < 0.15:
-        asked_level = level * rng.uniform(1, 2.5)
+    if level > 1.5 * rise and rng.random() < 0.2:
+        level *= np.exp(rng.uniform(-0.5, 0.5))
     # Life ends when true wear meets the level for some users, and when the readings do for others.
     lives_at_level = fleet.true_lives if rng.random() < 0.35 else fleet.read_lives
     lives = lives_at_level(asked_level)
@@ -104,7 +104,7 @@ def draw(rng, fleet, units, size, queries):
     return training, fleet.categorical, levels, beyond, running, *truth
 
 
-@jax.jit
+@partial(jax.jit, compiler_options=compiler_options(hasty=True))
 @jax.vmap
 def prepare(training, categorical, levels, beyond, running, now, remaining, asked, distinct):
     records = jax.vmap(partial(record, levels[:1]))(training)
@@ -112,7 +112,7 @@ def prepare(training, categorical, levels, beyond, running, now, remaining, aske
     conditions = conditions_from(reference, records, categorical)
     lives = lives_at(reference, scores, seen, records, levels[0], records.lives[:, 0])
     examples = examples_of(reference, conditions, lives, records, records.lives[:, 0])
-    blank = jax.tree.map(jnp.asarray, Trends.blank((), fleets.LOADS))
+    blank = jax.tree.map(jnp.asarray, Trends.blank((), len(categorical)))
     units = snapshot(jax.vmap(lambda rows: follow(blank, rows)[0])(running))._replace(age=now)
     queries = cases_of(reference, conditions, lives, units, levels[1])
     return Task(examples, beyond / lives.typical, queries, jnp.maximum(remaining, 0) / lives.typical, asked, distinct)
@@ -207,7 +207,7 @@ def train(folder, steps, start, output, rate):
     weights = dict(np.load(start)) if start else initial(rng, tasks[4][0].queries.inputs.shape[-1])
     optimiser = optax.chain(optax.clip_by_global_norm(2.0), optax.contrib.muon(1.0, weight_decay=0.02))
 
-    @jax.jit
+    @partial(jax.jit, compiler_options=compiler_options(hasty=True))
     def step(weights, state, batch, rate):
         def mean_loss(weights):
             loss, scores = jax.vmap(partial(losses, weights))(batch)
