@@ -31,7 +31,9 @@ def as_fleet(simulated, units, known):
     """Readings fall, so that the direction too must be found."""
     width = known.any(0).nonzero()[0].max(initial=0) + 1
     present = np.flatnonzero(np.isfinite(simulated.loads[0, 0]))
-    loads = {f"load{column}": np.where(known, simulated.loads[units, :, column], np.nan)[:, :width] for column in present}
+    loads = {
+        f"load{column}": np.where(known, simulated.loads[units, :, column], np.nan)[:, :width] for column in present
+    }
     values = np.where(known, -simulated.values[units], np.nan)[:, :width]
     fleet = jp.Fleet.from_arrays(simulated.times[units, :width], values, loads=loads)
     categories = tuple((f"load{column}", ()) for column in present if simulated.categorical[column])

@@ -77,7 +77,9 @@ def main():
     for title, part in {"development": table[seen], "unseen": table[~seen], "all": table}.items():
         if len(part):
             ratio = np.exp(np.log(part.ratio).mean())
-            print(f"{title}, {len(part)} sets: interval score / best peer {ratio:.3f}, covered {part.covered.mean():.3f}")
+            print(
+                f"{title}, {len(part)} sets: interval score / best peer {ratio:.3f}, covered {part.covered.mean():.3f}"
+            )
 
 
 if __name__ == "__main__":

@@ -5,8 +5,8 @@ import pytest
 
 import jaxprog as jp
 from jaxprog.core.quantile_laws import SCORES
-from jaxprog.methods.auto.blend import blend, weigh
-from jaxprog.methods.auto.folds import across_units, ahead_in_time
+from jaxprog.methods.auto.blending.blend import blend, weigh
+from jaxprog.methods.auto.blending.folds import across_units, ahead_in_time
 from jaxprog.methods.cross_validation import Outcomes
 from jaxprog.methods.paths import Extent
 

@@ -9,7 +9,7 @@ from scipy import integrate, optimize, stats
 
 import jaxprog as jp
 from benchmarks.replacement import compare
-from jaxprog.results.decisions import poisson_binomial
+from jaxprog.results.counts import poisson_binomial
 
 # Known drift and no noise to speak of, so that life is inverse Gaussian.
 MODEL = jp.WienerProcess(drift=1.0, diffusion=0.8, noise_sd=1e-4)

@@ -9,7 +9,9 @@ READINGS = 128
 def draw_schedule(chance, lives):
     """The ages of the readings, and a column of the ages at which the units' records would end."""
     rng, units, median = chance.rng, len(lives), np.median(lives)
-    ending = chance.pick({"all fail": 0.48, "most fail": 0.21, "few fail": 0.13, "barely worn": 0.04, "staggered": 0.14})
+    ending = chance.pick(
+        {"all fail": 0.48, "most fail": 0.21, "few fail": 0.13, "barely worn": 0.04, "staggered": 0.14}
+    )
     end = {
         "all fail": min(np.quantile(lives, 0.97) * rng.uniform(1, 1.6), 8 * median),
         "most fail": min(np.quantile(lives, rng.uniform(0.4, 0.95)) * rng.uniform(1, 1.15), 8 * median),

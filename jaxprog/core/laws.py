@@ -46,6 +46,10 @@ class Law(eqx.Module):
         """Roughly the median, where the search for a quantile starts."""
         return jnp.ones(())
 
+    def cdf_by_draw(self, time: Number) -> Float[Array, " draws"]:
+        """`cdf` under each of some equally likely draws of the error that all units share, such as that of a fit."""
+        return self.cdf(time)[None]
+
     def pdf(self, time: Number) -> Number:
         return jax.jvp(self.cdf, (time,), (jnp.ones_like(time),))[1]
 
@@ -126,6 +130,10 @@ class MixtureLaw(Law):
 
     def cdf(self, time: Number) -> Number:
         return jnp.minimum(self._average(lambda law: law.cdf(time)), 1)
+
+    def cdf_by_draw(self, time: Number) -> Float[Array, " members"]:
+        """The members are draws of the parameters, which are the same for every unit."""
+        return jnp.where(self.weights > 0, jax.vmap(lambda law: law.cdf(time))(self.members), self.cdf(time))
 
     def pdf(self, time: Number) -> Number:
         return self._average(lambda law: law.pdf(time))

@@ -17,7 +17,7 @@ from jaxprog.core.scale import Quantity
 SCORES = np.linspace(-4, 4, 21)
 LEVELS = np.array([NormalDist().cdf(score) for score in SCORES])
 _STEP = SCORES[1] - SCORES[0]
-_LEAST_RISE = 1e-12
+_LEAST_RISE, _MOST_SHARED = 1e-12, 0.98
 
 
 class TabulatedLaw(Law):
@@ -51,6 +51,21 @@ class TabulatedLaw(Law):
     def _pair(self, index: Array) -> tuple[Number, Number]:
         table = jnp.asarray(self.log_lives)
         return table[index], table[index + 1]
+
+
+class SharedErrorLaw(TabulatedLaw):
+    """A table of quantiles from a fit whose error all units have in common.
+
+    Attributes:
+        shared: the share of the variance of the unit's normal score that is common, for a one-factor Gaussian copula.
+    """
+
+    shared: Float[Array | np.ndarray, "*units"]
+
+    def cdf_by_draw(self, time: Number) -> Float[Array, " 2"]:
+        """With the common error one standard deviation to either side."""
+        shared = jnp.minimum(self.shared, _MOST_SHARED)
+        return normal_cdf((ndtri(self.cdf(time)) + jnp.sqrt(shared) * jnp.array([-1, 1])) / jnp.sqrt(1 - shared))
 
 
 def student_of_normal(score: Float[Array | np.ndarray, "..."], degrees: Number | float) -> Float[Array, "..."]:

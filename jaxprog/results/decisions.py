@@ -3,11 +3,15 @@
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Protocol
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from jaxprog.core.laws import Law, Number
 from jaxprog.core.status import Status
 from jaxprog.errors import InputError, listing, warn
+from jaxprog.results.counts import count_of, factor_slopes
+from jaxprog.runtime.batching import map_units
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,6 +30,7 @@ _LEAST_SAVING = 1e-4
 class Lives(Protocol):
     """What a decision needs of a `RemainingLife`."""
 
+    law: Law
     horizon: PerUnit
     p_never: PerUnit
     codes: np.ndarray
@@ -53,7 +58,14 @@ def ranking(life: Lives, within: float | PerUnit) -> "pd.DataFrame":
 def failure_count(life: Lives, within: float | PerUnit) -> Float[np.ndarray, " counts"]:
     if (lost := life.units[life.codes == Status.DIVERGED]).size:
         warn(f"The count of failures leaves out unit {listing(lost)}, whose prediction diverged.")
-    return poisson_binomial(_risk(life, within)[life.codes < Status.FAILED])
+    chances, working = _risk(life, within), life.codes < Status.FAILED
+    # A period of zero has no chance under any draw, and laws take only positive times.
+    period = np.minimum(_per_unit("within", within, len(chances)), life.horizon)
+    floats = 200 + 8 * sum(np.size(leaf[0]) for leaf in jax.tree.leaves(life.law))
+    by_draw = map_units(
+        _cdf_by_draw, (), (life.law, np.where(period > 0, period, 1)), floats_per_unit=floats, precise=True
+    )
+    return count_of(chances[working], factor_slopes(chances[working], by_draw[working]))
 
 
 def spares(life: Lives, within: float | PerUnit, level: float) -> int:
@@ -61,17 +73,6 @@ def spares(life: Lives, within: float | PerUnit, level: float) -> int:
         raise InputError(f"level is the chance that the spares suffice, between 0 and 1, not {level}.")
     enough = np.cumsum(failure_count(life, within))
     return int(np.searchsorted(enough[:-1], level))
-
-
-def poisson_binomial(chances: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n+1"]:
-    """The distribution of the number of independent events that happen, by convolving in pairs."""
-    padded = np.pad(chances, (0, (1 << len(chances).bit_length()) - len(chances)))
-    groups = np.stack([1 - padded, padded], axis=1)
-    while len(groups) > 1:
-        size = 2 * groups.shape[1] - 1
-        spectra = np.fft.rfft(groups, 2 * size - 2)
-        groups = np.fft.irfft(spectra[::2] * spectra[1::2])[:, :size]
-    return np.maximum(groups[0, : len(chances) + 1], 0)
 
 
 def replacement_time(life: Lives, cost_ratio: float | PerUnit) -> PerUnit:
@@ -95,6 +96,10 @@ def replacement_time(life: Lives, cost_ratio: float | PerUnit) -> PerUnit:
     pays = value.max(1) > (1 + _LEAST_SAVING) * value[:, -1]
     best = np.where(pays, times[np.arange(len(life.codes)), value.argmax(1)], np.inf)
     return np.where(life.codes == Status.DIVERGED, np.nan, np.where(life.codes == Status.FAILED, 0, best))
+
+
+def _cdf_by_draw(law: Law, time: Number) -> Float[Array, " draws"]:
+    return law.cdf_by_draw(time)
 
 
 def _risk(life: Lives, within: float | PerUnit) -> PerUnit:

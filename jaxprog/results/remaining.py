@@ -117,7 +117,10 @@ class RemainingLife(Tabular):
         return decisions.ranking(self, within)
 
     def failure_count(self, within: float | PerUnit) -> Float[np.ndarray, " counts"]:
-        """Entry k is the chance that exactly k of the units still working fail within a time, each independently."""
+        """Entry k is the chance that exactly k of the units still working fail within a time.
+
+        It allows for the error that the units share through the fit.
+        """
         return decisions.failure_count(self, within)
 
     def spares(self, within: float | PerUnit, level: float = 0.95) -> int:

@@ -18,6 +18,7 @@ _JUMPS = (
     "The readings jump or drop to zero in a way that wear does not explain. They were used as they are: check them."
 )
 _MISDATED = "A row was left out, since its date is a placeholder such as 1970."
+_UNLIKE = "Its threshold, loads or wear are unlike those that the fit learnt from, so the answer may not hold."
 _MOST_WARNINGS = 5
 
 
@@ -33,6 +34,8 @@ def unit_notes(metadata: UnitMetadata, codes: Int[np.ndarray, " units"]) -> Shap
     for sentence, units in (troubles | {text: codes == status for status, text in _SENTENCES.items()}).items():
         if units is not None and units.any():
             notes[units] = [f"{note} {sentence}".lstrip() for note in notes[units]]
+    if (doubtful := codes == Status.DOUBTFUL).any():
+        notes[doubtful] = [note or _UNLIKE for note in notes[doubtful]]
     return notes
 
 

@@ -58,6 +58,11 @@ class RevisedLaw(Law):
         chance = self.law.cdf(self.elapsed + self._spread(time, 1 / self.power))
         return jnp.clip((chance - self.passed) / (1 - self.passed), 0, 1)
 
+    def cdf_by_draw(self, time: Number) -> Float[Array, " draws"]:
+        chances = self.law.cdf_by_draw(self.elapsed + self._spread(time, 1 / self.power))
+        passed = jnp.where(self.elapsed > 0, self.law.cdf_by_draw(jnp.where(self.elapsed > 0, self.elapsed, 1)), 0)
+        return jnp.where(passed < 1, (chances - passed) / (1 - passed), 1)
+
     def pdf(self, time: Number) -> Number:
         inner = self._spread(time, 1 / self.power)
         return self.law.pdf(self.elapsed + inner) * inner / (self.power * time * (1 - self.passed))

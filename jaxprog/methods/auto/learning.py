@@ -4,21 +4,45 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxprog.core.numerics.special import normal_cdf
-from jaxprog.core.numerics.vectorising import each_unit
+from jaxprog.core.numerics.vectorising import each_unit, take_units
 from jaxprog.core.quantile_laws import SCORES
+from jaxprog.methods.auto.arrays import mean_of
 from jaxprog.methods.auto.calibration import recalibrated, response_at, score_of
-from jaxprog.methods.auto.cases import cases_of, conditions_from, examples_of
-from jaxprog.methods.auto.conditions import Conditions
-from jaxprog.methods.auto.network import Regressions, Weights, decode, encode, in_folds, regress, remaining_of
-from jaxprog.methods.auto.records import Record, interpolated, mean_of
-from jaxprog.methods.auto.reference import LifeTable, Reference, lives_at, reference_of
-from jaxprog.methods.auto.trends import Snapshot
+from jaxprog.methods.auto.features.baselines import remaining_of
+from jaxprog.methods.auto.features.cases import Cases, cases_of
+from jaxprog.methods.auto.features.conditions import Conditions, conditions_of
+from jaxprog.methods.auto.features.landmarks import Landmarks, landmarks_of
+from jaxprog.methods.auto.features.lives import LifeTable, life_table
+from jaxprog.methods.auto.features.records import Record
+from jaxprog.methods.auto.features.reference import Reference, reference_of
+from jaxprog.methods.auto.features.trends import Snapshot
+from jaxprog.methods.auto.network.decoder import answer, decode
+from jaxprog.methods.auto.network.encoder import Encoded
+from jaxprog.methods.auto.network.layers import Weights
+from jaxprog.methods.auto.network.regressions import Coefficients, Regressions, in_folds, regress
 from jaxprog.methods.paths import Number
 
-_END = 1.6448536
+# The network was trained on thresholds up to this many times the wear that was seen.
+FURTHEST_LEVEL = 50.0
+# Beyond that, life grows as a power of the time along the curve, and this is the standard deviation of the power.
+_POWER_SD = 0.3
+_SCORE_OF_95 = 1.6448536
+
+
+class HeldOutScores(NamedTuple):
+    """On held-out units that reached the level, before recalibration. Times are in typical lives.
+
+    Attributes:
+        covered, width: the coverage and the mean width of the 90% interval.
+        error: the mean absolute error of the median.
+    """
+
+    covered: Number
+    width: Number
+    error: Number
 
 
 class AtLevel(NamedTuple):
@@ -26,70 +50,69 @@ class AtLevel(NamedTuple):
 
     Attributes:
         scores: the network's normal scores that stand for `SCORES` after recalibration.
-        covered, width, error: before recalibration, on held-out units that reached the level: the coverage and the
-            width of the 90% interval, and the absolute error of the median. The last two are in typical lives.
     """
 
     lives: LifeTable
     regressions: Regressions
     scores: Float[Array, "*levels scores"]
-    covered: Number
-    width: Number
-    error: Number
+    held_out: HeldOutScores
 
 
 def learn(
-    weights: Weights, records: Record, categorical: Bool[Array, " loads"], levels: Float[Array, " levels"], in_turn: bool
+    weights: Weights,
+    records: Record,
+    categorical: Bool[Array, " loads"],
+    levels: Float[Array, " levels"],
+    in_turn: bool,
 ) -> tuple[Reference, Conditions, AtLevel]:
-    """From the records of a multiple of `FOLDS` units, the real ones first. `in_turn` loops over the levels."""
-    reference, measures, seen = reference_of(records)
-    conditions = conditions_from(reference, records, categorical)
+    """From the records of a multiple of `FOLDS` units, with any padding last. `in_turn` loops over the levels."""
+    reference, standings = reference_of(records)
+    conditions = conditions_of(reference, records, categorical)
 
     def at_level(level: Number, ends: Float[Array, " units"]) -> AtLevel:
-        lives = lives_at(reference, measures, seen, records, level, ends)
-        examples = examples_of(reference, conditions, lives, records, ends)
-        whole, held, encoded = regress(weights, examples)
-        cases, encoded = jax.tree.map(lambda leaf: in_folds(leaf[:, :-1]), (examples.cases, encoded))
-        decoded = jax.vmap(decode, (None, Regressions(None, None, 0, 0, 0), 0, 0))(weights, held, cases, encoded)  # type: ignore[arg-type]
-        censored = jnp.broadcast_to(examples.censored[:, None], examples.weights.shape)
-        remaining, counts, censored = (in_folds(each).ravel() for each in (examples.remaining, examples.weights, censored))
-        quantiles, offset = decoded.quantiles.reshape(len(counts), -1), cases.offset.ravel()
-        scores = jax.vmap(score_of)(jnp.log(remaining + offset), quantiles)
-        ends = jax.vmap(response_at, (None, 0))(jnp.array([-_END, 0, _END]), quantiles)
-        low, median, high = remaining_of(ends, offset[:, None]).T
-        checks = jnp.stack([jnp.abs(scores) < _END, high - low, jnp.abs(median - remaining)], axis=-1)
-        return AtLevel(lives, whole, recalibrated(scores, censored, counts), *mean_of(checks, (counts * ~censored)[:, None]))
+        lives = life_table(reference, standings, records, level, ends)
+        landmarks = landmarks_of(reference, conditions, lives, records, ends)
+        regressions, by_fold, encoded = regress(weights, landmarks)
+        return AtLevel(lives, regressions, *_cross_validated(weights, regressions, by_fold, landmarks, encoded))
 
     return reference, conditions, each_unit(at_level, (), (levels, records.lives.T), in_turn)
 
 
-def log_lives(
-    weights: Weights, reference: Reference, conditions: Conditions, learnt: AtLevel, unit: Snapshot, level: Number
-) -> tuple[Float[Array, " scores"], Number]:
-    """One unit's log quantiles of the time to a level near that of `learnt`, and the share of error in common."""
-    cases = cases_of(reference, conditions, learnt.lives, unit, level)
-    decoded = decode(weights, learnt.regressions, cases, encode(weights, learnt.regressions.baselines, cases))
-    lives = remaining_of(response_at(learnt.scores, decoded.quantiles), cases.offset)
-    return jnp.log(lives * learnt.lives.typical), decoded.shared
+def _cross_validated(
+    weights: Weights, regressions: Regressions, by_fold: Coefficients, landmarks: Landmarks, encoded: Encoded
+) -> tuple[Float[Array, " scores"], HeldOutScores]:
+    def predict_fold(coefficients: Coefficients, cases: Cases, encoded: Encoded) -> Float[Array, "cases knots"]:
+        return decode(weights, regressions._replace(coefficients=coefficients), cases, encoded).quantiles
+
+    cases, encoded = jax.tree.map(in_folds, take_units((landmarks.cases, encoded), np.s_[:, :-1]))
+    quantiles, offset = jax.lax.collapse(jax.vmap(predict_fold)(by_fold, cases, encoded), 0, 2), cases.offset.ravel()
+    outcomes = jnp.broadcast_arrays(landmarks.remaining, landmarks.weights, landmarks.censored[:, None])
+    remaining, counts, censored = (in_folds(each).ravel() for each in outcomes)
+
+    scores = jax.vmap(score_of)(jnp.log(remaining + offset), quantiles)
+    interval = jax.vmap(response_at, (None, 0))(jnp.array([-_SCORE_OF_95, 0, _SCORE_OF_95]), quantiles)
+    low, median, high = remaining_of(interval, offset[:, None]).T
+    terms = jnp.abs(scores) < _SCORE_OF_95, high - low, jnp.abs(median - remaining)
+    return recalibrated(scores, censored, counts), HeldOutScores(*(mean_of(term, counts * ~censored) for term in terms))
 
 
-def wear_ahead(
-    chances: Float[Array, " chances"],
-    levels: Float[Array, " levels"],
-    margins: Float[Array, " levels"],
-    tables: Float[Array, "levels scores"],
-    ahead: Float[Array, " times"],
-) -> Float[Array, "times chances"]:
-    """Quantiles of one unit's wear: it exceeds a level at a time just as often as the life to that level is shorter.
-
-    Args:
-        margins: how many standard deviations of the present wear each level lies above it.
-        tables: `log_lives` at each level.
+class LifeQuantiles(NamedTuple):
+    """Attributes:
+    log_lives: the log of the time to a level, at each of `SCORES`.
+    shared: the share of the variance of the life's normal score that all units have in common.
     """
-    working = normal_cdf(margins)[:, None]
-    share = 1 - chances / jnp.maximum(working, 1e-12)
-    scores = jax.scipy.special.ndtri(jnp.clip(share, 1e-6, 1 - 1e-6))
-    times = jnp.exp(jax.vmap(interpolated, (0, None, 0))(scores, jnp.asarray(SCORES), tables[..., None])[..., 0])
-    times = jax.lax.cummax(jnp.where(share > 0, times, 0), axis=0)
-    inside = jax.vmap(interpolated, (None, 1, None), 1)(ahead, times, levels[:, None])[..., 0]
-    return inside + (levels[-1] - levels[0]) * jnp.maximum(ahead[:, None] / jnp.maximum(times[-1], 1e-30) - 1, 0)
+
+    log_lives: Float[Array | np.ndarray, "*units scores"]
+    shared: Float[Array | np.ndarray, "*units"]
+
+
+def life_quantiles(
+    weights: Weights, reference: Reference, conditions: Conditions, learnt: AtLevel, unit: Snapshot, level: Number
+) -> LifeQuantiles:
+    """For one unit, and a level near that of `learnt`."""
+    asked = jnp.minimum(level, jnp.maximum(FURTHEST_LEVEL, 2 * unit.health))
+    cases = cases_of(reference, conditions, learnt.lives, unit, asked)
+    decoded = answer(weights, learnt.regressions, cases)
+    lives = learnt.lives.typical * remaining_of(response_at(learnt.scores, decoded.quantiles), cases.offset)
+    further = jnp.where(asked < level, jnp.log((level - unit.health) / (asked - unit.health)), 0)
+    return LifeQuantiles(jnp.log(lives) + further * (1 + _POWER_SD * jnp.asarray(SCORES)), decoded.shared)

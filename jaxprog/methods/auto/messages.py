@@ -1,7 +1,7 @@
 """What the predictors of `auto` refuse, and warn of."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxprog.core.filters.base import Filter
 from jaxprog.core.schedules import Future
@@ -22,6 +22,16 @@ def refuse_filter(filter: Filter | str | None) -> None:
 def refuse_load(load: Future) -> None:
     if load is not None:
         raise InputError("auto takes the future load to be like the past. For load=, fit a model with a stress law.")
+
+
+def warn_if_away(extent: Extent, life: RemainingLife, away: Bool[np.ndarray, " units"]) -> bool:
+    """Whether any working unit has a threshold that wear leads `away` from."""
+    if (units := life.units[away & (life.codes < Status.FAILED)]).size:
+        warn(
+            f"The training fleet's readings {'rise' if extent.rise > 0 else 'fall'}, away from the threshold of unit"
+            f" {listing(units)}, so it is predicted never to fail. Check the threshold and direction=."
+        )
+    return units.size > 0
 
 
 def warn_if_far(extent: Extent, life: RemainingLife, median: Float[np.ndarray, " units"]) -> None:

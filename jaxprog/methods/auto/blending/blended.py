@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxprog.core.filters.base import Filter
+from jaxprog.core.life import FAILED_ABOVE
 from jaxprog.core.numerics.draws import Key
 from jaxprog.core.prediction import PredictionOptions
 from jaxprog.core.quantile_laws import SCORES, TabulatedLaw
@@ -17,7 +18,7 @@ from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import UnitMetadata
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError
-from jaxprog.methods.auto.blend import average, blend, log_quantiles
+from jaxprog.methods.auto.blending.blend import average, blend, log_quantiles
 from jaxprog.methods.auto.messages import refuse_filter, refuse_load, warn_if_far
 from jaxprog.methods.cross_validation import DATA_ERRORS, quietly
 from jaxprog.methods.paths import Extent, first_channel
@@ -51,7 +52,7 @@ class BlendedState(State):
 
 
 class Blended(Predictor):
-    """What `Auto` fits from a list of candidates: its members, heaviest first, whose log quantiles of life are averaged.
+    """What `Auto` fits from candidates: its members, heaviest first, whose log quantiles of life are averaged.
 
     Attributes:
         extent: what the training fleet showed.
@@ -95,6 +96,9 @@ class Blended(Predictor):
                 errors.append(error)
         if len(errors) == len(self.members):
             raise errors[0]
+        # Life is given that the unit still works, so a member by which it has failed has no say while another has.
+        has_say = (failed <= FAILED_ABOVE) & ~np.isnan(tables[..., 0])
+        tables[~has_say & has_say.any(0)] = np.nan
         table = np.maximum(blend(self.weights, tables), np.log(1e-12 * self.extent.age))
         law = TabulatedLaw(table, average(self.weights, failed))
         life = remaining_life(

@@ -1,0 +1,74 @@
+"""A training unit's history, reduced to a fixed size."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxprog.core.numerics.vectorising import take_units
+from jaxprog.core.readings import Rows
+from jaxprog.methods.auto.arrays import first_passages, ratio_or
+from jaxprog.methods.auto.features.trends import Snapshot, Trends, follow, snapshot
+from jaxprog.methods.paths import Number
+
+KNOTS = 32
+# The mean of sqrt(|z|) for a standard normal z.
+_MEAN_ROOT = 0.822
+
+
+class Record(NamedTuple):
+    """One unit, or with a leading axis a fleet. A unit without readings is padding.
+
+    Attributes:
+        knots: the unit at evenly spaced readings, from its first to its last. With fewer readings, the last repeats.
+        real: which knots are not such repeats.
+        peak: the most wear up to each knot.
+        noise: the standard deviation of a reading about the line through its neighbours; NaN without any.
+        lives: the age at which the wear first met each level; infinite if it has not.
+    """
+
+    knots: Snapshot
+    real: Bool[Array, "*units knots"]
+    peak: Float[Array, "*units knots"]
+    noise: Number
+    lives: Float[Array, "*units levels"]
+
+    @property
+    def present(self) -> Bool[Array, "*units"]:
+        """Which units are not padding."""
+        return self.real[..., 0]
+
+    @property
+    def latest(self) -> Snapshot:
+        """Each unit of a fleet at its last reading."""
+        return take_units(self.knots, np.s_[:, -1])
+
+
+def record(levels: Float[Array, " levels"], readings: Rows) -> Record:
+    """One unit's record. Its wear is the running median of three readings, so a lone spike is not a failure."""
+    _, rows = follow(jax.tree.map(jnp.asarray, Trends.blank((), readings.load.shape[-1])), readings)
+    count, index = rows.count[-1].astype(int), jnp.arange(len(readings.time))
+    last = jnp.maximum(count - 1, 0)
+    # The rows that hold a reading are moved to the front, and the last of them fills the rest.
+    rank = jnp.where(jnp.isnan(readings.value[:, 0]), len(index), rows.count.astype(int) - 1)
+    row_of = jnp.zeros_like(index).at[rank].set(index, mode="drop")[jnp.minimum(index, last)]
+    time, wear = readings.time[row_of], jnp.nan_to_num(readings.value[row_of, 0])
+
+    inner, before, after = (index > 0) & (index < last), jnp.roll(wear, 1), jnp.roll(wear, -1)
+    despiked = jnp.where(inner, jnp.clip(wear, jnp.minimum(before, after), jnp.maximum(before, after)), wear)
+    peak = jax.lax.cummax(despiked)
+
+    knot = jnp.arange(KNOTS)
+    chosen = jnp.where(count > KNOTS, knot * last // (KNOTS - 1), jnp.minimum(knot, last))
+    knots, lives = snapshot(take_units(rows, row_of[chosen])), first_passages(time, despiked, peak, levels)
+    return Record(knots, knot < count, peak[chosen], _noise(time, wear, inner), lives)
+
+
+def _noise(time: Float[Array, " n"], wear: Float[Array, " n"], inner: Bool[Array, " n"]) -> Number:
+    """From the pseudo-residuals, by their mean root, which resists spikes."""
+    share = ratio_or(0.5, time - jnp.roll(time, 1), jnp.roll(time, -1) - jnp.roll(time, 1))
+    before, after = jnp.roll(wear, 1), jnp.roll(wear, -1)
+    residuals = (wear - before - share * (after - before)) / jnp.sqrt(1 + share**2 + (1 - share) ** 2)
+    return (jnp.where(inner, jnp.sqrt(jnp.abs(residuals)), 0).sum() / inner.sum() / _MEAN_ROOT) ** 2

@@ -1,0 +1,163 @@
+"""What is kept of a unit's readings: recursive least-squares lines that forget at several rates.
+
+A reading at age s weighs about (s / t)^power at age t, so each line's window is a fixed share of the unit's age.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxprog.core.readings import Rows
+from jaxprog.methods.auto.arrays import ratio_or
+from jaxprog.methods.paths import Line, Number
+
+POWERS = np.array([0, 2, 6, 20])
+# The lines by their windows: the whole record, and about its last half, fifth and fifteenth.
+WHOLE, LONG, SHORT, LATEST = range(len(POWERS))
+# After this many readings, one pulls the lines no further than this many times the short line's usual error.
+_SETTLED, _HUBER_LIMIT = 8, 5.0
+# The old readings keep at least this share of their weight, so that every line rests on two, however sparse they are.
+_LEAST_KEPT = 0.02
+# The errors are running means, which forget at this rate once the readings are many.
+_ERROR_GAIN = 0.08
+# From this many readings on, each line's weight in the estimate of health falls with this power of its error.
+_TESTED, _SHARPNESS = 4, 8
+
+PerLine = Float[Array, "*units lines"]
+PerLoad = Float[Array, "*units loads"]
+
+
+class Trends(NamedTuple):
+    """The state of the filter, in wear and in age as `Extent` scales them.
+
+    Attributes:
+        errors: each line's recent mean absolute error in predicting the next reading.
+        first_age, age, first, last: the ages and the values of the first and the last reading.
+        load, load_sum, load_time: the last known loads, their integrals, and the time for which they were known.
+    """
+
+    lines: Line
+    errors: PerLine
+    count: Number
+    first_age: Number
+    age: Number
+    first: Number
+    last: Number
+    load: PerLoad
+    load_sum: PerLoad
+    load_time: PerLoad
+
+    @staticmethod
+    def blank(units: tuple[int, ...], loads: int) -> "Trends":
+        """Of units that have not been read."""
+        per_line: Any = np.zeros((*units, len(POWERS)))
+        zero: Any = np.zeros(units)
+        per_load: Any = np.zeros((*units, loads))
+        lines = Line(*[per_line] * len(Line._fields))
+        return Trends(lines, per_line, zero, zero, zero, zero, zero, per_load + np.nan, per_load, per_load)
+
+
+class Snapshot(NamedTuple):
+    """A unit at one reading. The fields that it shares with `Trends` mean the same.
+
+    Attributes:
+        mean: of all the readings.
+        health, slope, leverage: means over the lines, in which those that predict best weigh most. The leverage is
+            the variance of health over that of a reading.
+        error: the best line's mean absolute error.
+    """
+
+    count: Number
+    first_age: Number
+    age: Number
+    first: Number
+    last: Number
+    mean: Number
+    health: Number
+    slope: Number
+    leverage: Number
+    error: Number
+    levels: PerLine
+    slopes: PerLine
+    load: PerLoad
+    mean_load: PerLoad
+
+
+def follow(trends: Trends, readings: Rows) -> tuple[Trends, Trends]:
+    """One unit's state after all of its rows, and after each."""
+
+    def step(old: Trends, row: Rows) -> tuple[Trends, Trends]:
+        wear = row.value[0]
+        new = jax.tree.map(lambda *pair: jnp.where(jnp.isnan(wear), *pair), old, _with_reading(old, row.time, wear))
+        load = jnp.where(jnp.isfinite(row.load), row.load, old.load)
+        dt = jnp.where(jnp.isnan(load), 0, row.dt)
+        new = new._replace(load=load, load_sum=old.load_sum + dt * jnp.nan_to_num(load), load_time=old.load_time + dt)
+        return new, new
+
+    return jax.lax.scan(step, trends, readings)
+
+
+def _with_reading(old: Trends, time: Number, wear: Number) -> Trends:
+    misses, limit = wear - old.lines.at(time), _HUBER_LIMIT * old.errors[SHORT]
+    accepted = jnp.where(old.count < _SETTLED, wear, wear - misses[SHORT] + jnp.clip(misses[SHORT], -limit, limit))
+    # Both ages are raised by a tenth of the new one, or a reading at age 0 would be forgotten at once.
+    age_ratio = ratio_or(1, old.age + 0.1 * time, 1.1 * time)
+    kept = jnp.maximum(age_ratio ** POWERS.astype(age_ratio.dtype), _LEAST_KEPT)
+    gain = jnp.where(old.count < 2, 0, jnp.maximum(1 / jnp.maximum(old.count - 1, 1), _ERROR_GAIN))
+    return old._replace(
+        lines=old.lines.updated(time, accepted, kept),
+        errors=old.errors + gain * (jnp.abs(misses) - old.errors),
+        count=old.count + 1,
+        first_age=jnp.where(old.count == 0, time, old.first_age),
+        age=time,
+        first=jnp.where(old.count == 0, wear, old.first),
+        last=wear,
+    )
+
+
+def snapshot(trends: Trends) -> Snapshot:
+    """The estimates that a state implies. Any leading axes are kept."""
+    lines, age, least_error = trends.lines, trends.age[..., None], trends.errors.min(-1)
+    merit = ((least_error[..., None] + 1e-6) / (trends.errors + 1e-6)) ** _SHARPNESS
+    # Until the lines have been tested, the one that passes through the last reading is the safe one.
+    weights = jnp.where(trends.count[..., None] < _TESTED, np.arange(len(POWERS)) == LATEST, merit)
+    weights = weights / weights.sum(-1, keepdims=True)
+    distance = (age - lines.time) ** 2 / (lines.variance + 1e-12 * age**2 + 1e-30)
+    leverages = jnp.minimum((1 + distance) / jnp.maximum(lines.weight, 1), 1)
+    return Snapshot(
+        count=trends.count,
+        first_age=trends.first_age,
+        age=trends.age,
+        first=trends.first,
+        last=trends.last,
+        mean=lines.value[..., WHOLE],
+        health=jnp.sum(weights * lines.at(age), -1),
+        slope=jnp.sum(weights * lines.slope, -1),
+        leverage=jnp.sum(weights * leverages, -1),
+        error=least_error,
+        levels=lines.at(age),
+        slopes=lines.slope,
+        load=trends.load,
+        mean_load=ratio_or(trends.load, trends.load_sum, trends.load_time),
+    )
+
+
+def smoothed(rows: Snapshot) -> Snapshot:
+    """One unit at each of its rows, with the health and the leverage that the later rows imply too.
+
+    This is the backward pass of Rauch, Tung and Striebel (1965) for a level with a known drift.
+    """
+
+    def step(later: tuple[Snapshot, Number, Number], row: Snapshot) -> tuple[tuple, tuple[Number, Number]]:
+        after, health, leverage = later
+        gain = jnp.where(after.count > row.count, 1 - after.leverage, 1)
+        health = row.health + gain * (health - after.slope * (after.age - row.age) - row.health)
+        leverage = (1 - gain) * row.leverage + gain**2 * leverage
+        return (row, health, leverage), (health, leverage)
+
+    last = jax.tree.map(lambda column: column[-1], rows)
+    _, (health, leverage) = jax.lax.scan(step, (last, last.health, last.leverage), rows, reverse=True)
+    return rows._replace(health=health, leverage=leverage)
