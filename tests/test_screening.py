@@ -224,7 +224,7 @@ def test_a_bad_reading_is_no_failure_in_a_backtest(fit):
 
 def test_a_change_of_load_is_no_fault_where_the_model_explains_it():
     model = jp.WienerProcess(
-        drift=0.005, drift_sd=5e-4, noise_sd=0.1, stress=jp.LogLinear("load", coefficient=1.0, reference=0)
+        drift=0.005, drift_sd=5e-4, noise_sd=0.1, stress=jp.LogLinear("load", slope=1.0, reference=0)
     )
     training = jp.simulate(model, HOURS, 20, loads={"load": np.repeat([[0.0], [0.5]], 10, 0)})
     running = jp.simulate(model, HOURS[:9], 20, loads={"load": np.where(HOURS[:9] > 700, 1.8, 0)}, key=1)

@@ -15,7 +15,7 @@ from jaxprog.core.screening.ages import RevisedLaw
 from jaxprog.core.status import Status
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.merge import with_columns
-from jaxprog.data.metadata import UnitMetadata, admit, overlaid, where_units
+from jaxprog.data.metadata import UnitMetadata, overlaid, where_units
 from jaxprog.data.ragged import PerUnit
 from jaxprog.data.thresholds import Threshold
 from jaxprog.methods.screening.findings import findings, first_gate
@@ -44,17 +44,15 @@ class Screened(Predictor):
     def track(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None) -> State:
         if is_traced(self) or is_staging():  # Rows cannot be sorted by verdicts that are traced.
             return self.inner.track(fleet, key, filter=filter)
-        screening, rows, _ = screen_rows(self.screens, fleet, key)
-        untouched = (
-            not len(screening.recent.time) and rows.time is admit(fleet).fleet.time and not screening.aside_count.any()
-        )
+        screening, rows, _, untouched = screen_rows(self.screens, fleet, key)
+        # The user's own fleet may have its arrays on the device already.
         return _with_findings(self.inner.track(fleet if untouched else rows, key, filter=filter), screening)
 
     def update(self, state: State, fleet: Fleet) -> State:
         if (known := state.screening) is None:
             return self.inner.update(state, fleet)
         fleet = with_columns(fleet, known.metadata.labels, state.metadata.labels)
-        screening, rows, restarted = screen_rows(self.screens, fleet, known.key, known)
+        screening, rows, restarted, _ = screen_rows(self.screens, fleet, known.key, known)
         anew = restarted[rows.owner]
         updated = self.inner.update(dataclasses.replace(state, screening=None), rows.keep(~anew))
         if restarted.any():
@@ -93,7 +91,7 @@ class Screened(Predictor):
         return remaining_life(known, law, health, life.threshold, life.direction, horizon, codes)
 
     def history(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None, smooth: bool = False) -> History:
-        screening, rows, _ = screen_rows(self.screens, fleet, key)
+        screening, rows, *_ = screen_rows(self.screens, fleet, key)
         history = self.inner.history(rows, key, filter=filter, smooth=smooth)
         return dataclasses.replace(history, time=history.time - screening.lives.shift[:, None])
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from jaxprog.core.screening.gating import Event, scatters, unlike_training
 from jaxprog.core.screening.screen import Screen
@@ -42,7 +42,7 @@ def screened_training(screens: Screens, fleet: Fleet) -> Training:
     """Without incredible readings, split at renewals, and aged. A jump towards failure is wear, so it stays."""
     screen, sifted, nothing = screens.first, sift(screens, fleet), np.zeros(len(fleet))
     begun = beginnings(sifted, nothing)
-    sifted = _settled(screen, sifted)
+    sifted, too_far = _settled(screen, sifted)
     cleaned, aside, gate = sifted.cleaned, sifted.set_aside, sifted.gates[0]
     assert gate is not None
     begun = begun.only((begun.events != Event.JUMPED) & cleaned.usable[begun.rows, 0])
@@ -50,6 +50,8 @@ def screened_training(screens: Screens, fleet: Fleet) -> Training:
     renewed, not_new, last_shift = lives.status == Status.RENEWED, lives.status == Status.NOT_NEW, nothing.copy()
     last_shift[owner] = lives.shift
     unlike = unlike_training(screen, gate, last_shift / screen.oldest, _FASTEST) > 0
+    # Odd from its first reading and then far beyond every other unit, it is on another scale.
+    unlike[owner[not_new]] |= too_far[owner[not_new]]
 
     names, time, counts = fleet.units, fleet.labels.time, aside.lengths
     found = {
@@ -76,14 +78,17 @@ def screened_training(screens: Screens, fleet: Fleet) -> Training:
     return Training(cleaned.take(kept) if unlike.any() else cleaned, origin[kept], notes)
 
 
-def _settled(screen: Screen, sifted: Sifted) -> Sifted:
-    """With more set aside, since no later readings will come: those held or replaced, and those of a vast jump."""
+def _settled(screen: Screen, sifted: Sifted) -> tuple[Sifted, Bool[np.ndarray, " units"]]:
+    """With more set aside, since no later readings will come, and the units that made a vast jump.
+
+    Readings are set aside if they are held or replaced, or follow such a jump.
+    """
     fleet, aside, start = sifted.fleet, sifted.aside.copy(), np.zeros(len(sifted.fleet), int)
     replaced, jumps = (sifted.begins[sifted.events == event] for event in (Event.REPLACED, Event.JUMPED))
     start[fleet.owner[replaced]] = replaced
     too_far = np.isin(fleet.owner, fleet.owner[jumps]) & (screen.wear(fleet.values[:, 0]) > _FURTHEST)
     aside[:, 0] |= fleet.usable[:, 0] & (sifted.held | too_far | (np.arange(len(aside)) < start[fleet.owner]))
-    return sifted._replace(aside=aside)
+    return sifted._replace(aside=aside), np.bincount(fleet.owner, too_far, len(fleet)) > 0
 
 
 def _split(fleet: Fleet, rows: Int[np.ndarray, " n"], shifts: PerUnit) -> tuple[Fleet, Int[np.ndarray, " lives"]]:
@@ -96,6 +101,5 @@ def _split(fleet: Fleet, rows: Int[np.ndarray, " n"], shifts: PerUnit) -> tuple[
     order = np.lexsort((starts, origin))
     names, offsets = np.array([*fleet.units, *further], object)[order], np.append(starts[order], len(fleet.time))
     time = np.maximum(fleet.time + np.repeat(shifts[order], np.diff(offsets)), 0)
-    return fleet.replace(units=names, offsets=offsets, time=time, start=(fleet.start[origin] - shifts)[order]), origin[
-        order
-    ]
+    start = (fleet.start[origin] - shifts)[order]
+    return fleet.replace(units=names, offsets=offsets, time=time, start=start), origin[order]
