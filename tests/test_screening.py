@@ -1,6 +1,7 @@
 """Bad readings, renewed parts and units that were not new. The right lives follow from 1 + 0.005 * hours = 11."""
 
 import dataclasses
+import io
 import warnings
 
 import numpy as np
@@ -243,3 +244,28 @@ def test_every_channel_is_screened():
 def test_a_fit_without_its_screen_uses_every_reading(fit):
     life = quietly(jp.predict, dataclasses.replace(fit, screens=None), RUNNING.select("9999 last"), 11)
     assert life.status[0] == "failed"
+
+
+def test_the_commands_screen_unless_told_not_to(command, tmp_path):
+    jp.Fleet.from_arrays(HOURS, HISTORIES).to_frame().assign(installed=0).to_csv(tmp_path / "train.csv", index=False)
+    running = RUNNING.select("9999 last").to_frame().assign(installed=100, lot="north")
+    running.assign(time=running.time + 100).to_csv(tmp_path / "a.csv", index=False)
+    arguments = "predict", tmp_path / "a.csv", "--train", tmp_path / "train.csv", "--threshold", 11, "--model", "wiener"
+    rows = [
+        pd.read_csv(io.StringIO(command(*arguments, "--format", "csv", "--start", "installed", *flags)[1])).iloc[0]
+        for flags in ([], ["--no-screen"])
+    ]
+    assert [row.status for row in rows] == ["bad_reading", "failed"] and "9999 at time 900" in rows[0].note
+    assert rows[0].rul_p50 == pytest.approx(1100, rel=0.03)
+
+
+def test_text_that_groups_units_is_a_fact_with_the_same_code_in_every_table(tmp_path):
+    frame = RUNNING.select(["clean", "flat"]).to_frame().assign(oven=3)
+    frame["lot"] = frame.unit.map({"clean": "north", "flat": "south"})
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    whole = jp.Fleet.from_frame(frame)
+    assert (whole.labels.categorical, whole.labels.numeric) == (("lot",), ("oven",))
+    for other in jp.read(tmp_path / "a.csv"), jp.Fleet.from_frame(frame[frame.lot == "south"]):
+        assert other.labels.loads == whole.labels.loads and other.loads[-1].tolist() == whole.loads[-1].tolist()
+    assert whole.to_frame().lot.tolist() == frame.lot.tolist()
+    assert set(jp.read(tmp_path / "a.csv", facts=["oven", "lot"]).labels.categorical) == {"lot", "oven"}

@@ -21,6 +21,8 @@ from jaxprog.plots import style
 from jaxprog.results.remaining import RemainingLife
 
 _MOST_OTHERS = 60
+# A reading is off the scale if it lies this many times the range of the usual readings outside that range.
+_FURTHEST = 3
 
 
 def fan(
@@ -42,10 +44,16 @@ def fan(
     labels = fleet.labels
     ax = style.axes(ax, labels.time, labels.channels[0], _headline(life, row, quantiles[row]))
 
+    bounds = _bounds(fleet, level)
     for other in np.unique(np.linspace(0, len(fleet) - 1, _MOST_OTHERS).astype(int)):
-        ax.plot(*_readings(fleet, other), color=style.MUTED, linewidth=0.6, alpha=0.35)
+        time, value = _readings(fleet, other)
+        ax.plot(time, np.where(value == value.clip(*bounds), value, np.nan), color=style.MUTED, lw=0.6, alpha=0.35)
     time, value = _readings(fleet, row)
-    ax.plot(time, value, "o", color=style.INK, markersize=3.5 if len(time) < 80 else 1.5, label="readings", zorder=3)
+    inside, size = value == value.clip(*bounds), 3.5 if len(time) < 80 else 1.5
+    ax.plot(time[inside], value[inside], "o", color=style.INK, markersize=size, label="readings", zorder=3)
+    if not inside.all():
+        edge, frame = value[~inside] > bounds[1], ax.get_xaxis_transform()
+        ax.plot(time[~inside], edge, "x", color=style.RED, transform=frame, clip_on=False, label="off the scale")
     ax.axhline(level, color=style.RED, linestyle="--", linewidth=1.2, label="threshold")
     with suppress(InputError):  # Not every model estimates health.
         past = smooth(model, one)
@@ -74,6 +82,13 @@ def fan(
     return ax
 
 
+def _bounds(fleet: Fleet, level: float) -> tuple[float, float]:
+    usual = np.append(fleet.values[fleet.usable[:, 0], 0], level)
+    low, high = np.quantile(usual, 0.2, method="higher"), np.quantile(usual, 0.8, method="lower")
+    low, high = min(low, level), max(high, level)
+    return low - _FURTHEST * (high - low), high + _FURTHEST * (high - low)
+
+
 def _readings(fleet: Fleet, position: int) -> tuple[np.ndarray, np.ndarray]:
     rows = np.arange(fleet.offsets[position], fleet.offsets[position + 1])
     rows = rows[fleet.usable[rows, 0]]
@@ -85,4 +100,5 @@ def _headline(life: RemainingLife, row: int, quantiles: np.ndarray) -> str:
     if life.codes[row] >= Status.FAILED:
         return f"{name}: {life.status[row]}"
     low, median, high = (np.format_float_positional(q, 3, fractional=False, trim="-") for q in quantiles)
-    return f"{name}: remaining life {median} (90%: {low} to {high})"
+    flag = "" if life.codes[row] == Status.OK else f", {life.status[row]}"
+    return f"{name}{flag}: remaining life {median} (90%: {low} to {high})"
