@@ -36,7 +36,8 @@ def test_resampling_rule_and_key_change_the_result(fleet):
     usual = error(fleet, jp.ParticleFilter())[0]
     np.testing.assert_array_equal(usual, error(fleet, jp.ParticleFilter())[0])
     assert (usual != error(fleet, jp.ParticleFilter(), key=jax.random.key(1))[0]).all()
-    assert np.std(error(fleet, jp.ParticleFilter(resample_below=0))[0]) > 2 * np.std(usual)
+    with pytest.warns(jp.JaxprogWarning, match="a few distinct particles"):
+        assert np.std(error(fleet, jp.ParticleFilter(resample_below=0))[0]) > 2 * np.std(usual)
 
 
 def test_a_proposal_of_ones_own(fleet):
@@ -49,7 +50,8 @@ def test_a_proposal_of_ones_own(fleet):
     assert np.abs(error(fleet, jp.ParticleFilter(proposal=Wide()))[0]).mean() < 0.03
 
 
-def test_a_unit_is_unaffected_by_chunks_strategy_padding_and_company(fleet):
+def test_a_unit_is_unaffected_by_chunks_strategy_padding_and_company(fleet, x64):
+    """In float64, where rounding does not change an ancestor."""
     usual = jp.track(MODEL, fleet, filter="particle").mean[:20]
     with jp.batching(chunk_size=3, strategy="gpu"):
         np.testing.assert_allclose(jp.track(MODEL, fleet.take(np.arange(20)), filter="particle").mean, usual, rtol=1e-5)

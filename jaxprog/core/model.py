@@ -66,6 +66,7 @@ class Model(Parametric):
         state_dimensions: the units of each state. A model that gives them, and its parameters' units, promises to
             be the same model in any units, and is then run in well-scaled ones.
         monotone: health never recovers, so it cannot cross and come back between two steps.
+        may_be_static: some state may have little or no process noise, so that its particles need rejuvenation.
         averages_loads: a step needs only the time average of `derived_loads`, so it may span changes of load.
         splits_gaps: gaps between readings that exceed `longest_step` are crossed in equal sub-steps.
         averages_repeats: readings at one age that disagree count as their mean.
@@ -79,6 +80,7 @@ class Model(Parametric):
     default_fitter: ClassVar[str] = "likelihood"
     state_dimensions: ClassVar[tuple[Dimension, ...]] = ()
     monotone: ClassVar[bool] = False
+    may_be_static: ClassVar[bool] = True
     averages_loads: ClassVar[bool] = False
     splits_gaps: ClassVar[bool] = True
     averages_repeats: ClassVar[bool] = False

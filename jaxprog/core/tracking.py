@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from jaxprog.core.beliefs import Belief, Gaussian
+from jaxprog.core.filters.backward import Generation
 from jaxprog.core.filters.base import Filter, run_filter
 from jaxprog.core.model import Model, Step
 from jaxprog.core.numerics.draws import Key
@@ -51,6 +52,15 @@ class UnitState(NamedTuple):
         finite = library(self).isfinite(self.moments.mean)
         return ~sound if not is_traced(self) and finite.all() else ~(sound & finite.all(-1))
 
+    def status(self, readings: Quantity) -> Quantity:
+        """What became of each unit's filter: `OK`, `DEGENERATE` or `DIVERGED`."""
+        return library(self).where(self.is_lost(readings), int(Status.DIVERGED), belief_status(self.belief))
+
+
+def belief_status(belief: Belief) -> Quantity:
+    """`DEGENERATE` for particles that are, and otherwise `OK`."""
+    return belief.degenerate * int(Status.DEGENERATE) if isinstance(belief, Generation) else int(Status.OK)
+
 
 class Tracked(eqx.Module):
     """All that a prediction needs of a fleet. Its arrays are traced in the core, and NumPy's in the shell.
@@ -75,8 +85,7 @@ class Tracked(eqx.Module):
 
     @property
     def status(self) -> Quantity:
-        xp = library(self)
-        return xp.maximum(self.input_status, xp.where(self.estimate.is_lost(self.counts), int(Status.DIVERGED), 0))
+        return library(self).maximum(self.input_status, self.estimate.status(self.counts))
 
     @property
     def health(self) -> Quantity:
@@ -151,8 +160,11 @@ def track_unit(
 
 def unit_history(
     model: Model, filter: Filter, key: PRNGKeyArray, smooth: bool, readings: Rows, seed: UInt32[Array, ""]
-) -> tuple[Gaussian, Float[Array, " rows"], Float[Array, " rows"]]:
-    """The state, health and its standard deviation at each row: from the readings so far or, if `smooth`, from all."""
+) -> tuple[Gaussian, Float[Array, " rows"], Float[Array, " rows"], Int[Array, ""]]:
+    """The state, health and its standard deviation at each row, and the filter's status.
+
+    They are from the readings so far or, if `smooth`, from all.
+    """
     key = jax.random.fold_in(key, seed)
     steps = model.steps(readings)
     # Tracking folds in the count of earlier readings, here none, and so follows the same particles.
@@ -162,4 +174,5 @@ def unit_history(
         moments = filter.smooth(model, beliefs, steps, jax.random.fold_in(key, 1), isinstance(readings, UnsplitRows))
     else:
         moments = jax.vmap(lambda belief: belief.moments())(beliefs)
-    return moments, *jax.vmap(lambda belief, step: model.health_moments(belief, step))(moments, steps)
+    health, health_sd = jax.vmap(lambda belief, step: model.health_moments(belief, step))(moments, steps)
+    return moments, health, health_sd, jnp.max(belief_status(beliefs))

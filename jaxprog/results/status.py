@@ -8,6 +8,10 @@ from jaxprog.errors import listing, warn
 
 _SENTENCES = {
     Status.BAD_READING: "a reading is infinite or beyond 1e30, and was treated as missing",
+    Status.DEGENERATE: (
+        "the particle filter was left with a few distinct particles, so the intervals are too narrow. Look for a wild"
+        " reading or a noise_sd that is too small, or use more particles or a Gaussian filter"
+    ),
     Status.DIVERGED: (
         "the model cannot follow the readings, so the results are NaN. Look for a wild reading, a missing load, a"
         " noise_sd of zero with readings that disagree, or a step function that needs max_step"

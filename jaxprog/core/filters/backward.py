@@ -25,12 +25,19 @@ _MOVES = 3
 class Generation(WeightedParticles):
     """Particles that know whether they were resampled and with which key, so that their parents can be found again.
 
-    The `first` one is the prior's.
+    Attributes:
+        first: these are the prior's.
+        size: their effective sample size, 1 / Σw².
+        rejuvenated: they have been moved by a kernel, at this step or an earlier one.
+        degenerate: too few distinct ones were left for their spread to be trusted.
     """
 
     resampled: Bool[Array, ""]
     key: UInt32[Array, "2"]
     first: Bool[Array, ""]
+    size: Float[Array, ""]
+    rejuvenated: Bool[Array, ""]
+    degenerate: Bool[Array, ""]
 
 
 @runtime_checkable

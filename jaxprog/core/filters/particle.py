@@ -1,22 +1,28 @@
 """The particle filter."""
 
 from dataclasses import KW_ONLY
-from typing import ClassVar, Protocol, runtime_checkable
+from functools import partial
+from typing import ClassVar, NamedTuple, Protocol, runtime_checkable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxprog.core.beliefs import Belief, Gaussian, WeightedParticles
 from jaxprog.core.filters.backward import Generation, backward_paths
 from jaxprog.core.filters.base import Filter
 from jaxprog.core.filters.proposals import Proposal
+from jaxprog.core.filters.rejuvenation import corrected, has_few_values, needs_rejuvenation
+from jaxprog.core.filters.sigma_points import UnscentedFilter
 from jaxprog.core.model import Model, Particles, Reading, Step
 from jaxprog.core.names import by_name
 from jaxprog.core.numerics.derivatives import without_derivative
 from jaxprog.core.substeps import substep_count
 from jaxprog.errors import InputError
+
+# With fewer effective particles than this, their spread says nothing of the state's.
+_FEWEST = 4
 
 
 @runtime_checkable
@@ -28,6 +34,23 @@ class Restarts(Protocol):
     ) -> tuple[Particles, Float[Array, " count"]]: ...
 
 
+class _Update(NamedTuple):
+    """The particles after a reading, with its log-likelihood and their effective sample size."""
+
+    particles: Particles
+    log_weights: Float[Array, " count"]
+    log_likelihood: Float[Array, ""]
+    size: Float[Array, ""]
+
+
+def _normalised(particles: Particles, log_weights: Float[Array, " count"]) -> _Update:
+    # Subtracting the peak first keeps the weights normalised even when it dwarfs their differences.
+    peak = log_weights.max()
+    rest = jnp.log(jnp.exp(log_weights - peak).sum())
+    log_weights = log_weights - peak - rest
+    return _Update(particles, log_weights, peak + rest, 1 / jnp.exp(2 * log_weights).sum())
+
+
 class ParticleFilter(Filter):
     """Sequential importance sampling with systematic resampling (Doucet, Godsill and Andrieu 2000).
 
@@ -37,12 +60,15 @@ class ParticleFilter(Filter):
         particles: how many to each unit.
         resample_below: resample when the effective share of particles is below this; 1 is at every step.
         proposal: a `Proposal` or its name: "model" (the model's own), "bootstrap" or "unscented".
+        rejuvenate: when few distinct particles are left, as with a static state or a very sharp reading, apply the
+            reading in stages with kernel shrinkage between them. Without it the likelihood is exactly unbiased.
     """
 
     particles: int = eqx.field(default=1024, static=True)
     _: KW_ONLY
     resample_below: float = eqx.field(default=0.5, converter=float)
     proposal: Proposal = eqx.field(default="model", converter=lambda choice: by_name("proposal", choice, Proposal))
+    rejuvenate: bool = eqx.field(default=True, static=True)
 
     name: ClassVar[str] = "particle"
     heavy: ClassVar[bool] = True
@@ -58,9 +84,8 @@ class ParticleFilter(Filter):
 
     def init(self, model: Model, key: PRNGKeyArray) -> Generation:
         weighted = WeightedParticles.even(model.sample_initial(key, self.particles))
-        return Generation(
-            weighted.particles, weighted.log_weights, jnp.array(False), jnp.zeros(2, jnp.uint32), jnp.array(True)
-        )
+        no, size = jnp.array(False), jnp.full((), self.particles, weighted.log_weights.dtype)
+        return Generation(weighted.particles, weighted.log_weights, no, jnp.zeros(2, jnp.uint32), ~no, size, no, no)
 
     def step(
         self, model: Model, belief: Belief, step: Step, value: Reading, key: PRNGKeyArray
@@ -71,7 +96,7 @@ class ParticleFilter(Filter):
 
         # Resampling comes first: the last belief keeps its weights, and XLA cannot fuse the noise into the gather,
         # where it would be generated again.
-        depleted = jnp.exp(2 * belief.log_weights).sum() * self.particles * self.resample_below > 1
+        depleted = belief.size < self.particles * self.resample_below
         resampled = moves & seen & (depleted | (self.resample_below >= 1))
         weighted = jax.lax.cond(
             resampled,
@@ -89,19 +114,56 @@ class ParticleFilter(Filter):
             )
             gain += correction
         gain += model.weigh(weigh_key, particles, step, value)
-        log_weights = weighted.log_weights + jnp.where(jnp.isnan(gain), -jnp.inf, gain)
-        peak = log_weights.max()
-        # Subtracting the peak first keeps the weights normalised even when it dwarfs their differences.
-        rest = jnp.log(jnp.exp(log_weights - peak).sum())
-        log_weights = jnp.where(moves | seen, log_weights - peak - rest, weighted.log_weights)
-        following = Generation(particles, log_weights, resampled, jax.random.key_data(resample_key), jnp.array(False))
-        return following, jnp.where(seen, peak + rest, 0)
+        found = _normalised(particles, weighted.log_weights + jnp.where(jnp.isnan(gain), -jnp.inf, gain))
+        wanted = jnp.array(False)
+
+        def in_stages() -> _Update:
+            # A proposal's correction would undo the first stages, so they start from the transition.
+            blind = jnp.where(moves, model.propagate(move_key, weighted.particles, step), weighted.particles)
+            predicted = WeightedParticles(blind, weighted.log_weights)
+            return _normalised(*corrected(model, jax.random.fold_in(key, 4), predicted, step, value, wanted))
+
+        if self._rejuvenates(model):
+            needed = needs_rejuvenation(model, particles, step, found.size, resampled)
+            wanted = needed & seen & (self.resample_below > 0)
+            found = jax.lax.cond(wanted, in_stages, lambda: found)
+        following = Generation(
+            found.particles,
+            jnp.where(moves | seen, found.log_weights, weighted.log_weights),
+            resampled,
+            jax.random.key_data(resample_key),
+            first=jnp.array(False),
+            size=jax.lax.stop_gradient(found.size),
+            rejuvenated=belief.rejuvenated | wanted,
+            degenerate=self._has_degenerated(model, belief, found),
+        )
+        return following, jnp.where(seen, found.log_likelihood, 0)
+
+    def _rejuvenates(self, model: Model) -> bool:
+        return self.rejuvenate and model.may_be_static
+
+    def _has_degenerated(self, model: Model, before: Generation, found: _Update) -> Bool[Array, ""]:
+        """A static state never regains the spread that it has lost, so for a model that may have one this lasts."""
+        collapsed = found.size < min(_FEWEST, self.particles / 4)
+        if not model.may_be_static:
+            return collapsed
+        return before.degenerate | collapsed | (False if self.rejuvenate else has_few_values(model, found.particles, _FEWEST))
 
     def smooth(self, model: Model, beliefs: Belief, steps: Step, key: PRNGKeyArray, split: bool) -> Gaussian:
-        """The moments of as many whole trajectories as there are particles, drawn backwards."""
+        """The moments of as many whole trajectories as there are particles, drawn backwards.
+
+        Rejuvenation breaks the trajectories. A unit that had any gets the unscented smoother of the filtered moments.
+        """
         assert isinstance(beliefs, Generation)
-        if split:  # A gap of several sub-steps has no density, so there a path keeps to its ancestors.
-            steps = steps._replace(dt=jnp.where(substep_count(model, steps) > 1, 0, steps.dt))
         reason = "a particle smoother, which picks among paths; a Gaussian filter's smoother has one"
-        paths = without_derivative(reason, backward_paths, model, beliefs, steps, self.particles, key)
-        return jax.vmap(lambda states: WeightedParticles.even(states).moments())(paths)
+        return without_derivative(reason, ParticleFilter._smoothed, self, model, beliefs, steps, key, split)
+
+    def _smoothed(self, model: Model, beliefs: Generation, steps: Step, key: PRNGKeyArray, split: bool) -> Gaussian:
+        # A gap of several sub-steps has no density, so there a path keeps to its ancestors.
+        links = steps._replace(dt=jnp.where(substep_count(model, steps) > 1, 0, steps.dt)) if split else steps
+        paths = backward_paths(model, beliefs, links, self.particles, key)
+        drawn = jax.vmap(lambda states: WeightedParticles.even(states).moments())(paths)
+        if not self._rejuvenates(model):
+            return drawn
+        gaussian = UnscentedFilter().smooth(model, jax.vmap(Generation.moments)(beliefs), steps, key, split)
+        return jax.tree.map(partial(jnp.where, beliefs.rejuvenated[-1]), gaussian, drawn)

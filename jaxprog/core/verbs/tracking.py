@@ -154,7 +154,7 @@ def _later(known: Tracked, readings: Readings) -> Prepared:
 def _smooth(model: Model, filter: Filter, key: PRNGKeyArray, readings: Readings) -> Smoothed:
     scale, (rows, status, seeds, _) = model.scale(), prepare(model, readings)
     shared, items = (to_internal(model, scale), filter, key, True), (rows.to_internal(scale), seeds)
-    moments, health, health_sd = over_units(unit_history, shared, items, heavy=filter.heavy)
+    moments, health, health_sd, filtered = over_units(unit_history, shared, items, heavy=filter.heavy)
     estimates = (
         scale.states_to_user(moments.mean, model.state_dimensions),
         scale.covariances_to_user(moments.covariance, model.state_dimensions),
@@ -162,6 +162,7 @@ def _smooth(model: Model, filter: Filter, key: PRNGKeyArray, readings: Readings)
         health_sd * scale.value,
     )
     troubles = (
+        filtered,
         (rows.counts == 0) * int(Status.NO_READINGS),
         ~jnp.isfinite(moments.mean).all((1, 2)) * int(Status.DIVERGED),
     )

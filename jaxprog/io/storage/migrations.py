@@ -6,8 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxprog.core.filters.backward import Generation
 from jaxprog.core.scale import LEVEL, NUMBER, TIME, VALUE, Dimension, Scale
 from jaxprog.core.tracking import UnitState
+from jaxprog.io.storage.records import build
 from jaxprog.methods.state_space.tracking import FilterState, UncertainState
 
 # Format 1's names for classes, and for fields by their class.
@@ -50,6 +52,12 @@ def _uncertain_state(members: tuple[FilterState, ...], **fields: Any) -> Uncerta
     return UncertainState(**fields, draws=jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *states))
 
 
+def _generation(**fields: Any) -> Generation:
+    """Older particles lack their effective size and two flags."""
+    no, size = np.zeros_like(fields["first"]), 1 / np.exp(2 * fields["log_weights"]).sum(-1)
+    return build(Generation, {"size": size, "rejuvenated": no, "degenerate": no} | fields)
+
+
 def _rescaled(state: FilterState, scale: Scale) -> UnitState:
     old, dimensions = state.scale, state.model.state_dimensions or (NUMBER,) * state.model.dim
 
@@ -72,4 +80,4 @@ def _rescaled(state: FilterState, scale: Scale) -> UnitState:
 
 
 # Classes whose fields have changed in form, by the names that `from_format_1` gives them.
-REBUILT: dict[str, Callable[..., object]] = {"UncertainState, format 1": _uncertain_state}
+REBUILT: dict[str, Callable[..., object]] = {"UncertainState, format 1": _uncertain_state, "Generation": _generation}

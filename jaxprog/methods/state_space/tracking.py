@@ -11,7 +11,6 @@ from jaxprog.core.numerics.draws import Key
 from jaxprog.core.parameters import to_internal
 from jaxprog.core.past_loads import PastLoads
 from jaxprog.core.scale import LEVEL, Scale
-from jaxprog.core.status import Status
 from jaxprog.core.tracking import ParameterDraws, Tracked, UnitState, bound, draw_count, track_unit, unit_history
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import UnitMetadata, admit, extended
@@ -20,6 +19,7 @@ from jaxprog.methods.state_space.preparation import host_scale, lacks_loads, pas
 from jaxprog.results.history import History
 from jaxprog.results.predictor import Predictor
 from jaxprog.results.state import Layered, State
+from jaxprog.results.status import warn_of
 from jaxprog.runtime.batching import map_units
 
 
@@ -59,7 +59,7 @@ class FilterState(State):
 
     @property
     def codes(self) -> Int[np.ndarray, " units"]:
-        return np.where(self.estimate.is_lost(self.metadata.count), Status.DIVERGED, self.metadata.status)
+        return np.maximum(self.estimate.status(self.metadata.count), self.metadata.status)
 
     @property
     def estimate(self) -> UnitState:
@@ -137,7 +137,7 @@ def fleet_history(model: Model, filter: Filter, fleet: Fleet, key: Key, smooth: 
     arrivals, scale = admit(fleet), host_scale(model, fleet)
     rows = prepared(model, arrivals.fleet)
     readings = padded(rows, scale)
-    moments, health, health_sd = map_units(
+    moments, health, health_sd, codes = map_units(
         unit_history,
         (to_internal(model, scale), filter, key, smooth),
         (readings, arrivals.metadata.seed),
@@ -145,6 +145,8 @@ def fleet_history(model: Model, filter: Filter, fleet: Fleet, key: Key, smooth: 
         floats_per_unit=4 * readings.time.shape[1] * filter.floats(model.dim),
         description="Smoothing" if smooth else "Tracking",
     )
+    if smooth:  # A filtered history comes with a state, which carries the status.
+        warn_of(rows.units, codes)
     real = np.arange(rows.lengths.max()) < rows.lengths[:, None]
     time = np.full(real.shape, np.nan)
     time[real] = rows.time

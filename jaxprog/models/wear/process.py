@@ -44,6 +44,7 @@ class WearProcess(DriftProcess):
     default_fitter: ClassVar[str] = "quadrature"
     state_dimensions: ClassVar[tuple[Dimension, ...]] = (LEVEL, VALUE)
     monotone: ClassVar[bool] = True
+    may_be_static: ClassVar[bool] = False  # The pace is integrated out, and `restart` draws the starting level.
 
     def __check_init__(self) -> None:
         for name in ("drift", "diffusion"):
