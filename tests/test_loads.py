@@ -183,6 +183,34 @@ def test_an_impossible_load_spoils_only_its_own_unit():
     assert "unit 0, 5" in fit.notes[0]
 
 
+@pytest.mark.parametrize("bad", [-999, np.nan, np.inf])
+def test_an_impossible_load_in_an_update_takes_the_units_last_one(bad, recwarn):
+    def night(units, celsius):
+        return jp.Fleet.from_arrays([500], np.ones((len(units), 1)), units=units, loads={"temp_c": np.c_[celsius]})
+
+    state = jp.track(MODEL, stepped())
+    expected = jp.predict(MODEL, jp.update(state, night([0, 1], [70, 90])), 10).quantile(LEVELS)
+    life = jp.predict(MODEL, jp.update(state, night([0, 1, 2], [bad, 90, bad])), 10)
+    assert list(life.status) == ["ok", "ok", "diverged"]
+    assert life.quantile(LEVELS)[:2] == pytest.approx(expected, rel=1e-6)
+    alone = jp.predict(MODEL, jp.update(state, night([0], [bad])), 10)
+    assert alone.quantile(LEVELS)[0] == pytest.approx(expected[0], rel=1e-6)
+    assert bad != -999 or "but is -999 for unit 0, 2" in str(recwarn[0].message)
+
+
+@pytest.mark.parametrize("bad", [-999, np.nan])
+@pytest.mark.parametrize("simulate", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_an_impossible_future_load_spoils_only_its_own_unit(bad, simulate):
+    expected = jp.predict(MODEL, stepped(), 10, load=[50, 90], simulate=simulate).quantile(LEVELS)
+    with pytest.warns(jp.JaxprogWarning) as caught:
+        life = jp.predict(MODEL, stepped(), 10, load=[bad, 90], simulate=simulate)
+        bands = jp.forecast(MODEL, stepped(), [300], load=[bad, 90])
+    assert any("in the future for unit 0" in str(each.message) for each in caught)
+    assert list(life.status) == ["diverged", "ok"]
+    assert np.isnan(life.quantile(LEVELS)[0]).all() and (life.quantile(LEVELS)[1] == expected[1]).all()
+    assert np.isnan(bands[0]).all() and np.isfinite(bands[1]).all()
+
+
 def test_a_fan_plots_band_follows_its_units_future_load():
     fleet, ax = stepped(), Figure().subplots()
     jp.plots.fan(MODEL, fleet, 10, unit=1, load=[40, 90], ax=ax)

@@ -1,5 +1,6 @@
 """What a future load means for one model and one tracked fleet."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jaxprog.core.numerics.vectorising import take_units
 from jaxprog.core.parameters import assign
 from jaxprog.core.scale import Quantity
 from jaxprog.core.schedules import Future, Scenarios
+from jaxprog.core.stress import LoadRange
 from jaxprog.core.tracking import Tracked
 from jaxprog.errors import InputError, listing
 
@@ -109,12 +111,20 @@ def _given(model: Model, future: Scenarios, available: tuple[str, ...]) -> _Plan
     xp = library(model, future)
     table = xp.stack([given.get(name, np.full(future.durations.shape, np.nan)) for name in order], axis=-1)
     sound = (future.durations >= 0) & (future.durations < np.inf)
-    for each in (each for each in model.load_ranges if each.name in model.load_names):
-        sound &= each.accepts(given[each.name])
-        if xp is np and not sound.all():
-            raise InputError(f"{each.fault(given[each.name][~sound][0])} in the future.")
-    speeds = xp.where(sound, model.speed(table), np.nan)
-    return _Plan(future.durations, model.derived_loads(table), speeds, future.repeat, future.from_birth)
+    for rule in load_rules(model, given):
+        sound &= (accepted := rule.accepts(given[rule.name]))
+        if xp is np and not accepted.all((1, 2)).any():
+            raise InputError(f"{rule.fault(given[rule.name][~accepted][0])} in the future.")
+    # Where only some units' loads are impossible, NaN speeds mark those as diverged.
+    with np.errstate(all="ignore"):
+        speeds, loads = xp.where(sound, model.speed(table), np.nan), model.derived_loads(table)
+    return _Plan(future.durations, loads, speeds, future.repeat, future.from_birth)
+
+
+def load_rules(model: Model, given: Mapping[str, Quantity]) -> list[LoadRange]:
+    """What the future loads must be."""
+    own = [each for each in model.load_ranges if each.name in model.load_names]
+    return own + [LoadRange(name, lambda load: abs(load) < np.inf, "a finite number") for name in given]
 
 
 def _steady(loads: Quantity, speeds: Quantity) -> _Plan:

@@ -110,7 +110,7 @@ def _tabulated(load: Load) -> Scenarios:
     durations, *values = (xp.atleast_2d(column)[:, None] for column in columns)
     if not named or durations.ndim > 3 or not durations.size:
         raise InputError(f"A load needs at least one value, and at most a row for each unit; not {columns[0].shape}.")
-    if xp is np and not np.isfinite(values).all():
+    if xp is np and not np.isfinite(values).all((0, 2, 3)).any():  # Where it is one unit's, that unit gets a status.
         raise InputError("A future load must be finite, but this one holds NaN or infinity.")
     if xp is np and not ((durations > 0) & np.isfinite(durations)).all():
         raise InputError("A Schedule's durations must be positive and finite. Its last load holds for ever anyway.")

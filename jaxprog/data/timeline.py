@@ -35,8 +35,11 @@ def subdivided(
     return rebuilt(fleet, rows, ends[fleet.offsets], time=time, values=values)
 
 
-def only_loads(fleet: AnyFleet, names: Sequence[str]) -> AnyFleet:
-    """The fleet with just these loads, in this order. A missing entry takes the unit's last known one, or its first."""
+def only_loads(fleet: AnyFleet, names: Sequence[str], held: Float[np.ndarray, "units loads"] | None = None) -> AnyFleet:
+    """The fleet with just these loads, in this order. A missing entry takes the unit's last known one, or its first.
+
+    `held` has the last known ones from before these rows.
+    """
     if absent := [name for name in names if name not in fleet.labels.loads]:
         raise InputError(
             f"The model needs the load {listing(absent)}, but the fleet has {listing(fleet.labels.loads) or 'none'}."
@@ -44,16 +47,23 @@ def only_loads(fleet: AnyFleet, names: Sequence[str]) -> AnyFleet:
     if tuple(names) == fleet.labels.loads and not np.isnan(fleet.loads).any():
         return fleet
     loads = fleet.loads[:, [fleet.labels.loads.index(name) for name in names]]
-    for column in loads.T:
+    for position, column in enumerate(loads.T):
         known = ~np.isnan(column)
         first = first_and_last(fleet, known)[0][fleet.owner]
         latest = np.maximum.accumulate(np.where(known, np.arange(len(column)), -1))
         column[:] = np.where(first < 0, np.nan, column[np.maximum(latest, first)])
+        if held is not None:
+            before = held[fleet.owner, position]
+            np.copyto(column, before, where=((first < 0) | (latest < first)) & ~np.isnan(before))
     return fleet.replace(loads=loads, labels=dataclasses.replace(fleet.labels, loads=tuple(names)))
 
 
-def within_ranges(fleet: AnyFleet, ranges: Iterable[LoadRange]) -> AnyFleet:
-    """The fleet with impossible loads made missing. A load that has no possible value at all is refused."""
+def within_ranges(fleet: AnyFleet, ranges: Iterable[LoadRange], whole: bool = True) -> AnyFleet:
+    """The fleet with impossible loads made missing.
+
+    In a `whole` record, unlike a batch of later rows, a load without any possible value is the wrong column or in the
+    wrong units, and is refused.
+    """
     for each in (each for each in ranges if each.name in fleet.labels.loads):
         position = fleet.labels.loads.index(each.name)
         column = fleet.loads[:, position]
@@ -63,7 +73,7 @@ def within_ranges(fleet: AnyFleet, ranges: Iterable[LoadRange]) -> AnyFleet:
             continue
         units = listing(fleet.units[np.unique(fleet.owner[faulty])])
         fault = f"{each.fault(column[faulty.argmax()])} for unit {units}."
-        if not sound.any():
+        if whole and not sound.any():
             raise InputError(fault)
         warn(f"{fault} The unit's last possible value stands in; a unit without one is not fitted or predicted.")
         loads = fleet.loads.copy()

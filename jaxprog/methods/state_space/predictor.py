@@ -11,7 +11,8 @@ from jaxprog.core.fitting.base import fitter_for
 from jaxprog.core.model import Model
 from jaxprog.core.numerics.draws import Key
 from jaxprog.core.prediction import PredictionOptions, forecast_health, predict_life
-from jaxprog.core.schedules import Future
+from jaxprog.core.scenarios import load_rules
+from jaxprog.core.schedules import Future, Scenarios
 from jaxprog.core.status import Status
 from jaxprog.core.tracking import ParameterDraws, Tracked, UnitState
 from jaxprog.data.fleet import Fleet
@@ -52,6 +53,7 @@ class Filtered(Predictor):
                 " threshold as a level of health."
             )
         life, lost = predict_life(map_units, self._tracked(state), options)
+        self._warn_of_loads(state, options.load)
         if (partly := (lost > 0) & (life.status != Status.DIVERGED)).any():
             warn(f"Some draws of the parameters diverged, and were left out, for unit {listing(state.units[partly])}.")
         shown: tuple = life.direction, life.horizon, life.p_failed, life.p_never, life.status
@@ -66,7 +68,22 @@ class Filtered(Predictor):
         key: Key,
         load: Future = None,
     ) -> Float[np.ndarray, "units times levels"]:
-        return forecast_health(map_units, self._tracked(state), ahead, levels, paths, key, load)
+        bands = forecast_health(map_units, self._tracked(state), ahead, levels, paths, key, load)
+        self._warn_of_loads(state, load)
+        return bands
+
+    def _warn_of_loads(self, state: FilterState | UncertainState, future: Future) -> None:
+        """Name the units whose own future load is impossible."""
+        if not isinstance(future, Scenarios):
+            return
+        given = future.named(self.model.load_names or self.model.load_order(state.metadata.labels.loads))
+        named = np.zeros(len(future.durations), bool)
+        for rule in load_rules(self.model, given):
+            wrong = ~rule.accepts(given[rule.name]) & ~named[:, None, None]
+            if (units := wrong.any((1, 2))).any():
+                fault = rule.fault(given[rule.name][wrong][0])
+                warn(f"{fault} in the future for unit {listing(state.units[units])}, whose results are NaN.")
+            named |= units
 
     def _tracked(self, state: Any) -> Tracked:
         return state.tracked

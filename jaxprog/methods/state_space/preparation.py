@@ -13,10 +13,17 @@ from jaxprog.data.padding import gaps
 from jaxprog.data.ragged import first_and_last
 from jaxprog.data.timeline import only_loads, subdivided, within_ranges
 
+Held = Float[np.ndarray, "units columns"]
 
-def prepared(model: Model, fleet: Fleet, since: Float[np.ndarray, " units"] | None = None) -> Fleet:
-    """The rows from the ages in `since`, or from 0. Ragged rows can be added and merged, which saves work later."""
-    fleet = with_own_loads(model, _one_value_per_age(fleet) if model.averages_repeats else fleet)
+
+def prepared(
+    model: Model, fleet: Fleet, since: Float[np.ndarray, " units"] | None = None, held: Held | None = None
+) -> Fleet:
+    """The rows from age 0, or from the ages in `since` at which the loads were `held`.
+
+    Ragged rows can be added and merged, which saves work later.
+    """
+    fleet = with_own_loads(model, _one_value_per_age(fleet) if model.averages_repeats else fleet, held)
     if model.averages_loads:
         ends = fleet.observed.copy()
         ends[fleet.offsets[1:][fleet.lengths > 0] - 1] = True
@@ -28,10 +35,11 @@ def prepared(model: Model, fleet: Fleet, since: Float[np.ndarray, " units"] | No
     return subdivided(fleet, float(model.longest_step), since, model.speed(fleet.loads) if known else 1.0)
 
 
-def with_own_loads(model: Model, fleet: Fleet) -> Fleet:
+def with_own_loads(model: Model, fleet: Fleet, held: Held | None = None) -> Fleet:
     """The fleet with its loads in the model's order, checked and filled in."""
     order = model.load_order(fleet.labels.loads, bool(model.load_ranges and fleet.observed.any()))
-    return only_loads(within_ranges(fleet, [each for each in model.load_ranges if each.name in order]), order)
+    ranges = [each for each in model.load_ranges if each.name in order]
+    return only_loads(within_ranges(fleet, ranges, whole=held is None), order, held)
 
 
 def lacks_loads(model: Model, rows: Fleet) -> Bool[np.ndarray, " units"]:

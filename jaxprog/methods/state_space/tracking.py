@@ -103,7 +103,8 @@ def track_fleet(
     arrivals = admit(fleet, None if previous is None else previous.metadata)
     metadata, units = arrivals.metadata, len(arrivals.metadata)
     scale = host_scale(model, arrivals.fleet) if previous is None else previous.scale
-    rows, counted, flags = prepared(model, arrivals.fleet, arrivals.since), np.zeros(units, np.int32), None
+    held = None if previous is None else extended(np.asarray(previous.now.load), units, np.nan)
+    rows, counted, flags = prepared(model, arrivals.fleet, arrivals.since, held), np.zeros(units, np.int32), None
     if previous is not None:
         counted = extended(previous.metadata.count, units, 0).astype(np.int32)
         flags = np.arange(units) < len(previous.metadata), rows.lengths > 0
