@@ -76,7 +76,7 @@ class Filtered(Predictor):
         """Name the units whose own future load is impossible."""
         if not isinstance(future, Scenarios):
             return
-        given = future.named(self.model.load_names or self.model.load_order(state.metadata.labels.loads))
+        given = future.named(self.model.load_names or self.model.load_order(state.metadata.labels.numeric))
         named = np.zeros(len(future.durations), bool)
         for rule in load_rules(self.model, given):
             wrong = ~rule.accepts(given[rule.name]) & ~named[:, None, None]

@@ -37,7 +37,7 @@ def prepared(
 
 def with_own_loads(model: Model, fleet: Fleet, held: Held | None = None) -> Fleet:
     """The fleet with its loads in the model's order, checked and filled in."""
-    order = model.load_order(fleet.labels.loads, bool(model.load_ranges and fleet.observed.any()))
+    order = model.load_order(fleet.labels.numeric, bool(model.load_ranges and fleet.observed.any()))
     ranges = [each for each in model.load_ranges if each.name in order]
     return only_loads(within_ranges(fleet, ranges, whole=held is None), order, held)
 

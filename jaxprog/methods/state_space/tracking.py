@@ -70,7 +70,7 @@ class FilterState(State):
         """The state as the core predicts from it."""
         known = self.metadata
         units = known.seed, known.time, known.count, known.status
-        return Tracked(self.model, self.scale, self.estimate, *units, self.past, known.labels.loads)
+        return Tracked(self.model, self.scale, self.estimate, *units, self.past, known.labels.numeric)
 
 
 class UncertainState(Layered):
@@ -147,7 +147,7 @@ def fleet_history(model: Model, filter: Filter, fleet: Fleet, key: Key, smooth: 
         description="Smoothing" if smooth else "Tracking",
     )
     if smooth:  # A filtered history comes with a state, which carries the status.
-        warn_of(rows.units, codes)
+        warn_of(arrivals.metadata, codes)
     real = np.arange(rows.lengths.max()) < rows.lengths[:, None]
     time = np.full(real.shape, np.nan)
     time[real] = rows.time
