@@ -241,9 +241,12 @@ def test_every_channel_is_screened():
     assert np.flatnonzero(screening.flags(screens, jp.Fleet.from_arrays(HOURS, both))).tolist() == [0]
 
 
-def test_a_fit_without_its_screen_uses_every_reading(fit):
-    life = quietly(jp.predict, dataclasses.replace(fit, screens=None), RUNNING.select("9999 last"), 11)
-    assert life.status[0] == "failed"
+def test_without_a_screen_every_reading_is_used_and_an_impossible_one_is_told_of(fit):
+    unscreened = dataclasses.replace(fit, screens=None)
+    for source in unscreened, fit.model:
+        with pytest.warns(jp.JaxprogWarning, match="all but impossible under the model"):
+            life = jp.predict(source, RUNNING.select(["clean", "9999 last", "-999 last"]), 11)
+        assert life.status.tolist() == ["ok", "failed", "doubtful"]
 
 
 def test_the_commands_screen_unless_told_not_to(command, tmp_path):

@@ -13,6 +13,7 @@ class Status(IntEnum):
             failure. The unit is tracked from there, at the age that its wear suggests.
         DOUBTFUL: the readings or their dates are unlike those of other units, and the answer may not hold.
         BAD_READING: an incredible reading, or an impossible load, was treated as missing.
+        DEGENERATE: a particle filter was left with a few distinct particles, so its intervals are too narrow.
         UNCONFIRMED: the last reading may be a fault of the sensor or a change in the unit; it is not used yet.
         FAILED: the chance that health has crossed the threshold is above 95%.
         DIVERGED: the model cannot follow the readings, or lacks a load that it needs.
@@ -26,6 +27,7 @@ class Status(IntEnum):
     JUMPED = 13
     DOUBTFUL = 15
     BAD_READING = 20
+    DEGENERATE = 25
     UNCONFIRMED = 28
     FAILED = 30
     DIVERGED = 40

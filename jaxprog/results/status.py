@@ -8,6 +8,10 @@ from jaxprog.data.metadata import UnitMetadata
 from jaxprog.errors import listing, warn
 
 _SENTENCES = {
+    Status.DEGENERATE: (
+        "The particle filter was left with a few distinct particles, so the intervals are too narrow. Look for a wild"
+        " reading or a noise_sd that is too small, or use more particles or a Gaussian filter."
+    ),
     Status.DIVERGED: (
         "The model cannot follow the readings, so the results are NaN. Look for a wild reading, a missing load, a"
         " noise_sd of zero with readings that disagree, or a step function that needs max_step."
@@ -18,6 +22,7 @@ _JUMPS = (
     "The readings jump or drop to zero in a way that wear does not explain. They were used as they are: check them."
 )
 _MISDATED = "A row was left out, since its date is a placeholder such as 1970."
+_MISFIT = "The readings are all but impossible under the model. Look for a wild reading, or fit the model again."
 _MOST_WARNINGS = 5
 
 
@@ -29,7 +34,7 @@ def status_words(codes: Int[np.ndarray, " units"]) -> Shaped[np.ndarray, " units
 def unit_notes(metadata: UnitMetadata, codes: Int[np.ndarray, " units"]) -> Shaped[np.ndarray, " units"]:
     """All that befell each unit, of which its status tells only the gravest."""
     notes = np.full(len(metadata), "", object) if metadata.remarks is None else metadata.remarks.copy()
-    troubles = {_MISDATED: metadata.misdated, _JUNK: metadata.junk, _JUMPS: metadata.doubtful}
+    troubles = {_MISDATED: metadata.misdated, _JUNK: metadata.junk, _JUMPS: metadata.doubtful, _MISFIT: metadata.misfit}
     for sentence, units in (troubles | {text: codes == status for status, text in _SENTENCES.items()}).items():
         if units is not None and units.any():
             notes[units] = [f"{note} {sentence}".lstrip() for note in notes[units]]

@@ -111,7 +111,8 @@ def _elapsed(state: State) -> PerUnit:
 
 def _with_findings(state: State, screening: Screening) -> State:
     flags, remarks = findings(screening)
-    known = dataclasses.replace(screening.metadata, increments=state.metadata.increments, flags=flags, remarks=remarks)
+    used: Any = {"increments": state.metadata.increments, "misfit": state.metadata.misfit}
+    known = dataclasses.replace(screening.metadata, **used, flags=flags, remarks=remarks)
     return dataclasses.replace(state, screening=dataclasses.replace(screening, metadata=known))
 
 
