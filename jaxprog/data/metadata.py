@@ -31,6 +31,7 @@ class UnitMetadata:
         tail: the readings at each unit's last time, to detect duplicates; and the loads logged since,
             which wait for the next reading.
         misdated: whether a row was left out for its date, if any unit's was.
+        misfit: whether the readings are all but impossible under the model, if any unit's are.
         flags, remarks, shift: from a fit's screen, if there was one: a `Status`, the same in words, and what to add
             to a unit's time to give its age since it was new.
     """
@@ -49,6 +50,7 @@ class UnitMetadata:
     increments: IncrementStatistics
     tail: Fleet
     misdated: Bool[np.ndarray, " units"] | None = None
+    misfit: Bool[np.ndarray, " units"] | None = None
     flags: Int[np.ndarray, " units"] | None = None
     remarks: Shaped[np.ndarray, " units"] | None = None
     shift: Float[np.ndarray, " units"] | None = None
@@ -63,7 +65,7 @@ class UnitMetadata:
 
     @cached_property
     def status(self) -> Int[np.ndarray, " units"]:
-        troubles = self.junk, self.doubtful | (self.misdated is not None and self.misdated), self.count == 0
+        troubles = self.junk, _either(self.doubtful, _either(self.misdated, self.misfit)), self.count == 0
         codes = np.select(troubles, [Status.BAD_READING, Status.DOUBTFUL, Status.NO_READINGS], Status.OK)
         return codes if self.flags is None else np.maximum(codes, self.flags)
 
@@ -116,7 +118,10 @@ def overlaid(base: UnitMetadata, top: UnitMetadata, chosen: Bool[np.ndarray, " u
 
     tail = merge.joined(base.tail.keep(~chosen[base.tail.owner]), top.tail.keep(chosen[top.tail.owner]))
     increments = IncrementStatistics(**picked(base.increments, top.increments))
-    return dataclasses.replace(base, **picked(base, top), increments=increments, tail=tail)
+    misfit = _either(
+        *(None if each.misfit is None else each.misfit & at for each, at in [(base, ~chosen), (top, chosen)])
+    )
+    return dataclasses.replace(base, **picked(base, top) | {"misfit": misfit}, increments=increments, tail=tail)
 
 
 def where_units(chosen: Bool[np.ndarray, " units"], one: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -186,7 +191,7 @@ def _metadata(
     )
 
 
-def _either(one: np.ndarray | None, other: np.ndarray | None) -> np.ndarray | None:
+def _either(one: np.ndarray | None, other: np.ndarray | None) -> Any:
     return other if one is None else one if other is None else one | other
 
 

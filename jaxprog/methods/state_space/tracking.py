@@ -1,5 +1,7 @@
 """Run a filter over a whole fleet, from the start or from where it left off."""
 
+import dataclasses
+
 import jax
 import numpy as np
 from jaxtyping import Float, Int, UInt32
@@ -8,10 +10,10 @@ from jaxprog.core.beliefs import Belief, Gaussian
 from jaxprog.core.filters.base import Filter
 from jaxprog.core.model import Model, Step
 from jaxprog.core.numerics.draws import Key
+from jaxprog.core.numerics.tracing import is_traced
 from jaxprog.core.parameters import to_internal
 from jaxprog.core.past_loads import PastLoads
 from jaxprog.core.scale import LEVEL, Scale
-from jaxprog.core.status import Status
 from jaxprog.core.tracking import ParameterDraws, Tracked, UnitState, bound, draw_count, track_unit, unit_history
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import UnitMetadata, admit, extended
@@ -20,6 +22,7 @@ from jaxprog.methods.state_space.preparation import host_scale, lacks_loads, pas
 from jaxprog.results.history import History
 from jaxprog.results.predictor import Predictor
 from jaxprog.results.state import Layered, State
+from jaxprog.results.status import warn_of
 from jaxprog.runtime.batching import map_units
 
 
@@ -59,7 +62,7 @@ class FilterState(State):
 
     @property
     def codes(self) -> Int[np.ndarray, " units"]:
-        return np.where(self.estimate.is_lost(self.metadata.count), Status.DIVERGED, self.metadata.status)
+        return np.maximum(self.estimate.status(self.metadata.count), self.metadata.status)
 
     @property
     def estimate(self) -> UnitState:
@@ -103,7 +106,8 @@ def track_fleet(
     arrivals = admit(fleet, None if previous is None else previous.metadata)
     metadata, units = arrivals.metadata, len(arrivals.metadata)
     scale = host_scale(model, arrivals.fleet) if previous is None else previous.scale
-    rows, counted, flags = prepared(model, arrivals.fleet, arrivals.since), np.zeros(units, np.int32), None
+    held = None if previous is None else extended(np.asarray(previous.now.load), units, np.nan)
+    rows, counted, flags = prepared(model, arrivals.fleet, arrivals.since, held), np.zeros(units, np.int32), None
     if previous is not None:
         counted = extended(previous.metadata.count, units, 0).astype(np.int32)
         flags = np.arange(units) < len(previous.metadata), rows.lengths > 0
@@ -127,6 +131,8 @@ def track_fleet(
         return state.added_to(0.0 if before is None else before.log_likelihood, new_readings, scale)
 
     estimate = run(None, None if previous is None else previous.estimate)
+    if not is_traced(estimate) and (misfit := estimate.is_misfit(metadata.count, scale)).any():
+        metadata = dataclasses.replace(metadata, misfit=misfit)
     past = past_loads(rows, arrivals.since, None if previous is None else previous.past)
     state = FilterState(model, metadata, filter, scale, key, *estimate, past)
     return state, None if parameters is None else run(parameters, previous_draws)
@@ -137,7 +143,7 @@ def fleet_history(model: Model, filter: Filter, fleet: Fleet, key: Key, smooth: 
     arrivals, scale = admit(fleet), host_scale(model, fleet)
     rows = prepared(model, arrivals.fleet)
     readings = padded(rows, scale)
-    moments, health, health_sd = map_units(
+    moments, health, health_sd, codes = map_units(
         unit_history,
         (to_internal(model, scale), filter, key, smooth),
         (readings, arrivals.metadata.seed),
@@ -145,6 +151,8 @@ def fleet_history(model: Model, filter: Filter, fleet: Fleet, key: Key, smooth: 
         floats_per_unit=4 * readings.time.shape[1] * filter.floats(model.dim),
         description="Smoothing" if smooth else "Tracking",
     )
+    if smooth:  # A filtered history comes with a state, which carries the status.
+        warn_of(arrivals.metadata, codes)
     real = np.arange(rows.lengths.max()) < rows.lengths[:, None]
     time = np.full(real.shape, np.nan)
     time[real] = rows.time
