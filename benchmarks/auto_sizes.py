@@ -2,8 +2,8 @@
 
     python -m benchmarks.auto_sizes [--fleets 100] [--sizes 1 3 10 100 2000] [--seed 0]
 
-Each fleet comes from `benchmarks.fleets`, with seeds that training did not use. Every size is fitted to the first units
-of the same fleet, and predicts the same 200 others. Each of those is cut at 25, 50 or 75% of the median life. No
+Each fleet comes from `benchmarks.fleets`, with seeds that training did not use. Every size is fitted to units
+of the same fleet, and predicts the same 128 others. Each of those is cut at 25, 50 or 75% of the median life. No
 fleet or unit is left out for being censored. Lives are capped at three median lives.
 
     interval   geometric mean over fleets of the 90% interval score of true life, in % of the median life
@@ -18,56 +18,42 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 import jaxprog as jp
-from benchmarks import fleets
+from benchmarks import counts, fleets
+from benchmarks.fleets.conditions import LOADS
 from benchmarks.trial import CUTS, LEVELS, scores
 
-TESTED, DRAWS = 200, 2000
+TESTED = 128
 
 
 def as_fleet(simulated, units, known):
-    """Readings fall, so that the direction too must be found."""
-    width = known.any(0).nonzero()[0].max(initial=0) + 1
-    present = np.flatnonzero(np.isfinite(simulated.loads[0, 0]))
-    loads = {
-        f"load{column}": np.where(known, simulated.loads[units, :, column], np.nan)[:, :width] for column in present
-    }
-    values = np.where(known, -simulated.values[units], np.nan)[:, :width]
-    fleet = jp.Fleet.from_arrays(simulated.times[units, :width], values, loads=loads)
-    categories = tuple((f"load{column}", ()) for column in present if simulated.categorical[column])
-    return fleet.replace(labels=dataclasses.replace(fleet.labels, categories=categories))
+    """Readings fall, so that the direction too must be found. All fleets have every load, to share programs."""
+    loads = {f"load{column}": np.nan_to_num(simulated.loads[units, :, column]) for column in range(LOADS)}
+    fleet = jp.Fleet.from_arrays(simulated.times[units], np.where(known, -simulated.values[units], np.nan), loads=loads)
+    categories = tuple((name, ()) for name, flag in zip(loads, simulated.categorical, strict=True) if flag)
+    return fleet.keep(fleet.observed).replace(labels=dataclasses.replace(fleet.labels, categories=categories))
 
 
-def count_is_covered(rng, chances, shared, count):
-    normal = np.sqrt(shared) * rng.normal(size=(DRAWS, 1)) + np.sqrt(1 - shared) * rng.normal(size=(DRAWS, len(shared)))
-    counts = np.sum(special.ndtr(normal) < chances, axis=1)
-    return 0.05 < np.mean(counts < count) + rng.random() * np.mean(counts == count) < 0.95
-
-
-def one_fleet(rng, sizes, model="auto"):
+def one_fleet(rng, sizes):
     """A row of scores for each size; none if hardly any unit is still working at its cut."""
-    simulated, tested = fleets.simulate(rng, max(sizes) + TESTED), np.s_[-TESTED:]
-    level, times = simulated.threshold, simulated.times[tested]
-    true, read = simulated.true_lives(level)[tested], simulated.read_lives(level)[tested]
+    simulated = fleets.simulate(rng, TESTED + max(sizes))
+    level, times = simulated.threshold, simulated.times[:TESTED]
+    true, read = simulated.true_lives(level)[:TESTED], simulated.read_lives(level)[:TESTED]
     typical = min(np.median(true), fleets.HORIZON)
     known = times <= np.maximum(typical * np.resize(CUTS, TESTED)[:, None], times[:, :1])
     now = np.where(known, times, 0).max(1)
-    if (working := now < np.minimum(true, read)).sum() < 10:
+    if len(working := np.flatnonzero(now < np.minimum(true, read))) < 10:
         return
-    running, within = as_fleet(simulated, tested, known), 0.5 * typical
+    running, true, read = as_fleet(simulated, working, known[working]), (true - now)[working], (read - now)[working]
     for size in sizes:
-        fit = jp.fit(model, as_fleet(simulated, np.s_[:size], simulated.observed[:size]), threshold=-level)
+        training = np.s_[TESTED : TESTED + size]
+        fit = jp.fit("auto", as_fleet(simulated, training, simulated.observed[training]), threshold=-level)
         life = jp.predict(fit, running, -level, direction="falling")
-        quantiles, chances = life.quantile(LEVELS)[working] / typical, life.cdf(within)[working]
-        shared, count = life.law.shared[working], np.sum((true - now)[working] < within)
-        yield scores(quantiles, (true - now)[working] / typical) | {
-            "units": size,
-            "read": scores(quantiles, (read - now)[working] / typical)["covered"],
-            "count": count_is_covered(rng, chances, shared, count),
-            "count, independent": count_is_covered(rng, chances, 0 * shared, count),
-        }
+        quantiles, (shared, independent) = life.quantile(LEVELS) / typical, counts.covered(life, true, typical / 2)
+        by_readings = scores(quantiles, read / typical)["covered"]
+        others = {"units": size, "read": by_readings, "count": shared, "count, independent": independent}
+        yield scores(quantiles, true / typical) | others
 
 
 def summary(rows):
@@ -86,7 +72,9 @@ def main():
     options = parser.parse_args()
     warnings.simplefilter("ignore", jp.JaxprogWarning)
     streams = (np.random.default_rng([options.seed, 0, index]) for index in range(options.fleets))
-    print(summary([row for rng in streams for row in one_fleet(rng, options.sizes)]).round(3).to_string())
+    with jp.batching(chunk_size=16):  # One size of chunk saves compiling others.
+        rows = [row for rng in streams for row in one_fleet(rng, options.sizes)]
+    print(summary(rows).round(3).to_string())
 
 
 if __name__ == "__main__":

@@ -59,6 +59,8 @@ def kinds():
     # Draws of the parameters are kept in the same way for every model, so a few show it for all.
     fitting = {name: exact for name, kind in named.items() if issubclass(kind, jp.Model) and name != "wiener"}
     return {name: (name, fitting.get(name, {}), {}) for name in sorted(named)} | {
+        "auto": (jp.Auto(["fleet-curve", "life-regression", "wiener"]), {}, {}),
+        "prior-fitted": ("auto", {}, {}),
         # The default forecaster would take megabytes.
         "fusion": (jp.Fusion(forecaster="feed-forward", members=2), exact, {}),
         "stress": (jp.WienerProcess(stress=jp.Arrhenius("temp_c", "celsius", reference=30)), exact, {}),

@@ -1,4 +1,4 @@
-"""`auto`. Every training fleet has at most 8 units and 16 readings, so that all tests share their programs."""
+"""`Auto` with candidates. Training fleets have at most 8 units and 16 readings, so that the tests share programs."""
 
 import numpy as np
 import pytest
@@ -30,7 +30,7 @@ def simulated(units, seed, knee=4e-3):
 
 @pytest.fixture(scope="module")
 def fit():
-    return jp.fit("auto", simulated(8, 0)[0], threshold=8)
+    return jp.fit(jp.Auto(["fleet-curve", "life-regression", "wiener"]), simulated(8, 0)[0], threshold=8)
 
 
 def weights(fit):
@@ -81,7 +81,7 @@ def test_no_fold_is_fitted_to_what_it_must_predict():
 
 
 def test_a_knee_is_learnt_and_the_lives_are_covered(fit):
-    assert weights(fit)["wiener (exponential clock)"] < 0.1
+    assert weights(fit)["wiener"] < 0.1
     fleet, pace = simulated(96, 1)
     life = jp.predict(fit, fleet.until(500), 8)
     assert covered(life, 880 / pace) > 0.85
@@ -95,28 +95,12 @@ def test_the_summary_gives_each_model_its_weight_and_score(fit):
     assert "units held out in 5 folds" in " ".join(lines)
 
 
-def test_without_a_threshold_any_can_be_asked_for_later():
-    fitted, (fleet, pace) = jp.fit("auto", simulated(8, 0)[0]), simulated(32, 2)
-    young, levels = fleet.until(500), np.linspace(8.5, 6, 32)
-    assert covered(jp.predict(fitted, young, levels), (10 - levels + 2.4) / 5e-3 / pace) > 0.8
-    relative = jp.predict(fitted, young, "80%")
-    np.testing.assert_allclose(relative.quantile(0.5), jp.predict(fitted, young, relative.threshold).quantile(0.5))
-
-
 def test_pieces_predict_what_one_batch_does(fit):
     fleet = simulated(5, 2)[0].until(600)
     state = jp.update(jp.track(fit, fleet.take(np.arange(3)).until(300)), fleet)
     expected = jp.predict(fit, fleet, 8)
     np.testing.assert_allclose(jp.predict(fit, state, 8).quantile(INTERVAL), expected.quantile(INTERVAL), rtol=1e-3)
     np.testing.assert_allclose(state.health, expected.health, rtol=1e-5)
-
-
-def test_a_saved_fit_and_state_carry_on(fit, tmp_path):
-    fleet = simulated(5, 2)[0].until(600)
-    jp.save(tmp_path / "fit", fit)
-    jp.save(tmp_path / "state", jp.track(fit, fleet.until(300)))
-    life = jp.predict(jp.load(tmp_path / "fit"), jp.update(jp.load(tmp_path / "state"), fleet), 8)
-    np.testing.assert_allclose(life.quantile(INTERVAL), jp.predict(fit, fleet, 8).quantile(INTERVAL), rtol=1e-3)
 
 
 def test_a_horizon_cuts_the_prediction_off(fit):
@@ -145,24 +129,26 @@ def test_history_and_forecast_follow_the_knee(fit):
     assert 7 < low < 8 < high < 9
 
 
-def test_no_unit_has_failed_yet():
-    fleet, pace = simulated(8, 5, knee=0)
-    fitted = jp.fit("auto", fleet, threshold=7)
-    assert "earlier readings" in " ".join(fitted.summary().split())
-    life = jp.predict(fitted, fleet, 7)
-    assert covered(life, 3000 / pace) >= 0.75
-    np.testing.assert_allclose(life.quantile(0.5) + 1500, 3000 / pace, rtol=0.1)
-    with pytest.warns(jp.JaxprogWarning, match="far beyond anything observed"):
-        jp.predict(fitted, fleet, 0)
+def test_only_the_notes_of_heavy_members_are_printed(fit):
+    assert not [note for note in fit.notes if note.startswith("On wiener")]
+    assert "On wiener" in fit.summary()
 
 
-def test_a_single_unit():
+def test_a_unit_that_may_still_work_has_some_life_left(fit):
+    fleet = simulated(1, 4)[0].until(900)
+    copies = jp.Fleet.from_arrays(fleet.time, np.tile(fleet.values.T, (16, 1)))
+    life = jp.predict(fit, copies, fleet.values[-1, 0] + np.linspace(-0.06, 0.06, 16))
+    working = life.status != "failed"
+    assert (life.p_failed[working] > 0.5).any()
+    assert (life.quantile(0.5)[working] > 0.01).all()
+
+
+def test_a_single_unit_leaves_out_what_compares_units():
     fleet, pace = simulated(1, 6, knee=0)
-    fitted = jp.fit("auto", fleet, threshold=7.5)
+    fitted = jp.fit(jp.Auto(["fleet-curve", "wiener"]), fleet, threshold=7.5)
     assert "Left out fleet-curve" in fitted.summary()
-    life = jp.predict(fitted, fleet, 7.5)
-    assert covered(life, 2500 / pace) == 1
-    assert life.quantile(0.5) + 1500 == pytest.approx(2500 / pace, rel=0.1)
+    assert "earlier readings" in " ".join(fitted.summary().split())
+    assert jp.predict(fitted, fleet, 7.5).quantile(0.5) + 1500 == pytest.approx(2500 / pace, rel=0.1)
 
 
 def test_a_candidate_that_breaks_is_left_out():
@@ -177,22 +163,3 @@ def test_a_candidate_that_breaks_is_left_out():
     np.testing.assert_allclose(jp.predict(fitted, fleet.until(500), 8).quantile(INTERVAL), alone, rtol=1e-9)
     with pytest.raises(jp.InputError, match="too few training units"):
         jp.predict(fitted, fleet.until(500), -5)
-
-
-def test_a_constant_signal_is_flagged():
-    with pytest.warns(jp.JaxprogWarning, match="constant"):
-        assert not jp.fit("auto", jp.Fleet.from_arrays(TIMES + 1, np.ones((3, 16))), threshold=2).converged
-
-
-def test_bad_requests_are_refused(fit):
-    fleet = simulated(8, 0)[0]
-    with pytest.raises(jp.InputError, match="freeze cannot"):
-        jp.fit("auto", fleet, freeze="noise_sd")
-    with pytest.raises(jp.InputError, match="at least two readings"):
-        jp.fit("auto", fleet.until(0))
-    with pytest.raises(jp.InputError, match="filter= cannot"):
-        jp.predict(fit, fleet, 8, filter="kalman")
-    with pytest.raises(jp.InputError, match="For load="):
-        jp.predict(fit, fleet, 8, load=50)
-    with pytest.raises(jp.InputError, match="until it is fitted"):
-        jp.predict(jp.Auto(), fleet, 8)

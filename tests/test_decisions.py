@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, optimize, stats
 
 import jaxprog as jp
+from benchmarks import counts
 from benchmarks.replacement import compare
-from jaxprog.results.counts import poisson_binomial
+from jaxprog.results.counts import count_of, factor_slopes, poisson_binomial
 
 # Known drift and no noise to speak of, so that life is inverse Gaussian.
 MODEL = jp.WienerProcess(drift=1.0, diffusion=0.8, noise_sd=1e-4)
@@ -51,6 +52,27 @@ def test_equal_chances_give_the_binomial(units):
     assert_allclose(
         poisson_binomial(np.full(units, 0.3)), stats.binom.pmf(np.arange(units + 1), units, 0.3), atol=1e-12
     )
+
+
+def test_a_shared_error_gives_the_count_of_a_gaussian_copula():
+    rng = np.random.default_rng(0)
+    chances, slopes = rng.uniform(0.02, 0.9, 200), rng.uniform(-0.2, 1, 200)
+    intercepts = stats.norm.ppf(chances) * np.hypot(1, slopes)
+    draws = stats.zscore([-1.5, -0.7, -0.2, 0.2, 0.7, 1.5])
+    assert_allclose(factor_slopes(chances, stats.norm.cdf(intercepts[:, None] + np.outer(slopes, draws))), slopes)
+    found = count_of(chances, slopes)
+    drawn = np.sum(rng.normal(size=(20_000, 200)) < intercepts + slopes * rng.normal(size=(20_000, 1)), axis=1)
+    assert found @ np.arange(201) == pytest.approx(chances.sum(), rel=1e-4)
+    # Kolmogorov's distance exceeds this once in a thousand samples.
+    assert_allclose(np.cumsum(found), np.cumsum(np.bincount(drawn, minlength=201)) / 20_000, atol=1.95 / 20_000**0.5)
+
+
+@pytest.mark.parametrize("model", ["wiener", "auto"])
+def test_the_count_is_covered_only_with_the_error_of_the_fit(model):
+    with jp.batching(chunk_size=16):
+        shared, independent = counts.coverage(model, fits=60, train=8)
+    assert shared == pytest.approx(0.9, abs=2.5 * (0.9 * 0.1 / 60) ** 0.5)
+    assert independent < 0.65
 
 
 @pytest.mark.parametrize("ratio", [2, 10, 1000])
