@@ -109,7 +109,7 @@ def test_every_verb_metric_and_plot(name):
 
     if filters:
         # The life regression is no filter, and works in float64 on purpose.
-        assert_fit_for_cuda(filters, float32=name not in ("auto", "life-regression"))
+        assert_fit_for_cuda(filters, float32=name != "life-regression")
     assert_fit_for_cuda(others)
 
 

@@ -1,6 +1,6 @@
 """Cross-validation on histories: fit without some units or readings, and predict them from copies that are cut short.
 
-`backtest` reports the results, `auto` weights its candidates by them, and fusion weights its filter.
+`backtest` reports the results, a blend weights its candidates by them, and fusion weights its filter.
 """
 
 import dataclasses

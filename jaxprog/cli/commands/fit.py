@@ -20,7 +20,7 @@ def fit(
     out: Annotated[Path | None, Option(help="Save the fit here, for predict --fit.")] = None,
     threshold: OptionalThreshold = None,
 ) -> None:
-    """Fit a model to the units in FILE. With a threshold, auto weighs its models by how well they predict life."""
+    """Fit a model to the units in FILE. With a threshold, auto learns the time to exactly that level."""
     model, fleet = choice.build(), reader.read(file)
     if out is not None and out.exists() and file.exists() and out.samefile(file):
         raise InputError(f"--out {out} would overwrite the readings. Give another name.")
