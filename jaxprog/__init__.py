@@ -33,6 +33,7 @@ from jaxprog.core.stress import Arrhenius as Arrhenius
 from jaxprog.core.stress import InversePower as InversePower
 from jaxprog.core.stress import LogLinear as LogLinear
 from jaxprog.core.student import StudentT as StudentT
+from jaxprog.core.survival.joint import JointModel as JointModel
 from jaxprog.data.examples import alloy_a as alloy_a
 from jaxprog.data.fleet import Fleet as Fleet
 from jaxprog.errors import InputError as InputError
@@ -41,6 +42,7 @@ from jaxprog.evaluation import metrics as metrics
 from jaxprog.evaluation.backtest import Backtest as Backtest
 from jaxprog.evaluation.backtesting import backtest as backtest
 from jaxprog.io.reading import read as read
+from jaxprog.io.reading import read_events as read_events
 from jaxprog.io.storage import load as load
 from jaxprog.io.storage import save as save
 from jaxprog.methods.auto.selection import Auto as Auto
@@ -56,6 +58,8 @@ from jaxprog.methods.fusion.predictor import Fusion as Fusion
 from jaxprog.methods.refits import Refits as Refits
 from jaxprog.methods.regression.predictor import LifeRegression as LifeRegression
 from jaxprog.methods.state_space.simulation import SimulatedFleet as SimulatedFleet
+from jaxprog.methods.survival.predictor import SurvivalEnsemble as SurvivalEnsemble
+from jaxprog.methods.survival.training import LifeDistribution as LifeDistribution
 from jaxprog.methods.tm21.projection import LumenProjection as LumenProjection
 from jaxprog.methods.tm21.projection import tm21 as tm21
 from jaxprog.methods.tm21.projection import tm21_interpolate as tm21_interpolate

@@ -19,13 +19,14 @@ from jaxprog.results.state import State
 Source = Fit | Model | Predictor
 
 
-def as_fleet(fleet: object) -> Fleet:
+def as_fleet(fleet: object, events: bool = False) -> Fleet:
+    """Without its events, unless they are asked for."""
     if not isinstance(fleet, Fleet):
         raise InputError(
             f"Expected a Fleet, not a {type(fleet).__name__}. Make one with jp.read, Fleet.from_frame or"
             " Fleet.from_arrays."
         )
-    return fleet
+    return fleet if events or fleet.events is None else fleet.replace(events=None)
 
 
 def as_predictor(source: object) -> Predictor:

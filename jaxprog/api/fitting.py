@@ -17,6 +17,7 @@ from jaxprog.errors import InputError, listing, warn
 from jaxprog.methods.choice import predictor_of
 from jaxprog.methods.screening.learning import learn_screens
 from jaxprog.methods.screening.training import screened_training
+from jaxprog.methods.survival.choice import fit_events
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
 from jaxprog.runtime.progress import progress
@@ -38,7 +39,8 @@ def fit(
 
     Args:
         model: a name such as "wiener", or a model. It is not changed; the result is `fit.model`.
-        threshold: used only by methods that learn from the lives of the training units.
+        threshold: used only by methods that learn from the lives of the training units. Without one, auto learns
+            from the fleet's events.
         freeze: parameters to keep as they are in `model`, by name; or a mapping from names to values.
         method: a fitter or its name; by default the model's own.
         uncertainty: how to find the posterior of the parameters, which predictions from the fit average over:
@@ -52,14 +54,18 @@ def fit(
             f"fit has no option {listing(unknown)}. Its options are threshold, freeze, method, uncertainty, screen and"
             " key; other settings belong to the model or to the method."
         )
-    predictor, fleet = predictor_of(model.model if isinstance(model, Fit) else model), as_fleet(fleet)
+    predictor, fleet = predictor_of(model.model if isinstance(model, Fit) else model), as_fleet(fleet, events=True)
     # Only what the user changed is passed on, so that a predictor can refuse what it has no use for.
     options: dict[str, object] = {"freeze": freeze, "method": method}
     given = {name: value for name, value in options.items() if value is not None}
     if uncertainty not in ("laplace", True):
         given["uncertainty"] = uncertainty or None
     with progress("Fitting"):
-        screens = learn_screens(fleet, getattr(predictor, "model", predictor)) if screen else None
+        chosen = getattr(predictor, "model", predictor)
+        if (learnt := fit_events(chosen, fleet, threshold is not None, as_key(key), given)) is not None:
+            return learnt
+        fleet = as_fleet(fleet)
+        screens = learn_screens(fleet, chosen) if screen else None
         if screens is None:
             return predictor.fit(fleet, as_key(key), threshold=threshold, **given)
         training = screened_training(screens, fleet)

@@ -21,7 +21,7 @@ from jaxprog.results.remaining import RemainingLife
 
 def lifetime(
     model: Source,
-    threshold: Threshold,
+    threshold: Threshold | None = None,
     *,
     load: Load | None = None,
     direction: Direction | None = None,
@@ -46,7 +46,7 @@ def lifetime(
         model,
         blank,
         threshold,
-        load=future,
+        load=None if threshold is None and isinstance(source, Model) else future,
         direction=direction,
         horizon=horizon,
         simulate=simulate,

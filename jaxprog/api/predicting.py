@@ -14,8 +14,8 @@ from jaxprog.core.verbs.predicting import Direction
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError
-from jaxprog.results.options import prediction_options
-from jaxprog.results.remaining import RemainingLife
+from jaxprog.results.predictor import predict_state
+from jaxprog.results.remaining import RemainingLife, given_events
 from jaxprog.results.state import State
 from jaxprog.results.status import warn_of
 
@@ -23,7 +23,7 @@ from jaxprog.results.status import warn_of
 def predict(
     model: Source,
     fleet: Fleet | State,
-    threshold: Threshold,
+    threshold: Threshold | None = None,
     *,
     load: Load | None = None,
     direction: Direction | None = None,
@@ -37,9 +37,9 @@ def predict(
 
     Args:
         model: a fit or a model.
-        fleet: readings, or a state that this model has tracked.
+        fleet: readings, or a state that this model has tracked. Any events of the fleet are taken as known.
         threshold: in the units of the readings; one for all, one per unit in order, or a mapping from unit names.
-            Text such as "80%" is a share of each unit's first reading.
+            Text such as "80%" is a share of each unit's first reading. A fit to recorded failures needs none.
         load: the future load. A number, or numbers by name, for all units or one for each; a `Schedule`; a function
             that draws one of those from a NumPy generator, called once for every four `paths`; "past", to go on as
             so far; or "last". By default "past" for a model that names its loads, and otherwise "last".
@@ -52,7 +52,9 @@ def predict(
     """
     predictor, state = tracked(model, fleet, filter, as_key(key))
     options = {"direction": direction, "horizon": horizon, "simulate": simulate, "paths": paths, "load": load}
-    life = predictor.predict(state, prediction_options(state.record, threshold, as_key(key), **options))  # type: ignore[arg-type]
+    life = predict_state(predictor, state, threshold, as_key(key), **options)
+    if isinstance(fleet, Fleet) and fleet.events is not None:
+        life = given_events(life, fleet.events)
     warn_of(life.metadata, life.codes)
     return life
 

@@ -8,9 +8,11 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 from jaxprog.core.model import Model
 from jaxprog.core.names import describe
 from jaxprog.core.numerics.draws import as_key
+from jaxprog.core.survival.joint import JointModel
 from jaxprog.data.fleet import Fleet
 from jaxprog.errors import InputError
 from jaxprog.methods.state_space.simulation import SimulatedFleet, simulate_fleet
+from jaxprog.methods.survival.joint import with_failures
 from jaxprog.results.fit import Fit
 
 
@@ -24,6 +26,8 @@ def simulate(
     key: PRNGKeyArray | int | None = None,
 ) -> SimulatedFleet:
     """Draw a fleet from a model. The result is a `Fleet` that also holds the true states and health.
+
+    A `JointModel` gives a plain `Fleet` with events instead. A unit that lasts to its last time is censored there.
 
     Args:
         times: the ages of the readings, as a vector for all units or a row for each. Or a fleet, whose units, times
@@ -45,4 +49,5 @@ def simulate(
             raise InputError(f"units must be at least 1, not {units}.")
         blanks = np.zeros((units or len(ages), ages.shape[-1]))
         plan = Fleet.from_arrays(ages, blanks, loads=loads, start="zero")
-    return simulate_fleet(source, plan, threshold, as_key(key))
+    simulated = simulate_fleet(source, plan.replace(events=None), threshold, as_key(key))
+    return with_failures(source, simulated, as_key(key)) if isinstance(source, JointModel) else simulated  # type: ignore[return-value]

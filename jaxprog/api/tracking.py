@@ -53,7 +53,10 @@ def update(state: State, fleet: Fleet) -> Any:
     """
     if not isinstance(state, State):
         raise InputError(f"Expected a state from jp.track, not a {type(state).__name__}.")
-    updated = tracker_of(state).update(state, as_fleet(fleet))
+    if (events := as_fleet(fleet, events=True).events) is not None and events.failed.any():
+        raise InputError("A state cannot take in failures, since they begin new lives. Track the whole history again.")
+    fleet = as_fleet(fleet)
+    updated = tracker_of(state).update(state, fleet)
     _warn_of_left_out(fleet, state)
     return _announced(updated)
 

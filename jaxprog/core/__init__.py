@@ -4,6 +4,7 @@ Everything that goes in or comes out is a pytree of JAX arrays, in the floating-
 only for the form of its arguments, and never warns: trouble with a unit's values is a `Status`.
 """
 
+from jaxprog.core.events import Events as Events
 from jaxprog.core.life import Life as Life
 from jaxprog.core.readings import Readings as Readings
 from jaxprog.core.simulation import Truth as Truth

@@ -46,6 +46,10 @@ class Law(eqx.Module):
         """Roughly the median, where the search for a quantile starts."""
         return jnp.ones(())
 
+    def incidence(self, time: Number) -> Float[Array, " causes"]:
+        """The chance of failure by each cause within `time`."""
+        return self.cdf(time)[None]
+
     def pdf(self, time: Number) -> Number:
         return jax.jvp(self.cdf, (time,), (jnp.ones_like(time),))[1]
 

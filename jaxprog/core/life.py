@@ -60,6 +60,10 @@ class Life(eqx.Module):
         """The density of failure at a time from the last reading."""
         return call_jitted(_at_points, pdf_at, self, as_array(time))
 
+    def incidence(self, time: ArrayLike | Sequence[float]) -> Float[Array, "units ... causes"]:
+        """The chance of failure by each cause within a time from the last reading. They add up to `cdf`."""
+        return call_jitted(_at_points, incidence_at, self, as_array(time))
+
     def sample(self, key: Seed, n: int) -> Float[Array, "units n"]:
         """Independent draws of each unit's remaining life."""
         return call_jitted(_sample, self, key_words(key), int(n))
@@ -114,6 +118,12 @@ def cdf_at(law: Law, horizon: Number, status: Code, time: Number) -> Number:
     return _settled(jnp.where(time <= 0, 0, chance), time >= 0, status)
 
 
+def incidence_at(law: Law, horizon: Number, status: Code, time: Number) -> Float[Array, " causes"]:
+    """A unit that has failed already has no cause to predict, so it gets NaN unless there is only one."""
+    chances = jnp.where(time <= 0, 0, law.incidence(jnp.where(time <= 0, 1, jnp.minimum(time, horizon))))
+    return _settled(chances, time >= 0 if len(chances) == 1 else jnp.nan, status)
+
+
 def pdf_at(law: Law, horizon: Number, status: Code, time: Number) -> Number:
     outside = (time <= 0) | (time > horizon) | jnp.isinf(time)
     return _settled(jnp.where(outside, 0, jnp.maximum(law.pdf(jnp.where(outside, 1, time)), 0)), 0, status)
@@ -151,7 +161,7 @@ def _at_points(function: Callable[..., Number], life: Life, points: Float[Array,
         over = jax.vmap(over)
     grid = broadcast("The times or levels", points, (*shape, *(points.shape[-1:] or (1,))))
     values = over(life.law, life.horizon, life.status, grid)
-    return values if points.ndim else values[..., 0]
+    return values if points.ndim else values.squeeze(len(shape))
 
 
 def _sample(life: Life, key: PRNGKeyArray, count: int) -> Float[Array, "units count"]:

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
+from jaxprog.core.events import Events
 from jaxprog.core.numerics.tracing import as_array, fresh
 from jaxprog.core.scale import LEVEL, TIME, Scale
 from jaxprog.errors import InputError
@@ -46,6 +47,7 @@ class Readings(eqx.Module):
         loads: what was in force from the row before up to each row. A mapping from names to arrays that broadcast
             to (units, readings), or an array (units, readings[, loads]) in the model's order. NaN is the last known.
         seeds: a whole number for each unit, from which its random draws follow; by default its position.
+        events: how each unit's life ended, for a `JointModel`.
     """
 
     times: Float[Array, "units readings"]
@@ -53,6 +55,7 @@ class Readings(eqx.Module):
     loads: Float[Array, "units readings loads"]
     seeds: UInt32[Array, " units"]
     load_names: tuple[str, ...] | None = eqx.field(static=True)
+    events: Events | None
 
     def __init__(
         self,
@@ -61,6 +64,7 @@ class Readings(eqx.Module):
         *,
         loads: Mapping[str, ArrayLike] | ArrayLike | None = None,
         seeds: ArrayLike | None = None,
+        events: Events | None = None,
     ) -> None:
         values = as_array(values)
         if not 1 <= values.ndim <= 3 or not values.size:
@@ -69,6 +73,8 @@ class Readings(eqx.Module):
         shape = self.values.shape[:2]
         self.times = broadcast("times", times, shape)
         self.seeds = broadcast("seeds", jnp.arange(shape[0]) if seeds is None else seeds, shape[:1], jnp.uint32)
+        kinds = zip(Events._fields, events or (), (float, float, int, float), strict=False)
+        self.events = events and Events(*(broadcast(name, ages, shape[:1], kind) for name, ages, kind in kinds))
         if isinstance(loads, Mapping | None):
             columns = [broadcast(name, load, shape) for name, load in (loads or {}).items()]
             self.loads = jnp.stack(columns, axis=-1) if columns else jnp.zeros((*shape, 0))

@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, Float
 from jaxprog.core.readings import Readings
 from jaxprog.core.stress import LoadRange
 from jaxprog.data.assembly import fleet_from_arrays
+from jaxprog.data.limits import limited
 from jaxprog.data.ragged import RaggedArrays, Start, coded, seeds_of
 from jaxprog.data.timeline import only_loads, within_ranges
 from jaxprog.errors import listing, printable
@@ -87,7 +88,7 @@ class Fleet(RaggedArrays):
             return padded
 
         loads = {name: table(self.loads[:, self.labels.loads.index(name)]) for name in self.labels.numeric}
-        return Readings(table(self.time), table(self.values), loads=loads, seeds=seeds_of(self))
+        return Readings(table(self.time), table(self.values), loads=loads, seeds=seeds_of(self), events=self.events)
 
     def _checked_load(self, allowed: LoadRange) -> Float[np.ndarray, " rows"]:
         """A load at each row. The unit's last possible value stands in for one that is missing or impossible."""
@@ -114,8 +115,36 @@ class Fleet(RaggedArrays):
 
         return merged(self, as_log(log, self.labels, unit, time, loads), holds)
 
+    def with_events(self, events: "pd.DataFrame", **columns: str) -> "Fleet":
+        """With a maintenance log. A unit without a row was still working at its last reading.
+
+        Readings after a failure or a replacement begin a new life, whose age counts from then. The latest life keeps
+        the unit's name, and earlier ones become units such as "A (life 1)".
+
+        Args:
+            events: a table whose times are on the same clock as the readings'. Its columns are
+                unit, time: whose life ended, and when; or when the unit was last seen working.
+                failed: 1 or 0; or words such as "failed", "working" and "replaced".
+                cause: optional.
+                after: optional; for a failure that was found at an inspection, the time of the one before.
+                entry: optional; when the unit came under observation, by default at its first reading.
+            columns: other headers for those, as in `failed="status"`.
+        """
+        from jaxprog.data.events import logged
+
+        return logged(self, events, columns)
+
+    def with_limits(self, limits: Mapping[str, float | tuple[float | None, float | None]]) -> "Fleet":
+        """With a failure wherever a channel first leaves its limits, as a cause such as "gain low".
+
+        Args:
+            limits: by channel, a pair of the lowest and the highest; or one level, on either side of new units.
+        """
+        return limited(self, limits)
+
     def __repr__(self) -> str:
         loads = f"; loads {listing(self.labels.loads)}" if self.labels.loads else ""
+        loads += "" if self.events is None else f"; {self.events.failed.sum()} failures"
         headline = (
             f"Fleet({len(self)} units, {self.observed.sum()} readings of {listing(self.labels.channels)}"
             f" up to {self.labels.time} {self.time.max(initial=0):g}{loads})"

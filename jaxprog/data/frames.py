@@ -74,6 +74,11 @@ def origins(given: Sequence, are_dates: bool) -> PerUnit:
     return _origins(pd.Series(given, name="start"), pd.Series([pd.Timestamp(0) if are_dates else 0.0], name="time"))
 
 
+def stamps_of(column: pd.Series) -> Float[np.ndarray, " rows"]:
+    """Times as a fleet counts them before they become ages: numbers as they are, and dates or durations in hours."""
+    return _hours(_plain_stamps(column))
+
+
 def _origins(given: pd.Series, stamps: pd.Series) -> PerUnit:
     """When each unit was new, on the clock of `stamps`. A date without a zone is in theirs."""
     if stamps.dtype.kind != "M":

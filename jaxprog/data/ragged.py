@@ -10,6 +10,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped, UInt32
 
+from jaxprog.core.events import Events
 from jaxprog.core.readings import JUNK_FROM
 from jaxprog.errors import InputError, listing
 
@@ -65,6 +66,7 @@ class RaggedArrays:
         start: what was subtracted from each unit's time stamps to give its age.
         notes: how the input was understood, where that was not obvious.
         misdated: the names of the units that had a row left out for its date.
+        events, causes: how each unit's life ended, if that was recorded; and the names of the causes of failure.
     """
 
     units: Shaped[np.ndarray, " units"]
@@ -76,6 +78,8 @@ class RaggedArrays:
     labels: Labels = Labels()
     notes: tuple[str, ...] = ()
     misdated: tuple[str, ...] = ()
+    events: Events | None = None
+    causes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         # Device layouts are cached, so the rows must not change under them.
@@ -115,11 +119,13 @@ class RaggedArrays:
         lengths = self.lengths[positions]
         offsets = offsets_of(lengths)
         rows = np.repeat(self.offsets[positions] - offsets[:-1], lengths) + np.arange(offsets[-1])
-        return rebuilt(self, rows, offsets, units=self.units[positions], start=self.start[positions])
+        events = self.events and Events(*(column[positions] for column in self.events))
+        return rebuilt(self, rows, offsets, units=self.units[positions], start=self.start[positions], events=events)
 
     def until(self, time: float | Float[np.ndarray, " units"]) -> Self:
         """What was known at an age, which may differ between units."""
-        return self.keep(self.time <= np.broadcast_to(time, len(self))[self.owner])
+        known = self.keep(self.time <= np.broadcast_to(time, len(self))[self.owner])
+        return known if self.events is None else known.replace(events=self.events.until(time))
 
     def keep(self, rows: Bool[np.ndarray, " rows"]) -> Self:
         """Only the marked rows. Every unit stays, even if it has none left."""

@@ -21,6 +21,7 @@ from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError
 from jaxprog.results.fit import Fit
 from jaxprog.results.history import History
+from jaxprog.results.options import prediction_options
 from jaxprog.results.remaining import RemainingLife
 from jaxprog.results.state import State
 
@@ -46,6 +47,12 @@ class Predictor(eqx.Module):
     def predict(self, state: Any, options: PredictionOptions) -> RemainingLife:
         """The remaining life of each unit of one of its own states."""
 
+    def predict_failure(self, state: Any, horizon: float | None) -> RemainingLife:
+        """The same without a threshold, for a predictor that learnt from recorded failures."""
+        raise InputError(
+            "This fit needs a threshold. To predict without one, fit auto or a JointModel to a fleet with events."
+        )
+
     def history(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None, smooth: bool = False) -> History:
         """Estimates at every row, from the readings up to it or from all."""
         raise InputError(f"{describe(self)} does not estimate health at each reading.")
@@ -70,3 +77,18 @@ class Recipe(Predictor):
         raise InputError(f"{self.name} knows nothing until it is fitted. Use the result of jp.fit.")
 
     track = update = predict = _unfitted
+
+
+def predict_state(
+    predictor: Predictor, state: State, threshold: Threshold | None, key: Key, **options: Any
+) -> RemainingLife:
+    """By a threshold, or without one by recorded failures. `options` are those of the verb `predict`."""
+    checked = prediction_options(state.record, 0.0 if threshold is None else threshold, key, **options)
+    if threshold is not None:
+        return predictor.predict(state, checked)
+    life = predictor.predict_failure(state, checked.horizon)
+    if checked.load is not None or checked.direction is not None:
+        raise InputError(
+            "Without a threshold, direction= has no meaning, and the future load is taken to be like the past."
+        )
+    return life

@@ -4,14 +4,18 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree, Shaped
 
+from jaxprog.core.events import Events
 from jaxprog.core.laws import Law
-from jaxprog.core.life import at_each, cdf_at, mean_rule, outcome, pdf_at, quantile_at, uniform_levels
+from jaxprog.core.life import at_each, cdf_at, incidence_at, mean_rule, outcome, pdf_at, quantile_at, uniform_levels
 from jaxprog.core.numerics.draws import Seed, as_key
 from jaxprog.core.numerics.vectorising import take_units
+from jaxprog.core.status import Status
+from jaxprog.core.survival.incidence import GivenLog
 from jaxprog.data.metadata import UnitMetadata
 from jaxprog.errors import InputError
 from jaxprog.results import decisions
@@ -41,6 +45,7 @@ class RemainingLife(Tabular):
         p_failed: the chance that health has crossed already.
         p_never: the chance that it does not cross within the horizon. A quantile in this mass is infinite.
         codes: each unit's `Status`.
+        causes: the ways to fail. Without a threshold, `threshold` and `direction` are NaN.
     """
 
     metadata: UnitMetadata
@@ -52,6 +57,7 @@ class RemainingLife(Tabular):
     p_failed: PerUnit
     p_never: PerUnit
     codes: Int[np.ndarray, " units"]
+    causes: tuple[str, ...] = eqx.field(default=("failure",), static=True)
 
     @property
     def units(self) -> Shaped[np.ndarray, " units"]:
@@ -93,6 +99,10 @@ class RemainingLife(Tabular):
     def pdf(self, time: Points) -> Float[np.ndarray, "units ..."]:
         """The density of failure at a time from the last reading."""
         return self._at(pdf_at, self._grid("time", time), time)
+
+    def incidence(self, time: Points) -> Float[np.ndarray, "units ... causes"]:
+        """The chance of failure by each of `causes` within a time from the last reading. They add up to `cdf`."""
+        return self._at(incidence_at, self._grid("time", time), time)
 
     def sample(self, key: Seed, n: int) -> Float[np.ndarray, "units n"]:
         """Independent draws of each unit's remaining life."""
@@ -178,6 +188,14 @@ def remaining_life(
     horizon = np.broadcast_to(np.inf if horizon is None else horizon, len(metadata)).astype(np.float64)
     chances = _evaluate(outcome, (), (law, horizon, codes.astype(np.int64)), 1)
     return RemainingLife(metadata, law, health, threshold, direction, horizon, *chances)
+
+
+def given_events(life: RemainingLife, events: Events) -> RemainingLife:
+    """Given a log, by which a unit may have failed, or have worked for a time after its last reading."""
+    law = GivenLog(life.law, np.where(events.failed, 0, np.maximum(events.working - life.time, 0)), events.failed)
+    codes = np.where(events.failed, Status.FAILED, life.codes)
+    known = remaining_life(life.metadata, law, life.health, life.threshold, life.direction, life.horizon, codes)
+    return dataclasses.replace(known, causes=life.causes)
 
 
 def _evaluate(function: Callable[..., PyTree], shared: tuple, items: tuple, points: int) -> PyTree:

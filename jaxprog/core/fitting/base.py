@@ -1,7 +1,7 @@
 """The fitter interface."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxprog.core.model import Model
 from jaxprog.core.names import by_name
 from jaxprog.core.numerics.optimise import Lbfgs, Point, Value, run_searches
 from jaxprog.core.readings import Rows
+from jaxprog.core.scale import Scale
 
 
 class Estimate(NamedTuple):
@@ -46,6 +47,10 @@ class Fitter(eqx.Module):
     name: ClassVar[str]
     advice: ClassVar[str] = "Allow more, or freeze a parameter"
     is_exact: ClassVar[bool] = True
+
+    def rescaled(self, scale: Scale) -> Self:
+        """For a model and readings in a scale's internal units. It matters to a fitter that holds data of its own."""
+        return self
 
     @abc.abstractmethod
     def log_likelihoods(self, model: Model, readings: Rows, key: PRNGKeyArray) -> Float[Array, " units"]:

@@ -22,6 +22,7 @@ from jaxprog.core.preparation import Prepared, prepare
 from jaxprog.core.readings import Readings
 from jaxprog.core.scale import data_scale
 from jaxprog.core.status import Status
+from jaxprog.core.survival.joint_fleet import JointLikelihood
 from jaxprog.core.tracking import ParameterDraws, track_unit
 from jaxprog.errors import InputError
 
@@ -60,14 +61,14 @@ def model_and_draws(source: Model | Solution) -> tuple[Model, ParameterDraws | N
 def log_likelihood(
     model: Model | Solution, readings: Readings, *, filter: Filter | str | None = None, key: Seed = None
 ) -> Float[Array, " units"]:
-    """The log density of each unit's readings. It is NaN for a unit whose times or loads cannot be used.
+    """The log density of each unit's readings, and of any events. It is NaN if its times or loads cannot be used.
 
     Args:
         filter: by default, the likelihood is the smooth one that the model's own fitter maximises. A particle filter
             gives a Monte-Carlo estimate, with the consistent gradient of Ścibior and Wood (2021).
     """
     model = model_and_draws(model)[0]
-    method = fitter_for(model, None) if filter is None else filter_for(model, filter)
+    method = _fitter(model, None, readings) if filter is None else filter_for(model, filter)
     return call_jitted(_log_likelihood, model, method, readings, key_words(key))
 
 
@@ -93,8 +94,16 @@ def fit(
         guess: start at the model's own guess for these readings instead, as `jp.fit` does.
     """
     model, free = frozen(model_and_draws(model)[0], freeze)
-    settings = fitter_for(model, method), uncertainty_for(uncertainty) if free else None, free, guess
+    settings = _fitter(model, method, readings), uncertainty_for(uncertainty) if free else None, free, guess
     return call_jitted(_fit, model, *settings, readings, key_words(key))
+
+
+def _fitter(model: Model, method: Fitter | str | None, readings: Readings) -> Fitter:
+    if readings.events is None:
+        return fitter_for(model, method)
+    if method is not None:
+        raise InputError("Readings with events are fitted by their joint likelihood, so method= cannot be given.")
+    return JointLikelihood(readings.events)
 
 
 def _log_likelihood(
@@ -110,7 +119,7 @@ def _unit_log_likelihoods(
     scale = model.scale()
     model, rows = to_internal(model, scale), prepared.rows.to_internal(scale)
     if isinstance(method, Fitter):
-        gains = method.log_likelihoods(model, rows, key)
+        gains = method.rescaled(scale).log_likelihoods(model, rows, key)
     else:
         items = rows, prepared.seeds, jnp.zeros(len(prepared.seeds), int), None, None
         gains = over_units(track_unit, (model, key, method), items, heavy=method.heavy).log_likelihood
@@ -136,7 +145,7 @@ def _fit(
     # The estimate does not depend on where the search for it starts.
     start = assign(start, {name: jax.lax.stop_gradient(parameters(start)[name].value) for name in free})
     space = Space(start, free)
-    likelihood = Likelihood(fitter, space, rows, key)
+    likelihood = Likelihood(fitter.rescaled(scale), space, rows, key)
 
     if fitter.is_exact:
         estimate, found = with_derivative(solve, _newton_step, likelihood, uncertainty)

@@ -20,6 +20,7 @@ from jaxprog.core.readings import Readings, broadcast
 from jaxprog.core.scale import Quantity, Scalar
 from jaxprog.core.schedules import Future, Schedule, future_of
 from jaxprog.core.status import Status
+from jaxprog.core.survival.joint_fleet import failure_life
 from jaxprog.core.tracking import ParameterDraws, Tracked, draw_count
 from jaxprog.core.verbs.fitting import Solution, model_and_draws
 from jaxprog.core.verbs.tracking import State, blanked, track, tracked_state
@@ -44,7 +45,7 @@ class _Request(NamedTuple):
 def predict(
     model: Model | Solution,
     state: State | Readings,
-    threshold: ArrayLike,
+    threshold: ArrayLike | None = None,
     *,
     load: ArrayLoad = None,
     direction: Direction | ArrayLike | None = None,
@@ -58,12 +59,18 @@ def predict(
     Args:
         model: the one that tracked the state. A solution with draws gives the mixture over them.
         state: from `track`; or readings, to track with the model's own filter.
-        threshold: a level of health, for all units or one for each.
+        threshold: a level of health, for all units or one for each. Without one, a `JointModel` fails by its hazards.
         load: the future load: a number or numbers by name, for all units or one for each; a `Schedule`; "past"; or
             "last". By default "past" for a model that names its loads, and otherwise "last".
         direction: "rising" or "falling", or +1 or -1 for each unit; by default, as seen from a new unit's health.
         horizon, simulate, paths: as in `jp.predict`.
     """
+    if threshold is None:
+        if load is not None or direction is not None:
+            raise InputError("Without a threshold, load= and direction= would have no effect.")
+        return call_jitted(
+            failure_life, over_units, _tracked(model, state, key), None if horizon is None else as_array(horizon)
+        )
     request = _request(threshold, load, direction, horizon, simulate, paths, key)
     return call_jitted(_predict, _tracked(model, state, key), request)
 

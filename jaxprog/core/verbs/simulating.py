@@ -11,10 +11,13 @@ from jaxprog.core.numerics.draws import Seed, key_words
 from jaxprog.core.numerics.tracing import as_array, call_jitted
 from jaxprog.core.numerics.vectorising import over_units
 from jaxprog.core.parameters import to_internal
+from jaxprog.core.past_loads import PastLoads
 from jaxprog.core.preparation import prepare
 from jaxprog.core.readings import JUNK_FROM, Readings, broadcast
 from jaxprog.core.scale import LEVEL
 from jaxprog.core.simulation import Truth, simulate_unit
+from jaxprog.core.survival.joint import JointModel
+from jaxprog.core.survival.joint_fleet import draw_failures, mean_loads
 from jaxprog.core.verbs.fitting import Solution, model_and_draws
 from jaxprog.core.verbs.tracking import blanked
 from jaxprog.errors import InputError
@@ -30,6 +33,8 @@ def simulate(
     key: Seed = None,
 ) -> tuple[Readings, Truth]:
     """Draw a fleet from a model. The draws are reparameterised, so the readings can be differentiated.
+
+    A `JointModel` also draws the readings' `events`. A unit that lasts to its last time is censored there.
 
     Args:
         times: the ages of the readings, as a vector for all units or a row for each, padded with NaN. Or readings,
@@ -62,4 +67,13 @@ def _simulate(model: Model, plan: Readings, threshold: Array | None, key: PRNGKe
     )
     values, truth = blanked(status, (scale.to_user(values, LEVEL), truth.to_user(model, scale)))
     values = jnp.where(read, values.reshape(*read.shape[:-1], -1), jnp.nan)
-    return eqx.tree_at(lambda readings: readings.values, plan, values), truth
+    readings = eqx.tree_at(lambda readings: readings.values, plan, values)
+    if not isinstance(model, JointModel):
+        return readings, truth
+    last = jnp.argmax(jnp.nan_to_num(plan.times), axis=1)
+    ends = truth.states[jnp.arange(len(last)), last], plan.times[jnp.arange(len(last)), last]
+    events = over_units(draw_failures, (model, key), (*ends, mean_loads(PastLoads.of(rows), rows.load[:, -1]), seeds))
+    values = jnp.where((plan.times <= events.failed_by[:, None])[..., None], values, jnp.nan)
+    return eqx.tree_at(
+        lambda each: (each.values, each.events), plan, (values, events), is_leaf=lambda x: x is None
+    ), truth

@@ -8,10 +8,14 @@ is imported with the package, since most of the others load PyArrow.
 
 import os
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.ragged import Start
 from jaxprog.io.reading.request import Column, DateOrder, Layout, Request
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def read(
@@ -68,3 +72,21 @@ def read_thresholds(path: str | os.PathLike) -> dict[str, str]:
     request = Request(path)
     with request.blamed():
         return thresholds_in(request)
+
+
+def read_events(
+    path: str | os.PathLike,
+    *,
+    unit: str | None = None,
+    time: str | None = None,
+    sheet: str | int | None = None,
+    dates: DateOrder | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> "pd.DataFrame":
+    """Read a maintenance log for `Fleet.with_events` from text, Excel or Parquet. The options are as in `read`."""
+    from jaxprog.io.reading.events import events_in
+
+    request = Request(path, unit, time, sheet=sheet, dates=dates, decimal=decimal, encoding=encoding)
+    with request.blamed():
+        return events_in(request)

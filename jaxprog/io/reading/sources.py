@@ -58,16 +58,17 @@ def open_parts(request: Request) -> list[Part]:
     return [Part(file.name, file.label, partial(_only_table, file)) for file in files]
 
 
-def open_grid(request: Request) -> Grid:
-    """The columns of cells of a small file, with any header among them."""
+def open_grid(request: Request) -> tuple[list[str] | None, Grid]:
+    """A small file's headers, if it keeps them apart; and its columns of cells, with any other header among them."""
     data = _contents(Path(request.path).expanduser())
     if data.startswith(_PARQUET):
-        return typed_table(_parquet(data, request), request).columns
+        table = typed_table(_parquet(data, request), request)
+        return table.names, table.columns
     if not data.startswith(_WORKBOOK):
-        return text_grid(data, request)
+        return None, text_grid(data, request)
     if len(sheets := sheets_in(data, request)) > 1:
         raise InputError(f"Several sheets hold data: {listing(sheets, 20)}. Keep one.")
-    return sheets.popitem()[1]
+    return None, sheets.popitem()[1]
 
 
 def _sheets(path: Path, request: Request) -> dict[str, Opener]:

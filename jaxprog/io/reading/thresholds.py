@@ -12,7 +12,7 @@ from jaxprog.io.reading.table import TEXT, Table
 
 
 def thresholds_in(request: Request) -> dict[str, str]:
-    grid = [column for column in open_grid(request) if column.null_count < len(column)]
+    grid = [column for column in open_grid(request)[1] if column.null_count < len(column)]
     if len(grid) != 2:
         raise InputError(f"A file of thresholds has two columns, the unit and its threshold, not {len(grid)}.")
     cells = [str(cell) for cell in grid[1].to_pylist()]

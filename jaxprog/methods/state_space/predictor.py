@@ -14,6 +14,7 @@ from jaxprog.core.prediction import PredictionOptions, forecast_health, predict_
 from jaxprog.core.scenarios import load_rules
 from jaxprog.core.schedules import Future, Scenarios
 from jaxprog.core.status import Status
+from jaxprog.core.survival.joint_fleet import as_joint, failure_life
 from jaxprog.core.tracking import ParameterDraws, Tracked, UnitState
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.thresholds import Threshold
@@ -58,6 +59,11 @@ class Filtered(Predictor):
             warn(f"Some draws of the parameters diverged, and were left out, for unit {listing(state.units[partly])}.")
         shown: tuple = life.direction, life.horizon, life.p_failed, life.p_never, life.status
         return RemainingLife(state.metadata, life.law, state.health, options.threshold, *shown)
+
+    def predict_failure(self, state: FilterState | UncertainState, horizon: float | None) -> RemainingLife:
+        life, model = failure_life(map_units, self._tracked(state), horizon), as_joint(self.model)
+        shown: tuple = life.direction, life.direction, life.horizon, life.p_failed, life.p_never, life.status
+        return RemainingLife(state.metadata, life.law, state.health, *shown, model.cause_names)
 
     def forecast(
         self,

@@ -1,0 +1,188 @@
+"""Candidates that predict failure from sensors, fitted in folds and stacked by their censoring-weighted Brier score.
+
+Times are in typical lives. Each fold's candidates are fitted without its units, and a prediction averages the folds.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxprog.core.events import Events
+from jaxprog.core.fitting.base import Likelihood
+from jaxprog.core.fitting.space import Space, frozen
+from jaxprog.core.readings import Rows
+from jaxprog.core.survival import trends
+from jaxprog.core.survival.following import Features, JointCandidate, SensorMemory
+from jaxprog.core.survival.incidence import TIMES, IncidenceLaw
+from jaxprog.core.survival.indicators import informative, learn_indicators, nearness
+from jaxprog.core.survival.joint import JointModel, Moments
+from jaxprog.core.survival.joint_fleet import JointLikelihood
+from jaxprog.core.survival.regressions import LinearSurvival, SurvivalCases, SurvivalNetwork, log_likelihoods
+from jaxprog.core.survival.scores import censoring_weights, stacking_weights
+
+FOLDS = 5
+# Of each linear candidate: whether it is Weibull, whether it is of whole life, and its coefficients' prior sd.
+LINEAR = np.array([(weibull, whole, sd) for weibull in (1, 0) for whole in (1, 0) for sd in (0.07, 0.3)])
+# Of each network: its weight decay, and the noise on its inputs.
+NETWORKS = np.array([(0.3, 0.15), (1.0, 0.4)])
+_LINEAR_CASES, _JOINT_EVALUATIONS, _SCORED_TIMES = 2048, 80, 16
+
+
+class Encoder(NamedTuple):
+    """From features to the regressions' inputs. `centre` and `spread` are of the sensors, then of the indicators."""
+
+    indicators: Float[Array, "channels indicators"]
+    used: Bool[Array, " channels"]
+    centre: Float[Array, "features columns"]
+    spread: Float[Array, "features columns"]
+
+    def __call__(self, unit: Features) -> tuple[Float[Array, " linear"], Float[Array, " network"]]:
+        columns = _with_indicators(unit.sensors * self.used, self.indicators)
+        sensors, indicators = jnp.split(3 * jnp.arcsinh((columns - self.centre) / self.spread / 3), [len(self.used)], 1)
+        age = jnp.minimum(unit.age, 5)
+        common = jnp.concatenate([unit.loads, jnp.array([2 * age - 1, jnp.log(age + 0.05) + 1])])
+        # Inputs that are scaled down have tighter priors. The present level matters most, as a rule.
+        linear = [sensors[trends.LAST], 0.7 * sensors[trends.LEVELS[1]], 0.4 * sensors[trends.SLOPES[1]]]
+        linear += [0.4 * sensors[trends.BASELINE], 0.3 * indicators[:, 0], 2 * common]
+        return jnp.concatenate(linear), jnp.concatenate([indicators.ravel(), common])
+
+
+class Candidates(NamedTuple):
+    """One fold's; or, with a leading axis, every fold's. Each kind has an axis of its own, or is None if dropped."""
+
+    encoder: Encoder
+    tables: LinearSurvival | None
+    linear: LinearSurvival | None
+    networks: SurvivalNetwork | None
+    joint: JointCandidate | None
+
+    def incidences(
+        self, unit: Features, moments: Moments | None, ahead: Float[Array, " times"]
+    ) -> Float[Array, "candidates times causes"]:
+        kinds = zip((self.tables, self.linear, self.networks), (jnp.zeros(0), *self.encoder(unit)), strict=True)
+        found = [_incidences(models, inputs, unit.age, ahead) for models, inputs in kinds if models is not None]
+        if self.joint is not None and moments is not None:
+            model = self.joint.model
+            found.append(model.incidence(model.posterior(moments)[0], unit.loads, unit.age, ahead)[None])
+        return jnp.concatenate(found)
+
+
+class Stacked(NamedTuple):
+    """The life tables, fitted to all units, serve a unit without readings; and every unit if `folds` is None."""
+
+    tables: LinearSurvival
+    table_weights: Float[Array, "2"]
+    folds: Candidates | None = None
+    weights: Float[Array, " candidates"] | None = None
+
+    def law(self, typical: Float[Array, ""], memory: SensorMemory, age: Float[Array, ""]) -> IncidenceLaw:
+        """One unit's remaining life, in the time of which `typical` is a typical life."""
+        ahead = jnp.asarray(TIMES)
+        incidence = jnp.tensordot(self.table_weights, _incidences(self.tables, jnp.zeros(0), age, ahead), 1)
+        if self.folds is not None and self.weights is not None:
+            each = jax.vmap(Candidates.incidences, (0, None, 0, None))(
+                self.folds, memory.features(age), memory.moments, ahead
+            )
+            incidence = jnp.where(memory.rows > 0, jnp.tensordot(self.weights, each.mean(0), 1), incidence)
+        return IncidenceLaw.of(incidence, typical)
+
+
+def life_tables(events: Events, weights: Float[Array, " units"], causes: int) -> Stacked:
+    """A Weibull and a log-normal distribution of life, weighted by their likelihoods."""
+    cases = SurvivalCases(jnp.zeros((len(weights), 0)), events.entry, events.since(events.entry), weights)
+    tables = jax.vmap(lambda is_weibull: LinearSurvival.fit(cases, causes, is_weibull, jnp.array(True), 1.0))(
+        jnp.array([True, False])
+    )
+    return Stacked(tables, jax.nn.softmax(jax.vmap(log_likelihoods, (0, None))(tables, cases) @ weights))
+
+
+def learn_encoder(
+    units: Features, remaining: Events, weights: Float[Array, " cases"], persistence: Float[Array, " channels"]
+) -> Encoder:
+    target = nearness(remaining)
+    used = informative(units.sensors[:, trends.LAST], target, weights, persistence)
+    sensors = units.sensors * used
+    indicators = learn_indicators(sensors[:, trends.LAST], sensors[:, trends.LEVELS[2]], target, weights)
+    columns, shares = _with_indicators(sensors, indicators), weights / weights.sum()
+    centre = jnp.tensordot(shares, columns, 1)
+    return Encoder(indicators, used, centre, jnp.sqrt(jnp.tensordot(shares, (columns - centre) ** 2, 1)) + 0.02)
+
+
+def learn_regressions(
+    encoder: Encoder,
+    units: Features,
+    remaining: Events,
+    weights: Float[Array, " cases"],
+    causes: int,
+    key: PRNGKeyArray,
+) -> tuple[LinearSurvival, SurvivalNetwork]:
+    linear, network = (SurvivalCases(inputs, units.age, remaining, weights) for inputs in jax.vmap(encoder)(units))
+    stride = -(-len(weights) // _LINEAR_CASES)
+    linear = jax.tree.map(lambda leaf: leaf[::stride], linear._replace(weights=stride * weights))
+    keys = jax.random.split(key, len(NETWORKS))
+    return (
+        jax.vmap(lambda row: LinearSurvival.fit(linear, causes, row[0] > 0, row[1] > 0, row[2]))(jnp.asarray(LINEAR)),
+        jax.vmap(lambda row, key: SurvivalNetwork.fit(network, causes, *row, key))(jnp.asarray(NETWORKS), keys),
+    )
+
+
+def learn_joint(
+    model: JointModel,
+    indicator: Float[Array, " channels"],
+    paths: Features,
+    real: Bool[Array, "units points"],
+    events: Events,
+    weights: Float[Array, " units"],
+) -> JointCandidate:
+    """From each unit's features at a few readings."""
+    value = jnp.where(real, paths.sensors[:, :, trends.LAST] @ indicator, jnp.nan)[..., None]
+    rows = Rows(paths.age, 0 * paths.age, value, paths.loads)
+    fitter = JointLikelihood(events, weights, evaluations=_JOINT_EVALUATIONS)
+    space = Space.from_data(model, frozen(model, None)[1], rows)
+    return JointCandidate(indicator, space.model(Likelihood(fitter, space, rows, jax.random.key(0)).maximum().point))
+
+
+def held_out_chances(
+    candidates: Candidates, times: Float[Array, " times"], unit: Features, moments: Moments | None
+) -> Float[Array, "candidates times"]:
+    return candidates.incidences(unit, moments, times).sum(-1)
+
+
+def scored_times(remaining: Events, weights: Float[Array, " cases"]) -> Float[Array, " times"]:
+    """Even steps up to the time by which 85% of the cases have ended."""
+    order = jnp.argsort(remaining.end)
+    last = remaining.end[order][jnp.searchsorted(jnp.cumsum(weights[order]), 0.85 * weights.sum())]
+    return last * (jnp.arange(_SCORED_TIMES) + 0.5) / _SCORED_TIMES
+
+
+def stack(
+    chances: Float[Array, "cases candidates times"],
+    remaining: Events,
+    weights: Float[Array, " cases"],
+    group: Int[Array, " cases"],
+    groups: int,
+    key: PRNGKeyArray,
+) -> tuple[Float[Array, " candidates"], Float[Array, " candidates+1"]]:
+    """From held-out chances of failure at `scored_times`: the weights, and the Brier scores with the mixture's last."""
+    times = scored_times(remaining, weights)
+    width = jnp.where(remaining.failed, remaining.failed_by - remaining.working, jnp.inf)[:, None]
+    over = jnp.clip((times - remaining.working[:, None]) / (width + 1e-30), 0, 1)
+    known = censoring_weights(remaining.end, remaining.failed, times, weights) * weights[:, None]
+    sound = jnp.isfinite(chances).all((0, 2))
+    errors = jnp.where(sound[:, None], chances - over[:, None], 1)
+    products = jax.ops.segment_sum(jnp.einsum("nit,njt,nt->nij", errors, errors, known), group, groups)
+    shares, gram = stacking_weights(products, sound, key), products.sum(0) / (weights.sum() * len(times))
+    return shares, jnp.append(jnp.where(sound, jnp.diag(gram), jnp.nan), shares @ gram @ shares)
+
+
+def _with_indicators(sensors: Float[Array, "... channels"], indicators: Float[Array, "channels indicators"]) -> Array:
+    return jnp.concatenate([sensors, sensors @ indicators], axis=-1)
+
+
+def _incidences(
+    models: LinearSurvival | SurvivalNetwork, inputs: Array, age: Float[Array, ""], ahead: Float[Array, " times"]
+) -> Float[Array, "candidates times causes"]:
+    return jax.vmap(lambda model: model(inputs, age).incidence(ahead))(models)

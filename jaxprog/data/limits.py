@@ -1,0 +1,58 @@
+"""Failures defined by limits on the readings."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from jaxprog.core.events import UNKNOWN_CAUSE, Events
+from jaxprog.data.ragged import AnyFleet, PerUnit, RaggedArrays, first_and_last
+from jaxprog.errors import InputError, listing
+
+Limits = Mapping[str, float | tuple[float | None, float | None]]
+
+
+def still_working(fleet: RaggedArrays) -> Events:
+    """Each unit as watched from its first reading to its last."""
+    first, last = (np.append(fleet.time, 0)[row] for row in first_and_last(fleet, fleet.observed))
+    return Events(last, np.full(len(fleet), np.inf), np.full(len(fleet), UNKNOWN_CAUSE), first)
+
+
+def limited(fleet: AnyFleet, limits: Limits) -> AnyFleet:
+    """See `Fleet.with_limits`. A failure that was logged stands if it came first."""
+    events, causes = fleet.events or still_working(fleet), fleet.causes
+    for cause, ages in _crossings(fleet, limits):
+        first = ages < events.failed_by
+        working, failed_by = (np.where(first, ages, column) for column in events[:2])
+        events = Events(
+            working, failed_by, np.where(first, len(causes), events.cause), np.minimum(events.entry, working)
+        )
+        causes = (*causes, cause)
+    return fleet.replace(events=events, causes=causes)
+
+
+def _crossings(fleet: RaggedArrays, limits: Limits) -> Iterator[tuple[str, PerUnit]]:
+    """For each limit, the age at which each unit's readings first meet it, by straight lines between them."""
+    for name, given in limits.items():
+        if name not in fleet.labels.channels:
+            raise InputError(f"There is no channel {name!r}. The channels are {listing(fleet.labels.channels)}.")
+        channel = fleet.labels.channels.index(name)
+        read = fleet.keep(fleet.usable[:, channel])
+        time, value, new = read.time, read.values[:, channel], read.offsets[:-1][read.lengths > 0]
+        low, high = (
+            given
+            if isinstance(given, tuple | list)
+            else (None, given)
+            if np.median(value[new]) < given
+            else (given, None)
+        )
+        if not (low if low is not None else -np.inf) < (high if high is not None else np.inf):
+            raise InputError(f"The limits of {name!r} must be a low number and a higher one, not {given}.")
+        for side, sign, level in ("low", -1, low), ("high", 1, high):
+            if level is not None:
+                gap, ages = sign * (level - value), np.full(len(read), np.inf)
+                rows = first_and_last(read, gap <= 0)[0]
+                after = rows[rows >= 0]
+                before = np.maximum(after - 1, read.offsets[:-1][rows >= 0])
+                share = gap[before] / np.where(before < after, gap[before] - gap[after], 1)
+                ages[rows >= 0] = time[before] + share * (time[after] - time[before])
+                yield f"{name} {side}", ages

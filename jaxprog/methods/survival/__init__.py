@@ -1,0 +1,1 @@
+"""Fits to recorded failures: what `auto` does with events, the life table, and the joint model."""
