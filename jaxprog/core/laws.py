@@ -50,6 +50,10 @@ class Law(eqx.Module):
         """`cdf` under each of some equally likely draws of the error that all units share, such as that of a fit."""
         return self.cdf(time)[None]
 
+    def incidence(self, time: Number) -> Float[Array, " causes"]:
+        """The chance of failure by each cause within `time`."""
+        return self.cdf(time)[None]
+
     def pdf(self, time: Number) -> Number:
         return jax.jvp(self.cdf, (time,), (jnp.ones_like(time),))[1]
 
