@@ -80,6 +80,10 @@ class GivenLog(Law):
     def cdf(self, time: Number) -> Number:
         return self.incidence(time).sum()
 
+    def cdf_by_draw(self, time: Number) -> Float[Array, " draws"]:
+        before = jnp.where(self.worked > 0, self.law.cdf_by_draw(jnp.where(self.worked > 0, self.worked, 1)), 0)
+        return jnp.where(before < 1, jnp.maximum(self.law.cdf_by_draw(time) - before, 0) / (1 - before), 1)
+
     def incidence(self, time: Number) -> Float[Array, " causes"]:
         before = jnp.where(self.worked > 0, self.law.incidence(jnp.where(self.worked > 0, self.worked, 1)), 0)
         return jnp.maximum(self.law.incidence(time) - before, 0) / (1 - before.sum())
