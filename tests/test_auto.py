@@ -183,6 +183,14 @@ def test_a_unit_that_may_still_work_has_some_life_left(fit):
     assert (life.quantile(0.5)[working] > 0.01).all()
 
 
+def test_a_unit_that_was_not_new_is_taken_at_the_age_that_it_shows(fit):
+    fleet, pace = simulated(1, 4)
+    second_hand = jp.Fleet.from_arrays(TIMES[:3], fleet.values[4:7, 0])
+    with pytest.warns(jp.JaxprogWarning, match="not new"):
+        life = jp.predict(fit, second_hand, 8)
+    assert life.quantile(0.5) == pytest.approx(880 / pace - 600, rel=0.2)
+
+
 def test_a_saved_state_carries_on_as_one_batch_would(fit, tmp_path):
     fleet = simulated(5, 2)[0].until(600)
     jp.save(tmp_path / "fit", fit)

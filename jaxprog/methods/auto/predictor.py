@@ -168,7 +168,8 @@ class PriorFitted(Predictor):
         if lacking.any():
             names = listing(np.array(self.columns.names)[lacking])
             warn(f"The fit relies on {names}, which some of these units lack. Their intervals are wider for it.")
-        return state.now._replace(age=(state.time / self.extent.age).astype(state.now.age.dtype))
+        # The metadata's time is the age since new, which a screen may have inferred. The state's is the user's own.
+        return state.now._replace(age=(state.metadata.time / self.extent.age).astype(state.now.age.dtype))
 
     def _sd(self, units: Snapshot) -> np.ndarray:
         """Of the estimate of wear."""
