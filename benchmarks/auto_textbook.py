@@ -28,10 +28,13 @@ STEP = AGES[1]
 
 
 class Case(NamedTuple):
-    """Attributes:
-    paths: from a NumPy generator and a number of units, their true wear at `AGES` and their loads.
-    end, readings: the length of the training records, and the readings in each.
-    itself: the training units are the ones predicted, from their last readings.
+    """A kind of fleet.
+
+    Attributes:
+        paths: from a NumPy generator and a number of units, their true wear at `AGES` and their loads.
+        end, readings: the length of the training records, and the readings in each.
+        itself: the training units are the ones predicted, from their last readings.
+        exact: the parameters of the Wiener process that the paths follow, if they do.
     """
 
     paths: Callable

@@ -9,9 +9,11 @@ _MOST_PROTOCOLS = 40
 
 
 class Conditions(NamedTuple):
-    """Attributes:
-    loads: (units, `LOADS`), NaN where a condition is absent or unreported.
-    terms: (terms, units), the standardised effects of the conditions and of their interactions.
+    """Those of one fleet.
+
+    Attributes:
+        loads: (units, `LOADS`), NaN where a condition is absent or unreported.
+        terms: (terms, units), the standardised effects of the conditions and of their interactions.
     """
 
     loads: np.ndarray

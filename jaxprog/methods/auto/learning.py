@@ -97,9 +97,11 @@ def _cross_validated(
 
 
 class LifeQuantiles(NamedTuple):
-    """Attributes:
-    log_lives: the log of the time to a level, at each of `SCORES`.
-    shared: the share of the variance of the life's normal score that all units have in common.
+    """A prediction of the time to a level.
+
+    Attributes:
+        log_lives: its log at each of `SCORES`.
+        shared: the share of the variance of the life's normal score that all units have in common.
     """
 
     log_lives: Float[Array | np.ndarray, "*units scores"]

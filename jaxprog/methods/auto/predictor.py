@@ -141,7 +141,10 @@ class PriorFitted(Predictor):
     ) -> Float[np.ndarray, "units times chances"]:
         sd = self._sd(now)
         gaps = bands.gaps_to_levels(sd)
-        levels, copies = now.health[:, None] + gaps, take_units(now, np.repeat(np.arange(len(sd)), bands.STEPS))
+        levels, copies = (
+            np.asarray(now.health)[:, None] + gaps,
+            take_units(now, np.repeat(np.arange(len(sd)), bands.STEPS)),
+        )
         log_lives = self._quantiles(copies, levels.ravel()).log_lives.reshape(*levels.shape, -1)
         items, floats = (levels, gaps / sd[:, None], log_lives, ahead), bands.STEPS * ahead.shape[1] * len(chances)
         return map_units(bands.wear_ahead, (chances,), items, floats_per_unit=floats)
@@ -164,7 +167,7 @@ class PriorFitted(Predictor):
 
     def _now(self, state: PriorFittedState) -> Snapshot:
         """The units as the network takes them. One without readings may have aged all the same."""
-        lacking = np.isnan(state.now.load[state.now.count > 0]).any(0) & (self.conditions.explained > _MATTERS)
+        lacking = np.isnan(state.now.load[state.now.readings > 0]).any(0) & (self.conditions.explained > _MATTERS)
         if lacking.any():
             names = listing(np.array(self.columns.names)[lacking])
             warn(f"The fit relies on {names}, which some of these units lack. Their intervals are wider for it.")
@@ -174,7 +177,9 @@ class PriorFitted(Predictor):
     def _sd(self, units: Snapshot) -> np.ndarray:
         """Of the estimate of wear."""
         noise, start_sd = float(self.reference.noise), float(self.reference.start_sd)
-        return np.where(units.count > 0, noise * np.sqrt(units.leverage.astype(np.float64)), np.hypot(noise, start_sd))
+        return np.where(
+            units.readings > 0, noise * np.sqrt(units.leverage.astype(np.float64)), np.hypot(noise, start_sd)
+        )
 
     def _is_strange(self, units: Snapshot, level: PerUnit) -> Bool[np.ndarray, " units"]:
         """Whether the question lies outside those that the network was trained on."""

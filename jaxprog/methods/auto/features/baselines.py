@@ -47,11 +47,11 @@ def baselines_of(reference: Reference, lives: LifeTable, unit: Snapshot, level: 
     by_curve = (reference.time_to_go(unit, level) / lives.typical)[..., None] / paces
 
     slopes = jnp.maximum(unit.slopes[..., LONG : SHORT + 1] * lives.typical / height, _LEAST_SLOPE)
-    by_lines = (reference.gap(unit, level) / height)[..., None] / jnp.where(unit.count[..., None] < 2, 1, slopes)
+    by_lines = (reference.gap(unit, level) / height)[..., None] / jnp.where(unit.readings[..., None] < 2, 1, slopes)
 
     remaining = jnp.concatenate([by_table[..., None], by_curve, by_lines], axis=-1)
     # The spread of log life, widened for a small fleet, and carried over to the response by the delta method.
-    spread = (lives.spread + 0.2 / (lives.count + 1)) * (by_table + age) / (by_table + offset)
+    spread = (lives.spread + 0.2 / (lives.units + 1)) * (by_table + age) / (by_table + offset)
     return Baselines(jnp.log(jnp.clip(remaining, 0, 1e6) + offset[..., None]), jnp.minimum(spread, 1.5), offset)
 
 

@@ -87,7 +87,7 @@ class Cases(NamedTuple):
 
 def cases_of(reference: Reference, conditions: Conditions, lives: LifeTable, unit: Snapshot, level: Number) -> Cases:
     """Cases for snapshots with any leading axes. `level` may differ a little from that of `lives`."""
-    peers, unread, height = reference.peers_at(unit.age), unit.count == 0, reference.height(level)
+    peers, unread, height = reference.peers_at(unit.age), unit.readings == 0, reference.height(level)
     unit = unit._replace(health=jnp.where(unread, Measures.unstacked(peers.mean).level, unit.health))
     scores = (Measures.of(unit).stacked() - peers.mean) / peers.sd
     baselines, (loads, novelty) = baselines_of(reference, lives, unit, level), conditions.regressors(unit)
@@ -125,13 +125,13 @@ def _unit_inputs(
     life, height, usual = lives.typical, reference.height(level), Measures.unstacked(peers.mean)
     age, wear = unit.age / life, unit.health - reference.origin(unit)
     return UnitInputs(
-        unread=unit.count == 0,
-        read_once=unit.count == 1,
-        read_twice=unit.count == 2,
-        readings=jnp.log(jnp.clip(unit.count, 1, 64)) - 2,
+        unread=unit.readings == 0,
+        read_once=unit.readings == 1,
+        read_twice=unit.readings == 2,
+        readings=jnp.log(jnp.clip(unit.readings, 1, 64)) - 2,
         log_age=jnp.log(age + 0.03) + 1,
         age=2 * jnp.minimum(age, 2) - 1,
-        interval=_half_log((unit.age - unit.first_age) / life / jnp.maximum(unit.count - 1, 1), 0.015) + 1,
+        interval=_half_log((unit.age - unit.first_age) / life / jnp.maximum(unit.readings - 1, 1), 0.015) + 1,
         first_age=jnp.arcsinh(5 * unit.first_age / life),
         age_over_oldest=jnp.arcsinh(2 * unit.age / reference.ages[-1]) - 1,
         gap=jnp.log(reference.gap(unit, level) / height + 0.01) + 0.5,
@@ -142,7 +142,7 @@ def _unit_inputs(
         progress=jnp.arcsinh(2 * reference.curve.time(wear) / reference.curve.time(height)),
         error=_half_log(unit.error / height, 1e-3) + 2,
         spread=jnp.log(baselines.spread) + 1,
-        peers=_half_log(peers.count, 0.5) - 1,
+        peers=_half_log(peers.units, 0.5) - 1,
         peers_change=jnp.arcsinh(5 * usual.change / height) - 1,
         peers_bend=jnp.arcsinh(10 * usual.bend / height),
         novelty=jnp.sqrt(novelty + 1e-4),
@@ -151,7 +151,7 @@ def _unit_inputs(
 
 def _fleet_inputs(reference: Reference, conditions: Conditions, lives: LifeTable, height: Number) -> list[Array]:
     curve, fitted_height = reference.curve, reference.height(lives.level)
-    size = [jnp.log(jnp.clip(lives.count, 0.5, 200)) / 1.5 - 1.5, 2 / jnp.maximum(lives.count, 1)]
+    size = [jnp.log(jnp.clip(lives.units, 0.5, 200)) / 1.5 - 1.5, 2 / jnp.maximum(lives.units, 1)]
     law = [jnp.log(lives.spread) + 1.5, jnp.arcsinh(lives.skew)]
     censoring = [2 * lives.censored, _half_log(lives.extrapolated, 0.02) + 1.5]
     beyond_data = jnp.log(height / curve.top)

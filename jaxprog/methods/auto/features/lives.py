@@ -19,14 +19,14 @@ class LifeTable(NamedTuple):
     """Units that have not reached the level are carried on along the curve, at their own pace.
 
     Attributes:
-        count: of the units that began below the level.
+        units: how many began below the level.
         typical, spread, skew: the geometric mean, and the standard deviation and skewness of the logarithm.
         censored, extrapolated: the share that has not reached it, and the mean log of life over age seen.
         correlations: of log life with each of the `Measures`, at each of the reference's ages.
     """
 
     level: Number
-    count: Number
+    units: Number
     typical: Number
     spread: Number
     skew: Number
@@ -52,7 +52,7 @@ def life_table(
     at_risk = standings.seen & counted[:, None] & (reference.ages < lives[:, None])
     return LifeTable(
         level=level,
-        count=count,
+        units=count,
         typical=jnp.exp(mean),
         spread=spread,
         skew=mean_of(((logs - mean) / spread) ** 3, counted),

@@ -49,10 +49,10 @@ class Record(NamedTuple):
 def record(levels: Float[Array, " levels"], readings: Rows) -> Record:
     """One unit's record. Its wear is the running median of three readings, so a lone spike is not a failure."""
     _, rows = follow(jax.tree.map(jnp.asarray, Trends.blank((), readings.load.shape[-1])), readings)
-    count, index = rows.count[-1].astype(int), jnp.arange(len(readings.time))
+    count, index = rows.readings[-1].astype(int), jnp.arange(len(readings.time))
     last = jnp.maximum(count - 1, 0)
     # The rows that hold a reading are moved to the front, and the last of them fills the rest.
-    rank = jnp.where(jnp.isnan(readings.value[:, 0]), len(index), rows.count.astype(int) - 1)
+    rank = jnp.where(jnp.isnan(readings.value[:, 0]), len(index), rows.readings.astype(int) - 1)
     row_of = jnp.zeros_like(index).at[rank].set(index, mode="drop")[jnp.minimum(index, last)]
     time, wear = readings.time[row_of], jnp.nan_to_num(readings.value[row_of, 0])
 

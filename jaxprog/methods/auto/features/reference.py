@@ -65,7 +65,7 @@ class Measures(NamedTuple):
 class Peers(NamedTuple):
     """How many training units were seen at an age, and the means and standard deviations of their `Measures`."""
 
-    count: Float[Array, "*ages"]
+    units: Float[Array, "*ages"]
     mean: Float[Array, "*ages measures"]
     sd: Float[Array, "*ages measures"]
 

@@ -35,13 +35,14 @@ class Trends(NamedTuple):
 
     Attributes:
         errors: each line's recent mean absolute error in predicting the next reading.
+        readings: how many it has had.
         first_age, age, first, last: the ages and the values of the first and the last reading.
         load, load_sum, load_time: the last known loads, their integrals, and the time for which they were known.
     """
 
     lines: Line
     errors: PerLine
-    count: Number
+    readings: Number
     first_age: Number
     age: Number
     first: Number
@@ -70,7 +71,7 @@ class Snapshot(NamedTuple):
         error: the best line's mean absolute error.
     """
 
-    count: Number
+    readings: Number
     first_age: Number
     age: Number
     first: Number
@@ -102,18 +103,18 @@ def follow(trends: Trends, readings: Rows) -> tuple[Trends, Trends]:
 
 def _with_reading(old: Trends, time: Number, wear: Number) -> Trends:
     misses, limit = wear - old.lines.at(time), _HUBER_LIMIT * old.errors[SHORT]
-    accepted = jnp.where(old.count < _SETTLED, wear, wear - misses[SHORT] + jnp.clip(misses[SHORT], -limit, limit))
+    accepted = jnp.where(old.readings < _SETTLED, wear, wear - misses[SHORT] + jnp.clip(misses[SHORT], -limit, limit))
     # Both ages are raised by a tenth of the new one, or a reading at age 0 would be forgotten at once.
     age_ratio = ratio_or(1, old.age + 0.1 * time, 1.1 * time)
     kept = jnp.maximum(age_ratio ** POWERS.astype(age_ratio.dtype), _LEAST_KEPT)
-    gain = jnp.where(old.count < 2, 0, jnp.maximum(1 / jnp.maximum(old.count - 1, 1), _ERROR_GAIN))
+    gain = jnp.where(old.readings < 2, 0, jnp.maximum(1 / jnp.maximum(old.readings - 1, 1), _ERROR_GAIN))
     return old._replace(
         lines=old.lines.updated(time, accepted, kept),
         errors=old.errors + gain * (jnp.abs(misses) - old.errors),
-        count=old.count + 1,
-        first_age=jnp.where(old.count == 0, time, old.first_age),
+        readings=old.readings + 1,
+        first_age=jnp.where(old.readings == 0, time, old.first_age),
         age=time,
-        first=jnp.where(old.count == 0, wear, old.first),
+        first=jnp.where(old.readings == 0, wear, old.first),
         last=wear,
     )
 
@@ -123,12 +124,12 @@ def snapshot(trends: Trends) -> Snapshot:
     lines, age, least_error = trends.lines, trends.age[..., None], trends.errors.min(-1)
     merit = ((least_error[..., None] + 1e-6) / (trends.errors + 1e-6)) ** _SHARPNESS
     # Until the lines have been tested, the one that passes through the last reading is the safe one.
-    weights = jnp.where(trends.count[..., None] < _TESTED, np.arange(len(POWERS)) == LATEST, merit)
+    weights = jnp.where(trends.readings[..., None] < _TESTED, np.arange(len(POWERS)) == LATEST, merit)
     weights = weights / weights.sum(-1, keepdims=True)
     distance = (age - lines.time) ** 2 / (lines.variance + 1e-12 * age**2 + 1e-30)
     leverages = jnp.minimum((1 + distance) / jnp.maximum(lines.weight, 1), 1)
     return Snapshot(
-        count=trends.count,
+        readings=trends.readings,
         first_age=trends.first_age,
         age=trends.age,
         first=trends.first,
@@ -151,13 +152,12 @@ def smoothed(rows: Snapshot) -> Snapshot:
     This is the backward pass of Rauch, Tung and Striebel (1965) for a level with a known drift.
     """
 
-    def step(later: tuple[Snapshot, Number, Number], row: Snapshot) -> tuple[tuple, tuple[Number, Number]]:
-        after, health, leverage = later
-        gain = jnp.where(after.count > row.count, 1 - after.leverage, 1)
-        health = row.health + gain * (health - after.slope * (after.age - row.age) - row.health)
-        leverage = (1 - gain) * row.leverage + gain**2 * leverage
-        return (row, health, leverage), (health, leverage)
+    def step(later: tuple[Snapshot, Snapshot], row: Snapshot) -> tuple[tuple[Snapshot, Snapshot], Snapshot]:
+        after, smooth = later
+        gain = jnp.where(after.readings > row.readings, 1 - after.leverage, 1)
+        health = row.health + gain * (smooth.health - after.slope * (after.age - row.age) - row.health)
+        smooth = row._replace(health=health, leverage=(1 - gain) * row.leverage + gain**2 * smooth.leverage)
+        return (row, smooth), smooth
 
     last = jax.tree.map(lambda column: column[-1], rows)
-    _, (health, leverage) = jax.lax.scan(step, (last, last.health, last.leverage), rows, reverse=True)
-    return rows._replace(health=health, leverage=leverage)
+    return jax.lax.scan(step, (last, last), rows, reverse=True)[1]

@@ -21,10 +21,12 @@ _PRIOR_WEIGHT = 0.02
 
 
 class Decoded(NamedTuple):
-    """Attributes:
-    quantiles: of the response, at `KNOT_SCORES`.
-    shared: the share of the variance of the outcome's normal score that all units of a fleet have in common.
-    means: each regression's own prediction.
+    """What the network says of cases.
+
+    Attributes:
+        quantiles: of the response, at `KNOT_SCORES`.
+        shared: the share of the variance of the outcome's normal score that all units of a fleet have in common.
+        means: each regression's own prediction.
     """
 
     quantiles: Float[Array, "*cases knots"]
@@ -46,7 +48,7 @@ def decode(weights: Weights, regressions: Regressions, cases: Cases, encoded: En
 
     # Everything is measured from the regressions' mean, and in a width that moves from the prior's to the errors'.
     seen, prior = (jnp.log(each).mean(-1, keepdims=True) for each in (own_group.relative, encoded.scale))
-    centre, width = means.mean(-1, keepdims=True), jnp.exp(seen + (prior - seen) / (1 + own_group.count))
+    centre, width = means.mean(-1, keepdims=True), jnp.exp(seen + (prior - seen) / (1 + own_group.weight))
     inputs = [
         encoded.hidden,
         jnp.log(width) + 2,
@@ -71,14 +73,14 @@ def decode(weights: Weights, regressions: Regressions, cases: Cases, encoded: En
 
 def _averaged(sums: HeldOutErrors, cases: Cases, encoded: Encoded) -> HeldOutErrors:
     """Means in place of the sums, all in units of the response. Rounding can leave a sum just below zero."""
-    count = jnp.maximum(sums.count, 0) + _PRIOR_WEIGHT
+    weight = jnp.maximum(sums.weight, 0) + _PRIOR_WEIGHT
     return HeldOutErrors(
-        count=count,
-        relative=encoded.scale * (jnp.maximum(sums.relative, 0) + _PRIOR_WEIGHT) / count,
-        absolute=(jnp.maximum(sums.absolute, 0) + _PRIOR_WEIGHT * cases.spread[..., None]) / count,
-        signed=sums.signed / count,
-        square=jnp.sqrt(jnp.maximum(sums.square, 0) / count + 1e-8),
-        root=(sums.root / count) ** 2,
+        weight=weight,
+        relative=encoded.scale * (jnp.maximum(sums.relative, 0) + _PRIOR_WEIGHT) / weight,
+        absolute=(jnp.maximum(sums.absolute, 0) + _PRIOR_WEIGHT * cases.spread[..., None]) / weight,
+        signed=sums.signed / weight,
+        square=jnp.sqrt(jnp.maximum(sums.square, 0) / weight + 1e-8),
+        root=(sums.root / weight) ** 2,
     )
 
 
@@ -86,7 +88,7 @@ def _as_inputs(errors: HeldOutErrors, width: Float[Array, "*cases 1"]) -> list[A
     """How many errors were seen; their size; which regression did best; how heavy their tails are; and their bias."""
     each, pooled = jnp.split(errors.absolute, [REGRESSIONS], axis=-1)
     return [
-        jnp.log(jnp.minimum(errors.count, 100) + 0.1) / 2,
+        jnp.log(jnp.minimum(errors.weight, 100) + 0.1) / 2,
         jnp.log(errors.relative / width),
         jnp.log(pooled / width),
         4 * jnp.log(each / pooled),

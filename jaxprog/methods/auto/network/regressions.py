@@ -26,13 +26,13 @@ class HeldOutErrors(NamedTuple):
     """Weighted sums of errors on held-out units, for each group of cases.
 
     Attributes:
-        count: the sum of the weights.
+        weight: the sum of the weights.
         relative: each regression's absolute error over its prior's scale.
         absolute, signed: each regression's error, and then that of their mean.
         square, root: the square of that last error, and the root of its size.
     """
 
-    count: Float[Array, "*groups 1"]
+    weight: Float[Array, "*groups 1"]
     relative: Float[Array, "*groups regressions"]
     absolute: Float[Array, "*groups regressions+1"]
     signed: Float[Array, "*groups regressions+1"]
