@@ -13,7 +13,6 @@ from scipy import stats
 
 import jaxprog as jp
 from jaxprog.core.numerics.draws import as_key
-from jaxprog.evaluation.backtest import observed_shares
 from jaxprog.methods import cases
 from jaxprog.methods.choice import predictor_of
 from jaxprog.methods.cross_validation import CrossValidation, unit_folds
@@ -124,8 +123,10 @@ def test_observed_shares_are_kaplan_and_meiers():
     rng = np.random.default_rng(0)
     chance, failed, levels = rng.integers(1, 20, 60) / 25, rng.random(60) < 0.6, np.linspace(0, 0.7, 15)
     reference = stats.ecdf(stats.CensoredData.right_censored(chance, ~failed)).cdf.evaluate(levels)
-    assert_allclose(observed_shares(chance, failed, levels), reference, atol=1e-12)
-    assert_array_equal(observed_shares(np.array([0.2, 0.6]), np.array([True, False]), np.array([0.5, 0.7])), [0.5, nan])
+    assert_allclose(jp.metrics.calibration(chance, failed, levels), reference, atol=1e-12)
+    assert_array_equal(
+        jp.metrics.calibration(np.array([0.2, 0.6]), np.array([True, False]), np.array([0.5, 0.7])), [0.5, nan]
+    )
 
 
 def test_every_unit_is_accounted_for(fleet):

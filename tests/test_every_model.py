@@ -15,7 +15,8 @@ from jaxprog.results.predictor import Predictor
 from jaxprog.runtime import compilation
 from jaxprog.studies import chunks
 
-NAMES = sorted(named_classes(jp.Model, Predictor))
+# The two that need recorded failures are in test_survival.py and test_joint.py.
+NAMES = sorted(set(named_classes(jp.Model, Predictor)) - {"joint", "life-table"})
 THRESHOLD = 1.5
 
 # What a model cannot do, it must refuse in words.

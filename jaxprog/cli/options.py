@@ -1,7 +1,7 @@
 """The options that commands share.
 
 @grouped
-def command(file: File, reader: Reader, threshold: ThresholdOption, format: FormatOption = Format.table):
+def command(file: File, reader: Reader, threshold: OptionalThreshold, format: FormatOption = Format.table):
     fleet = reader.read(file)
     life = jp.predict(fit, fleet, threshold_of(threshold, fleet))
 """
@@ -22,6 +22,7 @@ from jaxprog.cli.output import Format, tell
 from jaxprog.data.ragged import first_and_last
 from jaxprog.data.thresholds import Threshold, parse
 from jaxprog.errors import InputError, listing
+from jaxprog.io.reading.request import Request
 
 _THRESHOLD = Option(
     help="Where a unit has failed: a level, a share of its first reading such as 80%, a column of FILE, or a file"
@@ -31,8 +32,10 @@ _THRESHOLD = Option(
 File = Annotated[
     Path, Argument(help="Readings in CSV, text, Excel, Parquet or MATLAB. Or a folder, or a pattern in quotes.")
 ]
-ThresholdOption = Annotated[str, _THRESHOLD]
 OptionalThreshold = Annotated[str | None, _THRESHOLD]
+EventsOption = Annotated[
+    Path | None, Option(help="A log of failures (unit, time, failed, and perhaps cause) for the table that is fitted.")
+]
 DirectionOption = Annotated[str | None, Option(help="Whether failure is by 'rising' or 'falling'.")]
 FormatOption = Annotated[Format, Option(help="How to print the result.")]
 
@@ -43,7 +46,7 @@ class Reader:
 
     unit: Annotated[str | None, Option(help="The column of unit names; or 'file' or 'sheet'.")] = None
     time: Annotated[str | None, Option(help="The column of times or dates; or 'row' to count rows.")] = None
-    value: Annotated[str | None, Option(help="The column of readings.")] = None
+    value: Annotated[list[str] | None, Option(help="A column of readings; repeat it for more, or '*' for all.")] = None
     loads: Annotated[list[str] | None, Option(help="A column of loads; repeat it for more.")] = None
     facts: Annotated[list[str] | None, Option(help="A column that groups units, such as lot; repeat it for more.")] = (
         None
@@ -58,16 +61,25 @@ class Reader:
     decimal: Annotated[str | None, Option(help="The decimal mark, '.' or ','.")] = None
     encoding: Annotated[str | None, Option(help="The text's encoding, such as cp1251.")] = None
 
-    def read(self, path: Path) -> jp.Fleet:
-        """The file's fleet. Notes on how it was understood go to standard error."""
-        fleet = jp.read(path, **self.given)
+    def read(self, path: Path, events: Path | None = None, sensors: bool = False) -> jp.Fleet:
+        """The file's fleet, with any log. Notes on how it was understood go to standard error.
+
+        Args:
+            sensors: by default, every column of numbers is a channel.
+        """
+        fleet = jp.read(path, **({"value": "*"} if sensors else {}) | self.given)
+        if events is not None:
+            log = jp.read_events(events, dates=self.given.get("dates"))
+            with Request(events).blamed():
+                fleet = fleet.with_events(log)
         for note in fleet.notes:
             tell(f"{path.name}: {note}")
         return fleet
 
     @property
     def given(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value}
+        given = {name: value for name, value in vars(self).items() if value}
+        return given | ({"value": self.value[0]} if self.value and len(self.value) == 1 else {})
 
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
@@ -88,8 +100,17 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def threshold_of(text: str, *fleets: jp.Fleet) -> Threshold:
+def read_fleets(reader: Reader, file: Path, train: Path | None, events: Path | None, sensors: bool) -> list[jp.Fleet]:
+    """FILE, and then any table for training. The log belongs to the last of them."""
+    if train is None:
+        return [reader.read(file, events, sensors)]
+    return [reader.read(file, None, sensors), reader.read(train, events, sensors)]
+
+
+def threshold_of(text: str | None, *fleets: jp.Fleet) -> Threshold | None:
     """What `--threshold` says, as the verbs take it. A column is looked for in each of the fleets."""
+    if text is None:
+        return None
     try:
         number, is_share = parse(text)
     except ValueError:

@@ -19,6 +19,7 @@ from jaxprog.results.summaries import Report, as_text, counted
 if TYPE_CHECKING:
     import pandas as pd
 
+_MOST_COMPARED = 4000
 _MEANINGS = {
     "coverage": "share of true lives inside the interval",
     "coverage_with_censored": "the same, counting units that have not failed",
@@ -28,6 +29,8 @@ _MEANINGS = {
     "mae": "its mean absolute error",
     "rmse": "its root mean square error",
     "within_alpha": "share of medians within {alpha:.0%} of the true life left",
+    "brier": "mean squared error of the chance of failure, weighted for censoring",
+    "concordance": "share of pairs whose order of failure the medians get right",
 }
 
 
@@ -86,13 +89,14 @@ class Backtest:
         return self.horizon or (float(max(3 * np.median(lives), lives.max())) if lives.size else np.inf)
 
     def scores(self, alpha: float = 0.2) -> dict[str, float]:
-        """Means over the cases of the units that failed, and the coverage over all. NaN where no case can tell."""
+        """Means over the cases of the units that failed, and three scores over all. NaN where no case can tell."""
         scored = ~self.censored & self._sound
         means = {
             name: float(each[scored].mean()) if scored.any() else np.nan for name, each in self._each(alpha).items()
         }
         low, high = self.calibration([(1 - self.coverage) / 2, (1 + self.coverage) / 2])
         means |= {"coverage_with_censored": float(high - low), "rmse": means["squared_error"] ** 0.5}
+        means |= self._censored_scores()
         return {name: means[name] for name in _MEANINGS}
 
     def calibration(self, levels: Sequence[float] | Float[np.ndarray, " levels"]) -> Float[np.ndarray, " levels"]:
@@ -101,7 +105,7 @@ class Backtest:
         if not ((wanted >= 0) & (wanted <= 1)).all():
             raise InputError(f"Quantile levels lie between 0 and 1, unlike {listing(wanted)}.")
         ended = ~self.censored & (self.actual <= self.predictions.horizon)
-        return observed_shares(self.predictions.chance[self._sound], ended[self._sound], wanted)
+        return metrics.calibration(self.predictions.chance[self._sound], ended[self._sound], wanted)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row per case: unit, time, the true life left or its bound, the prediction and its own scores."""
@@ -154,7 +158,8 @@ class Backtest:
             outlived = (self.actual > predicted.upper)[self.censored]
             notes.append(
                 f"Censored: unit {listing(names[np.unique(self.owner[self.censored])])} did not fail. Their"
-                f" {len(outlived)} predictions count only in coverage_with_censored and the calibration;"
+                f" {len(outlived)} predictions count only in coverage_with_censored, brier, concordance and"
+                " the calibration;"
                 f" {outlived.sum()} have been outlived already. The other scores see only the units that failed."
             )
         if (unused := np.setdiff1d(np.arange(len(names)), self.owner)).size:
@@ -173,6 +178,20 @@ class Backtest:
     def _sound(self) -> Bool[np.ndarray, " cases"]:
         return self.predictions.codes != Status.DIVERGED
 
+    def _censored_scores(self) -> dict[str, float]:
+        """The Brier score is averaged over times ahead, up to that by which 85% of the cases have ended."""
+        cases = np.flatnonzero(self._sound)
+        cases = cases[:: max(len(cases) // _MOST_COMPARED, 1)]
+        actual, failed, lives = self.actual[cases], ~self.censored[cases], self.predictions.lives[cases]
+        if not failed.any():
+            return {"brier": np.nan, "concordance": np.nan}
+        ahead = np.quantile(actual, 0.85) * (np.arange(20) + 0.5) / 20
+        brier = metrics.brier_score(np.mean(lives[:, None] <= ahead[:, None], axis=-1), ahead, actual, failed).mean()
+        return {
+            "brier": float(brier),
+            "concordance": float(metrics.concordance(self.predictions.median[cases], actual, failed)),
+        }
+
     def _each(self, alpha: float = 0.2) -> dict[str, PerCase]:
         """Each case's scores; NaN if it is censored or diverged."""
         predicted, actual = self.predictions, np.where(self.censored, np.nan, self.actual)
@@ -188,20 +207,3 @@ class Backtest:
             "squared_error": (median - capped) ** 2,
             "within_alpha": metrics.within_alpha(median, capped, alpha),
         }
-
-
-def observed_shares(
-    chance: Float[np.ndarray, " cases"], failed: Bool[np.ndarray, " cases"], levels: Float[np.ndarray, " levels"]
-) -> Float[np.ndarray, " levels"]:
-    """The share of lives that end by their predicted quantile at each level; NaN where censoring hides it.
-
-    `chance` is the predicted chance of failure by the end of the record, which is uniform for a true prediction and a
-    whole life. For a unit that has not failed it is a lower bound, so the shares are Kaplan and Meier's (1958).
-    """
-    if not len(chance):
-        return np.full(len(levels), np.nan)
-    order = np.lexsort((~failed, chance))
-    chance, failed = chance[order], failed[order]
-    surviving = np.append(1, np.cumprod(1 - failed / np.arange(len(chance), 0, -1)))
-    shares = 1 - surviving[np.searchsorted(chance, levels, side="right")]
-    return np.where((levels <= chance[-1]) | failed[-1], shares, np.nan)

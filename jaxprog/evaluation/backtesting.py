@@ -15,7 +15,7 @@ from jaxprog.core.status import Status
 from jaxprog.core.verbs.predicting import Direction
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import admit
-from jaxprog.data.ragged import PerUnit, positions_of
+from jaxprog.data.ragged import positions_of
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, listing, warn
 from jaxprog.evaluation.backtest import Backtest, Predictions
@@ -26,7 +26,7 @@ from jaxprog.methods.screening.learning import learn_screens
 from jaxprog.methods.screening.sifting import sift
 from jaxprog.results.fit import Fit
 from jaxprog.results.options import prediction_options
-from jaxprog.results.predictor import Predictor
+from jaxprog.results.predictor import Predictor, predict_state
 from jaxprog.results.state import State
 from jaxprog.results.status import warn_of
 
@@ -38,7 +38,7 @@ _LEVELS = (np.arange(20) + 0.5) / 20
 def backtest(
     model: Source | str,
     fleet: Fleet,
-    threshold: Threshold,
+    threshold: Threshold | None = None,
     *,
     folds: int | None = None,
     at: float | Sequence[float] | None = None,
@@ -55,6 +55,7 @@ def backtest(
     """Hold units out, predict at each of their past readings from what was known then, and score the predictions.
 
     A unit's true life ends where its readings first meet the threshold. One whose readings never do is censored.
+    Without a threshold it ends as the fleet's events say; a failure between two inspections counts as midway.
 
     Args:
         model: a name or a model, which is fitted afresh for each fold; or a fit to other units, used as it is.
@@ -67,17 +68,25 @@ def backtest(
         fit_options: passed to `fit`, such as {"freeze": "noise_sd"}.
         options: passed to `predict`, as are `direction`, `horizon` and `filter`.
     """
-    fleet = as_fleet(fleet)
+    whole, fleet = as_fleet(fleet, events=threshold is None), as_fleet(fleet)
+    if threshold is None and whole.events is None:
+        raise InputError("What is failure? Give a threshold, or a fleet with events.")
     if not 0 < coverage < 1:
         raise InputError(f"coverage is a share between 0 and 1, not {coverage}.")
     folds = _checked_folds(folds, model, fleet, bool(fit_options))
     metadata, options = admit(fleet).metadata, options | {"horizon": horizon}
-    checked = prediction_options(metadata, threshold, as_key(key), direction=direction, **options)
+    checked = prediction_options(
+        metadata, 0.0 if threshold is None else threshold, as_key(key), direction=direction, **options
+    )
     signs = checked.direction
     if signs is None:
         # Most new units work, so the threshold lies on the failing side of most first readings.
         signs = np.full(len(fleet), -1.0 if np.nansum(np.sign(checked.threshold - metadata.first)) < 0 else 1.0)
-    ends = _ends(_credible(model, fleet, fit_options or {}), checked.threshold, signs, failures or {})
+    if whole.events is None:
+        ends = first_crossings(_credible(model, fleet, fit_options or {}), checked.threshold, signs)
+    else:
+        ends = Ends(whole.events.end, whole.events.failed)
+    ends = _with_failures(fleet, ends, failures or {})
     rows = _cuts(fleet, ends, at, every)
     outcomes = Outcomes.of(fleet, rows, checked.threshold, signs, ends)
     splits = unit_folds(np.arange(len(fleet)) % folds, outcomes.owner) if folds else [Fold(np.arange(len(rows)))]
@@ -89,12 +98,24 @@ def backtest(
         in_order = np.ndim(threshold) and not hasattr(threshold, "items")  # type: ignore[arg-type]
         levels = np.delete(checked.threshold, fold.held_out) if in_order else threshold
         try:
-            return predictor_of(fit(model, validation.training(fold), threshold=levels, key=key, **(fit_options or {})))  # type: ignore[arg-type]
+            return predictor_of(
+                fit(
+                    model,
+                    validation._replace(fleet=whole).training(fold),
+                    threshold=levels,
+                    key=key,
+                    **(fit_options or {}),
+                )
+            )  # type: ignore[arg-type]
         except InputError as error:
             raise InputError(f"With unit {listing(fleet.units[fold.held_out])} held out: {error}") from None
 
     def predict(predictor: Predictor, state: State, cases: Positions) -> Predictions:
-        life, tail = outcomes.predict(predictor, state, cases, checked.key, **options), (1 - coverage) / 2
+        if threshold is None:
+            life = predict_state(predictor, state, None, checked.key, **options)
+        else:
+            life = outcomes.predict(predictor, state, cases, checked.key, **options)
+        tail = (1 - coverage) / 2
         quantiles = life.quantile(np.append([tail, 0.5, 1 - tail], _LEVELS))
         # The only use of the future: a finished prediction is evaluated at the real end.
         chance = life.cdf(outcomes.actual[cases, None])[:, 0]
@@ -106,7 +127,8 @@ def backtest(
     method = f"{name}, fitted to the other units in each of {folds} folds" if folds else f"{name}, as given"
     codes = np.full(len(fleet), Status.OK)
     np.maximum.at(codes, outcomes.owner, np.where(predictions.codes == Status.FAILED, Status.OK, predictions.codes))
-    warn_of(metadata, codes)
+    if threshold is not None:  # The notes judge the first channel by its own steps, which says nothing of sensors.
+        warn_of(metadata, codes)
     if outcomes.censored.all():
         warn("No predicted unit reaches the threshold, so most scores are unknown. Try a threshold that some reach.")
     return Backtest(method, metadata, ends, outcomes.owner, fleet.time[rows], predictions, coverage, checked.horizon)
@@ -134,8 +156,8 @@ def _credible(model: Source | str, fleet: Fleet, fit_options: Mapping[str, Any])
     return fleet if screens is None else sift(screens, fleet).cleaned
 
 
-def _ends(fleet: Fleet, threshold: PerUnit, direction: PerUnit, failures: Mapping[Any, float]) -> Ends:
-    ends, known = first_crossings(fleet, threshold, direction), dict(failures)
+def _with_failures(fleet: Fleet, ends: Ends, failures: Mapping[Any, float]) -> Ends:
+    known = dict(failures)
     positions, ages = positions_of(fleet, known), np.array(list(known.values()), np.float64)
     if (wrong := ~((ages >= 0) & np.isfinite(ages))).any():
         raise InputError(f"The age at failure of unit {listing(fleet.units[positions[wrong]])} is not a finite age.")

@@ -13,15 +13,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxprog.core.survival.scores import censoring_weights, kaplan_meier
 from jaxprog.errors import InputError
 
 __all__ = [
     "accuracy_index",
     "alpha_lambda_accuracy",
+    "brier_score",
+    "calibration",
+    "concordance",
     "coverage_index",
     "crps",
     "interval_score",
     "mse",
+    "phm08_score",
     "precision_index",
     "prognostic_error",
     "prognostic_error_variance",
@@ -167,6 +172,47 @@ def crps(lives: Numbers, actual: Numbers, horizon: Numbers = np.inf) -> Numbers:
     error = _excess(xp, xp.sort(xp.minimum(lives, horizon), -1), xp.minimum(actual, horizon))
     levels = (xp.arange(lives.shape[-1]) + 0.5) / (~xp.isnan(lives)).sum(-1, keepdims=True)
     return 2 * _mean(xp, error * ((error > 0) - levels), -1)
+
+
+@_quietly
+def phm08_score(predicted: Numbers, actual: Numbers) -> Numbers:
+    """exp(d / 10) - 1 for a life predicted d too long, and exp(d / 13) - 1 if too short. Saxena et al. (2008)."""
+    xp, predicted, actual = _together(predicted, actual)
+    return xp.expm1(xp.maximum((predicted - actual) / 10, (actual - predicted) / 13))
+
+
+def brier_score(chances: Numbers, ahead: Numbers, actual: Numbers, failed: Numbers = True) -> Numbers:
+    """At each time `ahead`, the mean squared error of `chances` (cases, times) of failure by then. Low is good.
+
+    `actual` is each case's life, or if it has not `failed` the time for which it was watched. Cases whose state is
+    known are weighted by the inverse chance of that (Graf et al. 1999).
+    """
+    _, actual, failed = _together(actual, failed)
+    ahead = _together(ahead)[1].reshape(-1)
+    xp, chances, over = _together(_together(chances)[1].reshape(len(actual), -1), actual[:, None] <= ahead)
+    return xp.mean(censoring_weights(actual, failed > 0, ahead) * (chances - over) ** 2, axis=0)
+
+
+@_quietly
+def concordance(predicted: Numbers, actual: Numbers, failed: Numbers = True) -> Numbers:
+    """Of the pairs of cases known to fail in an order, the share whose predicted lives agree. Harrell et al. (1982)."""
+    xp, predicted, actual, failed = _together(predicted, actual, failed)
+    first, outlasts = failed[:, None] > 0, (actual > actual[:, None]) | ((actual == actual[:, None]) & (failed == 0))
+    known = first & outlasts & ~xp.isnan(predicted) & ~xp.isnan(predicted)[:, None]
+    return (
+        xp.sum(known & (predicted > predicted[:, None])) + xp.sum(known & (predicted == predicted[:, None])) / 2
+    ) / known.sum()
+
+
+def calibration(chance: Numbers, failed: Numbers, levels: Numbers) -> Numbers:
+    """The share of lives that end by their predicted quantile at each level; NaN where censoring hides it.
+
+    `chance` is the predicted chance of failure by the end of each record, which is uniform for a true prediction and
+    a whole life. For a unit that has not `failed` it is a lower bound, so the shares are Kaplan and Meier's (1958).
+    """
+    (xp, chance, failed), levels = _together(chance, failed), _together(levels)[1]
+    surviving = kaplan_meier(chance, failed > 0, levels)
+    return xp.where((levels <= xp.max(chance, initial=-1)) | (surviving == 0), 1 - surviving, np.nan)
 
 
 def _together(*arrays: Numbers) -> tuple[Any, ...]:

@@ -26,9 +26,17 @@ _FURTHEST = 3
 
 
 def fan(
-    model: Source, fleet: Fleet, threshold: Threshold, *, unit: Hashable = None, ax: Axes | None = None, **options: Any
+    model: Source,
+    fleet: Fleet,
+    threshold: Threshold | None = None,
+    *,
+    unit: Hashable = None,
+    ax: Axes | None = None,
+    **options: Any,
 ) -> Axes:
     """A unit's readings, estimated health, forecast band and life distribution, with the rest of the fleet in grey.
+
+    Without a threshold: its health, and on a second axis its chance of failure by each cause.
 
     Args:
         unit: its name; by default the working unit with the least life left.
@@ -42,6 +50,9 @@ def fan(
     row = int(np.where(working, quantiles[:, 1], np.inf).argmin() if unit is None else positions_of(fleet, [unit])[0])
     one, level, now = fleet.take(np.array([row])), life.threshold[row], life.time[row]
     labels = fleet.labels
+    if threshold is None:
+        ax = style.axes(ax, labels.time, "health", _headline(life, row, quantiles[row]))
+        return _without_threshold(ax, model, fleet, life, row, quantiles[row])
     ax = style.axes(ax, labels.time, labels.channels[0], _headline(life, row, quantiles[row]))
 
     bounds = _bounds(fleet, level)
@@ -79,6 +90,25 @@ def fan(
             ax.fill_between(now + ahead, level, crest, color=style.ORANGE, alpha=0.7, lw=0, label="time of failure")
     ax.set_ylim(min(low, level + 0.26 * outward), max(high, level + 0.26 * outward))
     style.legend(ax, "lower right" if outward > 0 else "upper right")
+    return ax
+
+
+def _without_threshold(
+    ax: Axes, model: Source, fleet: Fleet, life: RemainingLife, row: int, quantiles: np.ndarray
+) -> Axes:
+    others = np.unique(np.linspace(0, len(fleet) - 1, _MOST_OTHERS).astype(int))
+    past = smooth(model, fleet.take(np.append(others, row)))
+    ax.plot(past.time[:-1].T, past.health[:-1].T, color=style.MUTED, linewidth=0.6, alpha=0.35)
+    ax.plot(past.time[-1], past.health[-1], color=style.BLUE, marker=".", markevery=past.time[-1] == life.time[row])
+    if life.codes[row] < Status.FAILED:
+        ahead, chance = np.linspace(0, min(1.3 * quantiles[2], 4 * quantiles[1], life.horizon[row]), 120), ax.twinx()
+        colours = (style.ORANGE, style.GREEN, style.RED, style.INK, style.BLUE, style.MUTED)
+        chance.stackplot(
+            life.time[row] + ahead, life.incidence(ahead)[row].T, labels=life.causes, colors=colours, alpha=0.5
+        )
+        chance.set(ylim=(0, 1), ylabel="chance of failure")
+        chance.spines["top"].set_visible(False)
+        style.legend(chance, "upper left")
     return ax
 
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Option
 
 import jaxprog as jp
-from jaxprog.cli.options import DirectionOption, File, FormatOption, Reader, ThresholdOption, grouped, threshold_of
+from jaxprog.cli.options import DirectionOption, File, FormatOption, OptionalThreshold, Reader, grouped, threshold_of
 from jaxprog.cli.output import Format, save_plot, say, show, tell
 from jaxprog.errors import InputError
 
@@ -21,8 +21,9 @@ class Row(StrEnum):
 @grouped
 def backtest(
     file: File,
-    threshold: ThresholdOption,
     reader: Reader,
+    threshold: OptionalThreshold = None,
+    events: Annotated[Path | None, Option(help="A log of failures for FILE, in place of a threshold.")] = None,
     model: Annotated[str, Option(help="The model's name.")] = "auto",
     train: Annotated[Path | None, Option(help="Fit once to this table, instead of holding units of FILE out.")] = None,
     folds: Annotated[int | None, Option(help="How many groups of units to hold out in turn; by default 3.")] = None,
@@ -41,7 +42,9 @@ def backtest(
 
     if train is not None and folds is not None:
         raise InputError("--train fits once, so --folds would have no effect. Give one of them.")
-    fleets = [reader.read(path) for path in (file, train) if path is not None]
+    if threshold is None and (events is None or train is not None):
+        raise InputError("Give --threshold; or --events, without --train.")
+    fleets = [reader.read(file, events, sensors=threshold is None), *([] if train is None else [reader.read(train)])]
     level = threshold_of(threshold, *fleets)
     source = model if train is None else jp.fit(model, fleets[1], threshold=level)
     options: dict[str, Any] = {"direction": direction, "horizon": horizon, "coverage": coverage}

@@ -7,7 +7,7 @@ from typer import Option
 
 import jaxprog as jp
 from jaxprog.cli.models import ModelChoice
-from jaxprog.cli.options import File, OptionalThreshold, Reader, grouped, threshold_of
+from jaxprog.cli.options import EventsOption, File, OptionalThreshold, Reader, grouped, threshold_of
 from jaxprog.cli.output import say, tell
 from jaxprog.errors import InputError
 
@@ -19,14 +19,15 @@ def fit(
     reader: Reader,
     out: Annotated[Path | None, Option(help="Save the fit here, for predict --fit.")] = None,
     threshold: OptionalThreshold = None,
+    events: EventsOption = None,
 ) -> None:
     """Fit a model to the units in FILE. With a threshold, auto weighs its models by how well they predict life."""
-    model, fleet = choice.build(), reader.read(file)
+    model, fleet = choice.build(), reader.read(file, events, sensors=events is not None and threshold is None)
     if out is not None and out.exists() and file.exists() and out.samefile(file):
         raise InputError(f"--out {out} would overwrite the readings. Give another name.")
     if out is not None and not out.parent.is_dir():
         raise InputError(f"Cannot write {out}: there is no folder {out.parent}.")
-    level = None if threshold is None else threshold_of(threshold, fleet)
+    level = threshold_of(threshold, fleet)
     result = jp.fit(model, fleet, threshold=level, screen=not choice.no_screen)
     say(result.summary())
     if out is not None:

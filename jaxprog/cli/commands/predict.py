@@ -11,19 +11,31 @@ from typer import Option
 import jaxprog as jp
 from jaxprog.api.arguments import Source, as_predictor
 from jaxprog.cli.models import LoadOption, ModelChoice, future_load
-from jaxprog.cli.options import DirectionOption, File, FormatOption, Reader, ThresholdOption, grouped, threshold_of
+from jaxprog.cli.options import (
+    DirectionOption,
+    EventsOption,
+    File,
+    FormatOption,
+    OptionalThreshold,
+    Reader,
+    grouped,
+    read_fleets,
+    threshold_of,
+)
 from jaxprog.cli.output import Format, new_axes, save_plot, show, tell
 from jaxprog.errors import InputError, listing
 from jaxprog.methods.choice import unscreened
+from jaxprog.results.remaining import given_events
 from jaxprog.runtime.atomic import locked
 
 
 @grouped
 def predict(
     file: File,
-    threshold: ThresholdOption,
     choice: ModelChoice,
     reader: Reader,
+    threshold: OptionalThreshold = None,
+    events: EventsOption = None,
     train: Annotated[Path | None, Option(help="Fit to this table instead of FILE.")] = None,
     fit: Annotated[Path | None, Option(help="Use this saved fit instead of fitting.")] = None,
     state: Annotated[
@@ -40,20 +52,23 @@ def predict(
     """Predict the remaining life of each unit in FILE."""
     _check_together(choice.given + ["--train"] * (train is not None), fit, state, plot, plot_unit)
     options: dict[str, Any] = {"direction": direction, "horizon": horizon, "load": future_load(load)}
-    model = choice.build()
-    fleets = [reader.read(path) for path in (file, train) if path is not None]
+    if threshold is None and events is None and fit is None:
+        raise InputError("What is failure? Give --threshold, or a log of failures with --events.")
+    if events is not None and state is not None:
+        raise InputError("A state cannot take in events. Predict from a file of the whole history, without --state.")
+    model, source = choice.build(), None if fit is None else _loaded(fit, Source, "fit")
+    fleets = read_fleets(reader, file, train, events, sensors=threshold is None)
     level = threshold_of(threshold, *fleets)
-    if fit is None:
+    if source is None:
         source = jp.fit(model, fleets[-1], threshold=level, screen=not choice.no_screen)
         tell(source.summary())
-    else:
-        source = _loaded(fit, Source, "fit")
 
     waiting = partial(tell, f"Another job is using {state}. Waiting up to {wait:g} s (--wait).")
     with nullcontext() if state is None else locked(state, wait, waiting):
         known = _known(state, source)
         tracked = jp.track(source, fleets[0]) if known is None else jp.update(known, fleets[0])
-        table = jp.predict(source, tracked, level, **options).to_frame()
+        life = jp.predict(source, tracked, level, **options)
+        table = (life if fleets[0].events is None else given_events(life, fleets[0].events)).to_frame()
         # The state is saved last, so a run that fails leaves it as it was.
         if state is not None:
             jp.save(state, tracked)

@@ -25,7 +25,7 @@ from jaxprog.core.survival.scores import censoring_weights, stacking_weights
 
 FOLDS = 5
 # Of each linear candidate: whether it is Weibull, whether it is of whole life, and its coefficients' prior sd.
-LINEAR = np.array([(weibull, whole, sd) for weibull in (1, 0) for whole in (1, 0) for sd in (0.07, 0.3)])
+LINEAR = np.array([(*kind, sd) for kind in [(1, 0), (0, 0), (0, 1)] for sd in (0.1, 0.4, 1.6)])
 # Of each network: its weight decay, and the noise on its inputs.
 NETWORKS = np.array([(0.3, 0.15), (1.0, 0.4)])
 _LINEAR_CASES, _JOINT_EVALUATIONS, _SCORED_TIMES = 2048, 80, 16

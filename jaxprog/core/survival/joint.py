@@ -13,6 +13,7 @@ from jaxprog.core.beliefs import Gaussian
 from jaxprog.core.clocks import Clock, clock_field
 from jaxprog.core.events import UNKNOWN_CAUSE, Events
 from jaxprog.core.model import Model, Normals, Reading, Step, Vector
+from jaxprog.core.numerics.matrices import matmul
 from jaxprog.core.numerics.special import exprel, safe_sqrt
 from jaxprog.core.parameters import positive, real, setting
 from jaxprog.core.readings import Rows
@@ -125,7 +126,7 @@ class JointModel(Model):
         """They add up from one batch of readings to the next. NaN is missing."""
         seen = ~jnp.isnan(value)
         x, y = jnp.where(seen, self.clock(jnp.where(seen, time, 0)), 0), jnp.where(seen, value - self.initial_level, 0)
-        return Moments(jnp.sum(seen, dtype=x.dtype), x.sum(), y.sum(), x @ x, x @ y, y @ y)
+        return Moments(jnp.sum(seen, dtype=x.dtype), x.sum(), y.sum(), jnp.sum(x * x), jnp.sum(x * y), jnp.sum(y * y))
 
     def posterior(self, moments: Moments) -> tuple[Gaussian, Number]:
         """Of the start and the rate, given the readings alone; and the log density of those."""
@@ -146,7 +147,7 @@ class JointModel(Model):
     def at_birth(self, belief: Gaussian, age: Number) -> Gaussian:
         """A filter's estimate of health and rate at an age, as one of the start and the rate."""
         back = jnp.array([[1, -self.clock(age)], [0, 1]])
-        return Gaussian(jnp.sum(back * belief.mean, axis=1), jnp.einsum("ij,jk,lk->il", back, belief.covariance, back))
+        return Gaussian(jnp.sum(back * belief.mean, axis=1), matmul(matmul(back, belief.covariance), back.T))
 
     def event_log_likelihood(self, belief: Gaussian, loads: Loads, events: Events) -> Number:
         """Of how a unit's life ended, given its readings and that it lasted until it came under observation."""

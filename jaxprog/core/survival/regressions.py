@@ -117,7 +117,8 @@ class SurvivalNetwork(eqx.Module):
             updates, state = optimiser.update(jax.tree.map(jnp.nan_to_num, gradient), state, leaves)
             return (optax.apply_updates(leaves, updates), state), None
 
-        trained = jax.lax.scan(step, (leaves, optimiser.init(leaves)), jax.random.split(keys[-1], _STEPS))[0][0]
+        with jax.default_matmul_precision("highest"):
+            trained = jax.lax.scan(step, (leaves, optimiser.init(leaves)), jax.random.split(keys[-1], _STEPS))[0][0]
         return structure.unflatten(trained)
 
 

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float
 _REGIMES = 12
 # A reading is wild if it lies this many times the range of the central 99% outside that range.
 _WILD = 3.0
-# A logarithm is taken if it lowers Bowley's skewness, on the 5 and 95% points, by this much.
-_LESS_SKEW = 0.1
+# A logarithm is taken if it raises the log-likelihood of a reading by this much.
+_LEAST_GAIN = 0.04
 
 PerChannel = Float[Array, " channels"]
 Values = Float[Array, "*rows channels"]
@@ -60,9 +60,13 @@ class Sensors(NamedTuple):
         return jnp.where(wild, jnp.nan, 4 * jnp.arcsinh(score / 4) * self.varies), wild
 
 
-def learn_sensors(pairs: Pairs) -> Sensors:
-    """The conditions' effects come from changes within units, in which slow wear and each unit's offset cancel."""
-    knee = _knee(pairs.values)
+def learn_sensors(pairs: Pairs, usual: Values) -> Sensors:
+    """The conditions' effects come from changes within units, in which slow wear and each unit's offset cancel.
+
+    Args:
+        usual: readings such as predictions will start from. They decide which sensors get a logarithm.
+    """
+    knee = _knee(pairs, usual)
     now, before = (_transformed(values, knee) for values in (pairs.values, pairs.earlier_values))
     low, high = jnp.nanquantile(now, 0.005, 0, method="higher"), jnp.nanquantile(now, 0.995, 0, method="lower")
     width = high - low
@@ -91,14 +95,20 @@ def _transformed(values: Values, knee: PerChannel) -> Values:
     return jnp.where(knee > 0, jnp.arcsinh(values / jnp.where(knee > 0, knee, 1)), values)
 
 
-def _knee(values: Values) -> PerChannel:
-    def skewness(quantiles: Array) -> PerChannel:
-        low, middle, high = quantiles
-        return jnp.abs(high + low - 2 * middle) / (high - low)
+def _knee(pairs: Pairs, usual: Values) -> PerChannel:
+    """By the likelihood of Box and Cox (1964): of the readings as normal, and of their changes as Laplace."""
+    low, high = jnp.nanquantile(pairs.values, jnp.array([0.005, 0.995]), 0, method="nearest")
+    usual, now, before = (jnp.clip(each, low, high) for each in (usual, pairs.values, pairs.earlier_values))
+    knee = jnp.nanquantile(jnp.where(usual != 0, jnp.abs(usual), jnp.nan), 0.05, 0) / 2
 
-    knee = jnp.nanquantile(jnp.where(values != 0, jnp.abs(values), jnp.nan), 0.05, 0)
-    quantiles = jnp.nanquantile(values, jnp.array([0.05, 0.5, 0.95]), 0)
-    return jnp.where(skewness(jnp.arcsinh(quantiles / knee)) < skewness(quantiles) - _LESS_SKEW, knee, 0)
+    def log_spreads(knee: PerChannel) -> PerChannel:
+        change = _transformed(now, knee) - _transformed(before, knee)
+        return jnp.log(jnp.stack([jnp.nanstd(_transformed(usual, knee), 0), jnp.nanmean(jnp.abs(change), 0)]))
+
+    log_slopes = -jnp.stack([jnp.nanmean(jnp.log(jnp.hypot(at, knee)), 0) for at in (usual, (now + before) / 2)])
+    gain = jnp.nansum(log_spreads(0 * knee) - log_spreads(knee) + log_slopes, 0)
+    # Two values are as far apart on any scale.
+    return jnp.where((gain > _LEAST_GAIN) & ((usual > low) & (usual < high)).any(0), knee, 0)
 
 
 def _far_apart(loads: Loads) -> Float[Array, "regimes loads"]:

@@ -39,7 +39,8 @@ def read(
     in the fleet's `notes`.
 
     Args:
-        unit, time, value, loads: columns, by header or by number from 1. Several values are channels. By default
+        unit, time, value, loads: columns, by header or by number from 1. Several values are channels, and
+            value="*" takes every column of numbers that no other option names. By default
             every other column of numbers is a load. time="row" counts each unit's rows from 1, and unit="file"
             or "sheet" takes each file or sheet for one unit.
         facts: columns that group units, such as lot or maker. By default, unless `loads` is given, every other column

@@ -16,14 +16,15 @@ from jaxprog.io.reading.numbers import numbers
 from jaxprog.io.reading.request import Column, NoTimesError, option
 from jaxprog.io.reading.table import Table
 
-_IMPLICIT = {"time": ("row",), "unit": ("file", "sheet")}
+_IMPLICIT = {"time": ("row",), "unit": ("file", "sheet"), "value": ("*",)}
 
 
 class Roles:
     """Hands out a table's columns, each once. Columns are their positions.
 
     Attributes:
-        implicit: the roles that the user gave to no column: "time" to the row's number, "unit" to the file's name.
+        implicit: the roles that the user gave to no one column: "time" to the row's number, "unit" to the file's name,
+            "value" to all that are left.
     """
 
     def __init__(self, table: Table) -> None:
@@ -103,6 +104,8 @@ class Roles:
         if self.given["value"]:
             return self.given["value"]
         names, columns = self.table.names, self.of_kind("number")
+        if "value" in self.implicit and columns:
+            return self.take(columns)
         if plain := [column for column in self.free if headers.ranked_role(names[column]) == ("value", 3)]:
             columns = plain
         else:

@@ -45,18 +45,14 @@ class SensorColumns(NamedTuple):
         numbers = np.array([column[1:] for column in found], float).reshape(-1, 5).T
         return SensorColumns(fleet.labels.channels, tuple(column[0] for column in found), *numbers)
 
-    def absent(self, fleet: Fleet) -> tuple[Bool[np.ndarray, " channels"], list[str]]:
+    def absent(self, fleet: Fleet) -> list[str]:
         """The channels and the loads that a fleet lacks."""
-        lacking = ~np.isin(self.channels, fleet.labels.channels) & (not self._is_single(fleet))
-        return lacking, [name for name in dict.fromkeys(self.loads) if name not in fleet.labels.loads]
+        return [name for name in dict.fromkeys(self.channels + self.loads) if name not in self._by_name(fleet)]
 
     def aligned(self, fleet: Fleet) -> Fleet:
         """With these channels, and these loads standardised. What the fleet lacks is missing."""
-        labels, missing = fleet.labels, np.full(len(fleet.time), np.nan)
-        values = fleet.values
-        if labels.channels != self.channels and not self._is_single(fleet):
-            columns = dict(zip(labels.channels, values.T, strict=True))
-            values = np.column_stack([columns.get(name, missing) for name in self.channels])
+        labels = fleet.labels
+        values = fleet.values if labels.channels == self.channels else self._columns(fleet, self.channels)
         loads = (np.clip(self._loads(fleet), self.low, self.high) - self.centre) / self.spread
         # Arrays of no size suit few operations, so a fit without loads gets a blank one.
         loads = loads if self.loads else np.zeros((len(loads), 1))
@@ -68,11 +64,16 @@ class SensorColumns(NamedTuple):
         loads = self._loads(fleet)
         return (loads < self.low) | (loads > self.high)
 
-    def _is_single(self, fleet: Fleet) -> bool:
-        """A lone channel is the same whatever it is called."""
-        return len(self.channels) == len(fleet.labels.channels) == 1
+    def _by_name(self, fleet: Fleet) -> dict[str, Float[np.ndarray, " rows"]]:
+        """Whether a column was read as a channel or as a load is no matter, nor is the name of a lone channel."""
+        labels = fleet.labels
+        channels = self.channels if len(self.channels) == len(labels.channels) == 1 else labels.channels
+        return dict(zip(labels.loads + channels, (*fleet.loads.T, *fleet.values.T), strict=True))
+
+    def _columns(self, fleet: Fleet, names: tuple[str, ...]) -> Float[np.ndarray, "rows columns"]:
+        found, missing = self._by_name(fleet), np.full(len(fleet.time), np.nan)
+        return np.array([found.get(name, missing) for name in names]).reshape(len(names), len(missing)).T
 
     def _loads(self, fleet: Fleet) -> Float[np.ndarray, "rows loads"]:
-        columns, missing = dict(zip(fleet.labels.loads, fleet.loads.T, strict=True)), np.full(len(fleet.time), np.nan)
-        loads = np.array([columns.get(name, missing) for name in self.loads]).reshape(len(self.loads), len(missing)).T
+        loads = self._columns(fleet, self.loads)
         return np.where(np.isfinite(loads), np.where(np.isnan(self.levels), loads, loads == self.levels), np.nan)

@@ -146,10 +146,10 @@ class SurvivalEnsemble(Predictor):
         return SensorState(self, self._flagged(arrivals.metadata, memory, strayed), memory, indicator, strayed)
 
     def _check_columns(self, fleet: Fleet) -> None:
-        channels, loads = self.columns.absent(fleet)
         if self.stacked.folds is None or not fleet.observed.any():
             return
-        if lacking := [*np.array(self.columns.channels)[channels & (self.indicator != 0)], *loads]:
+        unused = np.array(self.columns.channels)[self.indicator == 0]
+        if lacking := [name for name in self.columns.absent(fleet) if name not in unused]:
             raise InputError(
                 f"The fit uses {listing(lacking, 12)}, which the fleet lacks. Read the same columns as for training."
             )

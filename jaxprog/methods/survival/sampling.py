@@ -29,6 +29,10 @@ class Sample(NamedTuple):
     owner: Int[np.ndarray, " cases"]
     slot: Int[np.ndarray, " cases"]
 
+    def positions(self, fleet: Fleet) -> Int[np.ndarray, " cases"]:
+        """Of the landmarks among the fleet's rows."""
+        return fleet.offsets[self.owner] + self.rows[self.owner, self.slot]
+
 
 def pairs_of(fleet: Fleet, typical: float) -> Pairs:
     """Each row goes with one up to a fifth of its record earlier, so that slowly changing loads differ too."""

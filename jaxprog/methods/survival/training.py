@@ -90,9 +90,11 @@ def fit_survival(fleet: Fleet, key: Key, use_readings: bool) -> Fit:
     indicator, measures = np.zeros(channels), np.full((channels, 3), np.nan)
 
     with jax.enable_x64(True):
-        follower = Follower(_on_host(learn_sensors, pairs_of(rows, typical)), np.float64(span))
-        stacked = _life_tables(events.over(typical), np.ones(len(rows)), len(causes))
         sample = sample_of(rows, events) if use_readings and failures >= _FEWEST_FAILURES else None
+        pairs = pairs_of(rows, typical)
+        usual = pairs.values if sample is None else np.where(rows.usable, rows.values, np.nan)[sample.positions(rows)]
+        follower = Follower(_on_host(learn_sensors, pairs, usual), np.float64(span))
+        stacked = _life_tables(events.over(typical), np.ones(len(rows)), len(causes))
         details: tuple[str | SummaryTable, ...] = ()
         if sample is not None:
             features = _features(follower, rows, typical, sample)[0]
@@ -120,8 +122,8 @@ def fit_survival(fleet: Fleet, key: Key, use_readings: bool) -> Fit:
         notes += ("With so few failures, the intervals are rough and may be too narrow.",)
     for note in notes:
         warn(note)
-    by_cause = [f"{np.sum(events.cause == code)} by {name}" for code, name in enumerate(causes)]
-    told = f"{counted(failures, 'failure')}{f' ({listing(by_cause, 12)})' * (len(causes) > 1)}; {len(fleet) - failures} censored."
+    by_cause = listing((f"{np.sum(events.cause == code)} by {name}" for code, name in enumerate(causes)), 12)
+    told = counted(failures, "failure") + f" ({by_cause})" * (len(causes) > 1) + f"; {len(fleet) - failures} censored."
     return Fit(model, np.nan, True, 0, (), len(whole), int(whole.observed.sum()), notes, details=(told, *details))
 
 
