@@ -132,7 +132,7 @@ def test_observed_shares_are_kaplan_and_meiers():
 def test_every_unit_is_accounted_for(fleet):
     values = fleet.values.reshape(9, -1).copy()
     values[0], values[1], values[2, 3] = nan, 11, 1e20
-    with pytest.warns(jp.JaxprogWarning, match="Unit 2: the model cannot follow"):
+    with pytest.warns(jp.JaxprogWarning, match="Unit 2: .*The model cannot follow"):
         result = jp.backtest(MODEL, jp.Fleet.from_arrays(TIMES, values), THRESHOLD, folds=0, failures={2: 7.5})
     assert "Not predicted: unit 0, 1," in result.summary()
     assert "4 predictions that diverged, for unit 2" in result.summary()

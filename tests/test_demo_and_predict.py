@@ -18,7 +18,7 @@ def test_lasers(command, data):
     code, output, _ = command(*arguments, "csv")
     table = pd.read_csv(io.StringIO(output), index_col="unit")
     assert (code, len(table), list(table.index[table.status == "failed"])) == (0, 15, [101, 106, 110])
-    assert list(table) == ["time", "health", "rul_p05", "rul_p50", "rul_p95", "p_failed", "p_never", "status"]
+    assert list(table) == ["time", "health", "rul_p05", "rul_p50", "rul_p95", "p_failed", "p_never", "status", "note"]
     assert table.rul_p50[102] == pytest.approx(300, abs=20)
     assert json.loads(command(*arguments, "json")[1])[1]["rul_p50"] == pytest.approx(table.rul_p50[102])
 

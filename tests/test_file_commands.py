@@ -156,8 +156,9 @@ def test_the_laser_files_give_the_predictions_of_the_clean_one(predict, data):
 def test_every_raw_cell_gets_a_row_and_the_doubtful_ones_a_flag(predict, data):
     path = data / "other/nasa_battery_capacity_raw.csv"
     table, messages = predict(path, "--threshold", 1.4, "--model", "wiener")
-    assert len(table) == 34 and not table.isna().any(axis=None)
+    assert len(table) == 34 and not table.drop(columns="note").isna().any(axis=None)
     raw = pd.read_csv(path)
     wild = raw.unit[(raw.value == 0) | (raw.groupby("unit").value.diff().abs() > 0.6)].unique()
-    assert set(table.status[wild]) == {"doubtful", "failed"} and all(name in messages for name in wild)
-    assert not any(name in messages for name in ("B0005", "B0006", "B0007", "B0018"))
+    assert (table.status[wild] != "ok").all() and table.note[wild].notna().all()
+    assert all(name in messages for name in wild)
+    assert table.note[["B0005", "B0006", "B0007", "B0018"]].isna().all()

@@ -154,6 +154,8 @@ class RemainingLife(Tabular):
         first = slice(ROWS_SHOWN)
         fields = {field.name: getattr(self.metadata, field.name) for field in dataclasses.fields(UnitMetadata)}
         columns: Any = {name: each[first] for name, each in fields.items() if isinstance(each, np.ndarray)}
+        steps = self.metadata.increments
+        columns["increments"] = type(steps)(*(column[first] for column in vars(steps).values()))
         rest = take_units(dataclasses.replace(self, metadata=None), first)  # type: ignore[arg-type]
         return dataclasses.replace(rest, metadata=dataclasses.replace(self.metadata, **columns)).to_frame()
 

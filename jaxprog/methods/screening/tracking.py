@@ -21,7 +21,7 @@ from jaxprog.results.screening import Lives, Screening, Screens
 _NAMED = 3
 
 
-class Passage(NamedTuple):
+class Passed(NamedTuple):
     """Rows that have passed the screen, at their units' ages.
 
     Attributes:
@@ -35,7 +35,7 @@ class Passage(NamedTuple):
     untouched: bool
 
 
-def screen_rows(screens: Screens, fleet: Fleet, key: Key, known: Screening | None = None) -> Passage:
+def screen_rows(screens: Screens, fleet: Fleet, key: Key, known: Screening | None = None) -> Passed:
     arrivals = admit(fleet, None if known is None else known.metadata)
     rows, units = arrivals.fleet, len(arrivals.fleet)
     sifted = sift(screens, rows) if known is None else sift(screens, rows, known.gates, known.recent)
@@ -54,7 +54,7 @@ def screen_rows(screens: Screens, fleet: Fleet, key: Key, known: Screening | Non
     first = np.where(lives.event > 0, lives.baseline, np.nan)
     metadata = dataclasses.replace(arrivals.metadata, first=first, shift=lives.shift)
     screening = Screening(screens, key, metadata, sifted.gates, lives, last, recent, aside, count)
-    return Passage(screening, passed, restarted, untouched)
+    return Passed(screening, passed, restarted, untouched)
 
 
 def _lives(sifted: Sifted, known: Screening, aside: Fleet) -> tuple[Lives, PerUnit, Beginnings]:
