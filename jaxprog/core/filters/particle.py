@@ -147,7 +147,11 @@ class ParticleFilter(Filter):
         collapsed = found.size < min(_FEWEST, self.particles / 4)
         if not model.may_be_static:
             return collapsed
-        return before.degenerate | collapsed | (False if self.rejuvenate else has_few_values(model, found.particles, _FEWEST))
+        return (
+            before.degenerate
+            | collapsed
+            | (False if self.rejuvenate else has_few_values(model, found.particles, _FEWEST))
+        )
 
     def smooth(self, model: Model, beliefs: Belief, steps: Step, key: PRNGKeyArray, split: bool) -> Gaussian:
         """The moments of as many whole trajectories as there are particles, drawn backwards.
