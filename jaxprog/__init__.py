@@ -65,6 +65,7 @@ from jaxprog.models.capacitor import Capacitor as Capacitor
 from jaxprog.models.capacitor import EsrCurve as EsrCurve
 from jaxprog.models.exponential import ExponentialDecay as ExponentialDecay
 from jaxprog.models.exponential import ExponentialPath as ExponentialPath
+from jaxprog.models.paths.model import PathModel as PathModel
 from jaxprog.models.state_space import StateSpaceModel as StateSpaceModel
 from jaxprog.models.wear.gamma import GammaProcess as GammaProcess
 from jaxprog.models.wear.inverse_gaussian import InverseGaussianProcess as InverseGaussianProcess

@@ -18,7 +18,7 @@ NAMES = ("drift", "drift_sd", "drift_wander", "diffusion")
 
 
 def fit(fleet, **options):
-    return jp.fit("adaptive-wiener", fleet, uncertainty=None, **options)
+    return jp.fit(jp.AdaptiveWiener(), fleet, uncertainty=None, **options)
 
 
 def joint(model, time):

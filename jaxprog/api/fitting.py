@@ -14,7 +14,7 @@ from jaxprog.core.numerics.draws import as_key
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, listing, warn
-from jaxprog.methods.choice import predictor_of
+from jaxprog.methods.choice import predictor_of, to_fit
 from jaxprog.methods.screening.learning import learn_screens
 from jaxprog.methods.screening.training import screened_training
 from jaxprog.results.fit import Fit
@@ -37,7 +37,8 @@ def fit(
     """Estimate a model's parameters from a fleet. Built-in models take their starting values from the data.
 
     Args:
-        model: a name such as "wiener", or a model. It is not changed; the result is `fit.model`.
+        model: a name such as "wiener", whose clock is then chosen from the data; or a model. It is not changed; the
+            result is `fit.model`.
         threshold: used only by methods that learn from the lives of the training units.
         freeze: parameters to keep as they are in `model`, by name; or a mapping from names to values.
         method: a fitter or its name; by default the model's own.
@@ -52,7 +53,7 @@ def fit(
             f"fit has no option {listing(unknown)}. Its options are threshold, freeze, method, uncertainty, screen and"
             " key; other settings belong to the model or to the method."
         )
-    predictor, fleet = predictor_of(model.model if isinstance(model, Fit) else model), as_fleet(fleet)
+    predictor, fleet = predictor_of(to_fit(model)), as_fleet(fleet)
     # Only what the user changed is passed on, so that a predictor can refuse what it has no use for.
     options: dict[str, object] = {"freeze": freeze, "method": method}
     given = {name: value for name, value in options.items() if value is not None}

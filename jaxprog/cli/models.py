@@ -30,7 +30,7 @@ class ModelChoice:
     model: Annotated[
         str | None, Option(help=f"One of {_MODELS}. By default auto, or wiener with --clock or --stress.")
     ] = None
-    clock: Annotated[str | None, Option(help="The shape of wear in time: linear, power or exponential.")] = None
+    clock: Annotated[str | None, Option(help="The shape of wear in time: linear, power, exponential or auto.")] = None
     stress: Annotated[
         list[str] | None,
         Option(metavar="COLUMN=LAW", help=f"How a load speeds ageing up: {listing(_LAWS)}. Repeat it for more."),
@@ -48,6 +48,7 @@ class ModelChoice:
             laws.append(_LAWS[law](column))
         settings = {name: value for name, value in {"clock": self.clock, "stress": tuple(laws)}.items() if value}
         model = by_name("--model", self.model or ("wiener" if settings else "auto"), jp.Model, Predictor)
+        model = model.for_name() if isinstance(model, jp.Model) else model
         for setting in settings:
             if not hasattr(model, setting):
                 kinds = named_classes(jp.Model).items()

@@ -54,6 +54,12 @@ class LinearClock(Clock):
         return elapsed
 
 
+class AutoClock(LinearClock):
+    """Leaves it to `jp.fit` to choose the linear, power or exponential clock. Until then it is linear."""
+
+    name: ClassVar[str] = "auto"
+
+
 class PowerClock(Clock):
     """Λ(t) = reference · (t / reference)^exponent. A fit puts `reference` at the oldest age that it saw."""
 

@@ -255,11 +255,34 @@ class Model(Parametric):
         dt = jnp.where(readings.dt > 0, readings.dt * self.speed(readings.load), 0)
         return Step(age + jnp.cumsum(dt), dt, readings.load)
 
+    @classmethod
+    def for_name(cls) -> Self:
+        """What a fit takes the model's name to mean: the form of it that leaves the most to the data."""
+        return cls()
+
     def guess(self, readings: Rows) -> Self:
         """Starting values for a fit, from a fleet's readings in internal units. It must be jittable."""
         return self
 
-    def pinned(self, level: float) -> dict[str, float]:
+    @property
+    def guesses_rates(self) -> bool:
+        """Whether `guess` suits any pace of time, so that a fit may move the reference load of a stress law."""
+        return bool(self.state_dimensions)
+
+    def step_sizes(self) -> dict[str, Quantity]:
+        """Without `state_dimensions`: a large change in those parameters whose own size is no guide to one."""
+        return {}
+
+    @property
+    def reading_range(self) -> LoadRange | None:
+        """What a reading may be, if not any number. Others are treated as missing."""
+        return None
+
+    def read_once(self) -> dict[str, Quantity]:
+        """The parameters that a fit fixes if no unit was read twice, as in a destructive test."""
+        return {}
+
+    def pinned(self, level: float) -> dict[str, Quantity]:
         """The parameters that are settled by knowing that every unit reads exactly `level` at age 0."""
         return {"initial_level": level} if hasattr(self, "initial_level") else {}
 

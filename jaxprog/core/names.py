@@ -27,8 +27,10 @@ def by_name(what: str, choice: Any, *bases: type) -> Any:
 
 
 def describe(model: object) -> str:
-    """A model's name, with its clock if it has one."""
+    """A model's name, with its clock or its path if it has one."""
     name = getattr(model, "name", type(model).__name__)
+    if isinstance(path := getattr(model, "path", None), str):
+        return f"{name} ({path}, {getattr(model, 'response', 'identity')} response)"
     return f"{name} ({model.clock.name} clock)" if hasattr(model, "clock") else name
 
 

@@ -22,7 +22,7 @@ Tree = TypeVar("Tree")
 
 class Parameter(NamedTuple):
     value: Any
-    kind: Literal["real", "positive", "setting"]
+    kind: Literal["real", "positive", "correlation", "setting"]
     dimension: Dimension
 
 
@@ -34,6 +34,11 @@ def real(default: object = dataclasses.MISSING, dimension: Dimension = NUMBER) -
 def positive(default: object = dataclasses.MISSING, dimension: Dimension = NUMBER) -> Any:
     """A fitted parameter that cannot be negative."""
     return _field("positive", default, dimension)
+
+
+def correlations(default: object = dataclasses.MISSING) -> Any:
+    """A fitted parameter from -1 to 1."""
+    return _field("correlation", default, NUMBER)
 
 
 def setting(default: object = dataclasses.MISSING, dimension: Dimension = NUMBER) -> Any:
@@ -123,6 +128,8 @@ class Parametric(eqx.Module):
                 raise InputError(f"{type(self).__name__}: {name} must be finite, not {each.value}.")
             if each.kind == "positive" and np.any(each.value < 0):
                 raise InputError(f"{type(self).__name__}: {name} cannot be negative, but is {each.value}.")
+            if each.kind == "correlation" and np.any(np.abs(each.value) > 1):
+                raise InputError(f"{type(self).__name__}: {name} must be from -1 to 1, not {each.value}.")
 
     def replace(self, **changes: Any) -> Self:
         """A copy with the given fields changed."""

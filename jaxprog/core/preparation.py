@@ -54,7 +54,10 @@ def prepare(
     held = None if held is None else held[:, : len(names)]
     trailing = None if trailing is None else jnp.broadcast_to(trailing, units)
     needed = len({each.name for each in model.load_ranges})
-    items = readings.times, readings.values, loads, impossible, since, held, trailing
+    values = readings.values
+    if (rule := model.reading_range) is not None:
+        values = jnp.where(rule.accepts(values) | jnp.isnan(values), values, jnp.inf)
+    items = readings.times, values, loads, impossible, since, held, trailing
     rows, status = each_unit(_unit_rows, (needed, model.averages_repeats), items)
     kind = UnsplitRows if model.longest_step is not None and model.splits_gaps else Rows
     return Prepared(kind(*rows._replace(load=model.derived_loads(rows.load))), status, readings.seeds, names)

@@ -21,6 +21,12 @@ def predictor_of(source: Fit | Model | Predictor | str) -> Predictor:
     return Filtered(chosen) if isinstance(chosen, Model) else chosen
 
 
+def to_fit(source: Fit | Model | Predictor | str) -> Model | Predictor:
+    """What a fit starts from. A name leaves more to the data than the class's defaults do, such as the clock."""
+    chosen = by_name("model", source.model if isinstance(source, Fit) else source, Model, Predictor)
+    return chosen.for_name() if isinstance(source, str) and isinstance(chosen, Model) else chosen
+
+
 def tracker_of(state: State) -> Predictor:
     """The predictor that tracked a state."""
     predictor = predictor_of(state.model)

@@ -6,7 +6,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from jaxprog.core.clocks import Clock, clock_field
+from jaxprog.core.clocks import AutoClock, Clock, clock_field
 from jaxprog.core.model import Model, Normals, Reading, Step, Vector
 from jaxprog.core.parameters import positive, real
 from jaxprog.core.readings import Rows
@@ -25,7 +25,7 @@ class DriftProcess(Model):
         diffusion: the standard deviation of an average unit's wandering, per square root of clock time.
         noise_sd: the standard deviation of a reading's error.
         initial_level, initial_sd: the mean and spread over units of health at age 0.
-        clock: "linear", "power", "exponential" or a `Clock`.
+        clock: "linear", "power", "exponential" or a `Clock`; or "auto", for `jp.fit` to choose.
     """
 
     _: KW_ONLY
@@ -39,6 +39,10 @@ class DriftProcess(Model):
 
     def expected_reading(self, x: Vector, step: Step, normals: Normals) -> Reading:
         return x[:1]
+
+    @classmethod
+    def for_name(cls) -> Self:
+        return cls(clock=AutoClock())
 
     def guess(self, readings: Rows) -> Self:
         trend = self.feasible(fit_trend(self.clock, jax.vmap(self.steps)(readings), readings.value[..., 0]))

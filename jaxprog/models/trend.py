@@ -37,7 +37,9 @@ class Trend(NamedTuple):
     span: Number
 
 
-def masked_mean(values: Float[Array, "..."], mask: Bool[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
+def masked_mean(
+    values: Float[Array, "..."], mask: Bool[Array, "..."], axis: int | tuple[int, ...] | None = None
+) -> Float[Array, "..."]:
     """The mean where `mask` holds, or 0 if it holds nowhere."""
     return jnp.where(mask, values, 0).sum(axis) / jnp.maximum(mask.sum(axis), 1)
 

@@ -14,9 +14,9 @@ from jaxprog.core.numerics.draws import Key, as_key
 from jaxprog.data.fleet import Fleet
 from jaxprog.errors import InputError
 from jaxprog.methods.state_space.preparation import with_own_loads
+from jaxprog.methods.state_space.problem import pose
 from jaxprog.methods.state_space.simulation import SimulatedFleet, simulate_fleet
 from jaxprog.methods.state_space.stress_start import with_stress_started
-from jaxprog.methods.state_space.training import pose
 from jaxprog.studies.design import Design
 from jaxprog.studies.replication import Job
 

@@ -33,6 +33,8 @@ Vector = Float[Array, " size"]
 
 _ASCENT_STEPS = 12
 _LONGEST_LEAP = 1.0
+# A first guess at the information in a reading about a clock's parameter. Acceleration learns the true one.
+_CLOCK_INFORMATION = 10.0
 
 
 class Shocks(NamedTuple):
@@ -75,7 +77,8 @@ class EM(Fitter):
         iterations: the most E-steps.
         tolerance: stop when no gradient of the log-likelihood per reading is larger.
         accelerate: lengthen each step by a quasi-Newton correction (Jamshidian and Jennrich 1997), where that raises
-            the likelihood. Plain EM takes thousands of iterations when a variance tends to zero.
+            the likelihood. Plain EM takes thousands of iterations when a variance tends to zero. A clock has
+            no M-step, and is fitted by these corrections alone.
         trace: keep the parameters after each iteration.
     """
 
@@ -96,8 +99,9 @@ class EM(Fitter):
 
     def search(self, likelihood: Likelihood) -> Estimate:
         space, readings = likelihood.space, likelihood.readings
-        shocks = _shocks(space, readings)
+        shocks = _shocks(space, readings, self.accelerate)
         is_sd = np.array([name in {each.sd for each in shocks} for name in space.free], bool)
+        of_clock = np.array([name.startswith("clock.") for name in space.free], bool)
         allowed = attainable(self.tolerance) * likelihood.reading_count
         # EM's step in a mean vanishes with the spread of its draws. An accelerated step is kept from doing so.
         guessed = parameters(space.start.guess(readings))
@@ -119,6 +123,7 @@ class EM(Fitter):
             place = jnp.where(is_sd, jnp.clip(place, 0.5 - REACH, REACH - 0.5), place)
             value, gradient = jax.value_and_grad(objective)(place)
             step = _em_step(space.model(point(place)), shocks, dict(zip(space.free, gradient, strict=True)), floors)
+            step = jnp.where(of_clock, gradient / (_CLOCK_INFORMATION * likelihood.reading_count), step)
             trial = _Position(place, value, gradient, step)
             state = _accelerated(state, trial) if self.accelerate else state._replace(at=trial)
             trace = state.trace if state.trace is None else state.trace.at[state.iterations].set(point(state.at.place))
@@ -152,7 +157,7 @@ def _em_step(model: Model, shocks: tuple[Shocks, ...], score: dict[str, Number],
             mean, excess = sd * score.get(each.mean or "", 0.0) / count, score.get(each.sd, 0.0) / count
             shift, change[each.sd] = m_step(mean, excess)
             change[each.mean or ""] = shift * jnp.maximum(sd, floors[each.sd] ** 2 / sd)
-    return jnp.array([change[name] for name in score])
+    return jnp.array([change.get(name, 0.0) for name in score])
 
 
 def m_step(mean: Number, excess: Number) -> tuple[Number, Number]:
@@ -196,8 +201,9 @@ def _accelerated(state: _Iteration, trial: _Position) -> _Iteration:
     return state._replace(at=at, correction=jnp.where(restart, 0, correction), length=length)
 
 
-def _shocks(space: Space, readings: Rows) -> tuple[Shocks, ...]:
+def _shocks(space: Space, readings: Rows, with_clock: bool) -> tuple[Shocks, ...]:
     shocks = space.start.shocks(readings) if hasattr(space.start, "shocks") else ()
-    if unknown := [name for name in space.free if not any(name in (each.sd, each.mean) for each in shocks)]:
+    others = [name for name in space.free if not (shocks and with_clock and name.startswith("clock."))]
+    if unknown := [name for name in others if not any(name in (each.sd, each.mean) for each in shocks)]:
         raise InputError(f'EM cannot fit {listing(unknown)} of {describe(space.start)}. Pass method="likelihood".')
     return shocks

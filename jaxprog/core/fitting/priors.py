@@ -6,13 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxprog.core.fitting.space import REACH, Space
+from jaxprog.core.fitting.space import REACH, Space, fisher_z
 from jaxprog.core.numerics.optimise import Point, Value
 from jaxprog.core.parameters import parameters
 from jaxprog.core.scale import NUMBER, Scalar
 
 _DEGREES = 3.0
 _REAL_SD = 2.5
+# A normal on this scale in Fisher's z is nearly uniform in the correlation.
+_CORRELATION_SD = 0.9
 # Before any evidence, units are expected to differ by about this share of what they have in common.
 _VARIATION = 0.25
 
@@ -21,7 +23,8 @@ class Prior(NamedTuple):
     """Independent priors on the entries of a `Space`.
 
     A positive parameter is half-t with three degrees of freedom (Gelman 2006): flat from zero up to its scale, so that
-    a spread which the data cannot tell from zero takes every value that they allow. Any other is broadly normal.
+    a spread which the data cannot tell from zero takes every value that they allow. A correlation is nearly
+    uniform, and any other parameter is broadly normal.
 
     Attributes:
         centre: the log of the half-t's scale over the starting value, or the normal's mean.
@@ -47,7 +50,14 @@ class Prior(NamedTuple):
             start, mean = jnp.abs(jnp.ravel(own.value)), jnp.array(guides).max()
             scales.append(jnp.log(jnp.maximum(_VARIATION * mean / jnp.where(start > 0, start, jnp.inf), 1)))
         centre = jnp.where(space.positive, jnp.concatenate(scales), estimate)
-        return Prior(jnp.asarray(space.positive), centre, _REAL_SD * jnp.maximum(jnp.abs(estimate), 1))
+        sd = _REAL_SD * jnp.maximum(jnp.abs(estimate), 1)
+        for name, entries in space.split(np.arange(space.size)).items():
+            if declared[name].kind == "correlation":
+                centre, sd = (
+                    centre.at[entries].set(-fisher_z(declared[name].value)),
+                    sd.at[entries].set(_CORRELATION_SD),
+                )
+        return Prior(jnp.asarray(space.positive), centre, sd)
 
     def log_density(self, point: Point) -> Value:
         """Up to a constant."""

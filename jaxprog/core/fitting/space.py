@@ -69,16 +69,25 @@ class Space(eqx.Module):
             start = xp.asarray(declared[name].value)
             if declared[name].kind == "positive":
                 values[name] = start * xp.exp(REACH * xp.tanh(entry / REACH))
+            elif declared[name].kind == "correlation":
+                values[name] = xp.tanh(fisher_z(start) + entry)
             elif self.start.state_dimensions:
                 values[name] = start + entry
             else:  # Nothing has brought this model's parameters near 1, so each moves in steps of its own size.
-                values[name] = start + entry * xp.where(start == 0, 1, xp.abs(start))
+                size = self.start.step_sizes().get(name, xp.abs(start))
+                values[name] = start + entry * xp.where(size == 0, 1, size)
         return values
 
     def user_values(self, points: Quantity, scale: Scale) -> dict[str, Quantity]:
         """`values`, in the user's units."""
         declared = parameters(self.start)
         return {name: scale.to_user(each, declared[name].dimension) for name, each in self.values(points).items()}
+
+
+def fisher_z(correlation: Quantity) -> Quantity:
+    """The scale on which a correlation is searched for. A start at ±1 is moved inside."""
+    xp = library(correlation)
+    return xp.arctanh(xp.clip(correlation, -0.999, 0.999))
 
 
 def frozen(model: Model, freeze: Freeze | None) -> tuple[Model, tuple[str, ...]]:
@@ -96,3 +105,9 @@ def frozen(model: Model, freeze: Freeze | None) -> tuple[Model, tuple[str, ...]]
     if isinstance(freeze, Mapping):
         model = assign(model, {name: as_numbers(value) for name, value in freeze.items()})
     return model, tuple(free)
+
+
+def settled(model: Model, free: tuple[str, ...], values: Mapping[str, Quantity]) -> tuple[Model, tuple[str, ...]]:
+    """The model with those of `values` that were free now fixed, and the parameters that are still free."""
+    fixed = {name: as_numbers(value) for name, value in values.items() if name in free}
+    return assign(model, fixed), tuple(name for name in free if name not in fixed)

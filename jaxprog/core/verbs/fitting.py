@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxprog.core.clocks import AutoClock
 from jaxprog.core.filters.base import Filter, filter_for
 from jaxprog.core.fitting.base import Estimate, Fitter, Likelihood, fitter_for
 from jaxprog.core.fitting.posterior import Exploration, Uncertainty, solve, uncertainty_for
-from jaxprog.core.fitting.space import Freeze, Space, frozen
+from jaxprog.core.fitting.space import Freeze, Space, frozen, settled
 from jaxprog.core.model import Model
 from jaxprog.core.numerics.derivatives import nan_where, with_derivative, without_derivative
 from jaxprog.core.numerics.draws import Seed, key_words
@@ -93,6 +94,10 @@ def fit(
         guess: start at the model's own guess for these readings instead, as `jp.fit` does.
     """
     model, free = frozen(model_and_draws(model)[0], freeze)
+    if isinstance(readings, Readings) and readings.times.shape[-1] == 1:
+        model, free = settled(model, free, model.read_once())
+    if isinstance(getattr(model, "clock", None), AutoClock):
+        raise InputError('Only jp.fit chooses a clock. Here, give clock="linear", "power" or "exponential".')
     settings = fitter_for(model, method), uncertainty_for(uncertainty) if free else None, free, guess
     return call_jitted(_fit, model, *settings, readings, key_words(key))
 

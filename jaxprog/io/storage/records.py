@@ -61,6 +61,7 @@ def build(kind: Any, values: Mapping[str, Any]) -> Any:
 
 def _default(kind: type, field: dataclasses.Field) -> Any:
     default = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
+    default = field.metadata.get("if_absent", default)  # Where new records are to differ from those saved before.
     if default is dataclasses.MISSING:
         raise ValueError(f"its {kind.__name__} has no {field.name}")
     return (field.metadata.get("converter") or (lambda value: value))(default)

@@ -12,6 +12,7 @@ from jaxprog.data.metadata import extended
 from jaxprog.data.padding import gaps
 from jaxprog.data.ragged import first_and_last
 from jaxprog.data.timeline import only_loads, subdivided, within_ranges
+from jaxprog.errors import InputError, listing, warn
 
 Held = Float[np.ndarray, "units columns"]
 
@@ -40,6 +41,18 @@ def with_own_loads(model: Model, fleet: Fleet, held: Held | None = None) -> Flee
     order = model.load_order(fleet.labels.numeric, bool(model.load_ranges and fleet.observed.any()))
     ranges = [each for each in model.load_ranges if each.name in order]
     return only_loads(within_ranges(fleet, ranges, whole=held is None), order, held)
+
+
+def readable(model: Model, fleet: Fleet, instead: float = np.inf) -> Fleet:
+    """The fleet with `instead` for readings that the model rules out. An infinite one gives its unit a status."""
+    if (rule := model.reading_range) is None or not (wrong := fleet.usable & ~rule.accepts(fleet.values)).any():
+        return fleet
+    units = listing(fleet.units[np.unique(fleet.owner[wrong.any(1)])])
+    fault = f"{rule.fault(fleet.values[wrong][0])} for unit {units}."
+    if np.isnan(instead) and 2 * wrong.sum() > fleet.usable.sum():
+        raise InputError(f"{fault} That rules out most of the readings, so choose another model.")
+    warn(f"{fault} Such readings are treated as missing.")
+    return fleet.replace(values=np.where(wrong, instead, fleet.values))
 
 
 def lacks_loads(model: Model, rows: Fleet) -> Bool[np.ndarray, " units"]:

@@ -57,7 +57,7 @@ def with_stress_started(model: Model, fleet: Fleet, freeze: Freeze = ()) -> Mode
 
     declared = parameters(model).items()
     anchored = any(each.dimension.time and each.kind != "setting" and name not in free for name, each in declared)
-    if model.state_dimensions and not anchored:
+    if model.guesses_rates and not anchored:
         time = np.bincount(rows.owner, dt)
         usual = np.array([np.bincount(rows.owner, dt * load)[time > 0] / time[time > 0] for load in loads])
         oldest = np.bincount(rows.owner, dt * np.exp(coefficients @ exposures)).max()

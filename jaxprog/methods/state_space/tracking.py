@@ -15,7 +15,7 @@ from jaxprog.core.tracking import ParameterDraws, Tracked, UnitState, bound, dra
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import UnitMetadata, admit, extended
 from jaxprog.data.padding import map_fleet, padded
-from jaxprog.methods.state_space.preparation import host_scale, lacks_loads, past_loads, prepared
+from jaxprog.methods.state_space.preparation import host_scale, lacks_loads, past_loads, prepared, readable
 from jaxprog.results.history import History
 from jaxprog.results.predictor import Predictor
 from jaxprog.results.state import Layered, State
@@ -100,7 +100,7 @@ def track_fleet(
     previous_draws: UnitState | None = None,
 ) -> tuple[FilterState, UnitState | None]:
     """Filter every unit under the model, and under any draws of its parameters; on from `previous` if there is one."""
-    arrivals = admit(fleet, None if previous is None else previous.metadata)
+    arrivals = admit(readable(model, fleet), None if previous is None else previous.metadata)
     metadata, units = arrivals.metadata, len(arrivals.metadata)
     scale = host_scale(model, arrivals.fleet) if previous is None else previous.scale
     held = None if previous is None else extended(np.asarray(previous.now.load), units, np.nan)
@@ -135,7 +135,7 @@ def track_fleet(
 
 def fleet_history(model: Model, filter: Filter, fleet: Fleet, key: Key, smooth: bool) -> History:
     """Each row's estimate from the readings up to it or, if `smooth`, from all of them."""
-    arrivals, scale = admit(fleet), host_scale(model, fleet)
+    arrivals, scale = admit(readable(model, fleet)), host_scale(model, fleet)
     rows = prepared(model, arrivals.fleet)
     readings = padded(rows, scale)
     moments, health, health_sd, codes = map_units(

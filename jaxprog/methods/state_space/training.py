@@ -1,94 +1,35 @@
-"""Fit a model to a fleet: screen the readings, change units, run a fitter in float64, and report."""
+"""Fit a model to a fleet: pose the problem, run a fitter in float64, and report."""
 
 import contextlib
 import threading
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from jaxprog.core.clocks import AutoClock
 from jaxprog.core.fitting.base import Estimate, Fitter, Likelihood
 from jaxprog.core.fitting.laplace import Laplace
 from jaxprog.core.fitting.posterior import Exploration, Uncertainty, solve, uncertainty_for
-from jaxprog.core.fitting.space import Freeze, Space, frozen
+from jaxprog.core.fitting.space import Freeze, Space
 from jaxprog.core.model import Model
 from jaxprog.core.names import describe
 from jaxprog.core.numerics.draws import Key
-from jaxprog.core.numerics.vectorising import bucket
-from jaxprog.core.parameters import assign, parameters, to_internal, to_user
+from jaxprog.core.parameters import assign, to_internal
 from jaxprog.core.readings import Rows
-from jaxprog.core.scale import Scale
 from jaxprog.data.fleet import Fleet
-from jaxprog.data.padding import padded
-from jaxprog.data.timeline import up_to_last_reading, within_ranges
-from jaxprog.errors import InputError, listing, warn
+from jaxprog.errors import warn
 from jaxprog.methods.state_space.assessment import assess
-from jaxprog.methods.state_space.preparation import lacks_loads, prepared, scale_of, with_own_loads
-from jaxprog.methods.state_space.stress_start import with_stress_started
+from jaxprog.methods.state_space.clock_choice import with_clock_chosen
+from jaxprog.methods.state_space.problem import pose
 from jaxprog.results.fit import Fit
 from jaxprog.runtime.batching import FEWEST_PER_DEVICE, mesh_for
 from jaxprog.runtime.compilation import call_compiled
 
-# A reading this many times further out than the bulk of the fleet's would decide the fit on its own.
-_WILD = 1e6
 # Two programs that each wait for all the devices can deadlock.
 _ALL_DEVICES = threading.Lock()
-
-
-class Problem(NamedTuple):
-    """A fit ready to run. The model and the fleet are still in the user's units."""
-
-    model: Model
-    free: tuple[str, ...]
-    fleet: Fleet
-    scale: Scale
-    notes: tuple[str, ...]
-
-    @property
-    def used(self) -> int:
-        """The number of readings that count."""
-        return int(self.fleet.usable.sum())
-
-    def readings(self, devices: int) -> Rows:
-        """The fleet in internal units. Empty units fill it to a common size, so that fits share a program."""
-        spare = devices * bucket(-(-len(self.fleet) // devices), least=8, per_octave=2) - len(self.fleet)
-        readings = padded(self.fleet, self.scale)
-        readings = jax.tree.map(lambda column: np.concatenate([column, column[:1].repeat(spare, 0)]), readings)
-        readings.value[len(self.fleet) :], readings.dt[len(self.fleet) :] = np.nan, 0
-        return readings
-
-    def to_user(self, fitted: Model) -> Model:
-        """A model from internal units, with the frozen parameters exactly as they were given."""
-        declared = parameters(self.model).items()
-        fixed = {name: each.value for name, each in declared if name not in self.free and each.kind != "setting"}
-        return assign(to_user(fitted, self.scale), fixed)
-
-
-def pose(model: Model, fleet: Fleet, freeze: Freeze = ()) -> Problem:
-    """Decide what is free, which readings count, and in which units the fitter works."""
-    freeze = freeze if isinstance(freeze, str | Mapping) else list(freeze)
-    model, free = frozen(model, freeze)
-    fleet, notes = _screened(within_ranges(fleet, model.load_ranges))
-    if model.load_ranges and (lacking := lacks_loads(model, with_own_loads(model, fleet))).any():
-        notes += (f"Left out for want of a load: unit {listing(fleet.units[lacking])}.",)
-        fleet = fleet.take(np.flatnonzero(~lacking))
-    model = with_stress_started(model, fleet, freeze)
-    scale = scale_of(fleet) if model.state_dimensions else Scale()
-
-    at_birth = fleet.usable[:, 0] & (fleet.time == 0)
-    levels = np.unique(fleet.values[at_birth, 0])
-    pinned = model.pinned(float(levels[0])) if len(levels) == 1 else {}
-    if pinned and "noise_sd" in free:
-        # Identical readings with no spread to explain would make the likelihood infinite at zero noise.
-        model = assign(model, {name: value for name, value in pinned.items() if name in free})
-        free = tuple(name for name in free if name not in pinned)
-        fleet = fleet.replace(values=np.where(at_birth[:, None], np.nan, fleet.values))
-        notes += (f"The reading at age 0 is always {levels[0]:g}, so it is taken as the start and not as evidence.",)
-    fleet = fleet.take(np.unique(fleet.owner[fleet.observed]))
-    return Problem(model, free, prepared(model, up_to_last_reading(fleet)), scale, notes)
 
 
 def fit_fleet(
@@ -100,6 +41,9 @@ def fit_fleet(
     uncertainty: Uncertainty | str | None = "laplace",
 ) -> Fit:
     method, problem = uncertainty_for(uncertainty), pose(model, fleet, freeze)
+    details: tuple[str, ...] = ()
+    if isinstance(getattr(model, "clock", None), AutoClock):
+        problem, details = with_clock_chosen(problem, fitter, key)
     mesh = mesh_for(len(problem.fleet), FEWEST_PER_DEVICE)
     # A fit without a posterior uses the program that has one, so that the folds of a cross-validation compile nothing.
     explorer = (method or Laplace()) if problem.free else None
@@ -136,6 +80,7 @@ def fit_fleet(
         unit_count=len(problem.fleet),
         reading_count=problem.used,
         notes=notes,
+        details=details,
         trace={} if trace is None else space.user_values(trace[~np.isnan(trace).all(1)], problem.scale),
         **assessment,
     )
@@ -156,19 +101,3 @@ def _fit(
         readings = jax.lax.with_sharding_constraint(readings, NamedSharding(mesh, PartitionSpec("units")))
     space = Space.from_data(model, free, readings)
     return space, *solve(Likelihood(fitter, space, readings, key), uncertainty, wanted)
-
-
-def _screened(fleet: Fleet) -> tuple[Fleet, tuple[str, ...]]:
-    """The fleet with wild readings made missing."""
-    if (fleet.usable[:, 0] & (fleet.time > 0)).sum() < 2:
-        raise InputError("A fit needs at least two readings after age 0. Add readings, or fit to other units.")
-    values = np.where(fleet.usable, fleet.values, np.nan)
-    low, middle, high = np.nanquantile(np.where(fleet.usable.any(0), values, 0), [0.1, 0.5, 0.9], axis=0)
-    wild = (np.abs(values - middle) > _WILD * (high - low)) & (high > low) | (~fleet.usable & ~np.isnan(fleet.values))
-    if not wild.any():
-        return fleet, ()
-    note = (
-        f"Wild readings were left out of the fit, in unit {listing(fleet.units[np.unique(fleet.owner[wild.any(1)])])}."
-    )
-    warn(note)
-    return fleet.replace(values=np.where(wild, np.nan, values)), (note,)

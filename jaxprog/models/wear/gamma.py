@@ -3,6 +3,7 @@
 import math
 from typing import Any, ClassVar, Literal, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -20,6 +21,7 @@ from jaxprog.core.numerics.gamma_functions import (
     positive_root,
 )
 from jaxprog.errors import InputError, check_choice
+from jaxprog.models.wear.gamma_filter import QuadratureFilter
 from jaxprog.models.wear.gamma_law import GammaLaw
 from jaxprog.models.wear.process import Numbers, Span, WearProcess
 
@@ -33,9 +35,24 @@ class GammaProcess(WearProcess):
     The parameters mean what they do in a `WienerProcess`: `drift`, `drift_sd`, `diffusion`, `noise_sd`,
     `initial_level`, `initial_sd` and `clock`. In the paper's symbols, ν(t) = (drift / diffusion)² Λ(t),
     κ = 2 + (drift / drift_sd)² and λ = (κ - 1) diffusion² / |drift|. The state is (health, wear).
+
+    Attributes:
+        tracking: the filter that is used where none is given, "quadrature" or "particle". With a `noise_shape` it
+            is always the particle filter.
     """
 
+    tracking: Literal["quadrature", "particle"] = eqx.field(
+        default="quadrature", static=True, kw_only=True, metadata={"if_absent": "particle"}
+    )
+
     name: ClassVar[str] = "gamma"
+
+    def __check_init__(self) -> None:
+        check_choice("tracking", self.tracking, (QuadratureFilter.name, "particle"))
+
+    @property
+    def default_filter(self) -> str:  # type: ignore[override]
+        return self.tracking if self.noise_shape is None else "particle"
 
     @classmethod
     def from_paper(
@@ -87,24 +104,24 @@ class GammaProcess(WearProcess):
     def _kappa(self) -> Numbers:
         return 2 + 1 / self.pace_variance
 
-    def _transition(self, wear: Numbers, span: Span) -> tuple[Numbers, Numbers, Numbers]:
+    def transition_law(self, wear: Numbers, span: Span) -> tuple[Numbers, Numbers, Numbers]:
         """α, B and c of the paper's Eq. 6: an increment is c times a Gamma(α) over a Gamma(B) variable."""
         evidence = self._kappa + self.shape_rate * span.before
         return self.shape_rate * span.length, evidence, (self._kappa - 1) * self.grain + wear
 
     def increment_moments(self, wear: Numbers, span: Span) -> tuple[Numbers, Numbers]:
-        shape, evidence, size = self._transition(wear, span)
+        shape, evidence, size = self.transition_law(wear, span)
         grain = size / (evidence - 1)
         spare = 1 / self.pace_variance + self.shape_rate * span.before  # B - 2, without cancellation.
         return shape * grain, shape * grain**2 * (1 + (shape + 1) / spare)
 
     def draw_increments(self, key: PRNGKeyArray, wear: Float[Array, " count"], span: Span) -> Float[Array, " count"]:
-        shape, evidence, size = self._transition(wear, span)
+        shape, evidence, size = self.transition_law(wear, span)
         above, below = log_gamma_ratio(key, jnp.stack([jnp.full_like(wear, shape), jnp.full_like(wear, evidence)]))
         return size / evidence * shape * jnp.exp(above - below)
 
     def increment_log_density(self, increment: Numbers, wear: Numbers, span: Span) -> Numbers:
-        shape, evidence, size = self._transition(wear, span)
+        shape, evidence, size = self.transition_law(wear, span)
         log_ratio = jnp.log(increment / (size / evidence * shape))
         return beta_prime_log_density(log_ratio, shape, evidence) - jnp.log(increment)
 
@@ -113,7 +130,7 @@ class GammaProcess(WearProcess):
     ) -> tuple[Particles, Float[Array, " count"]]:
         """A mixture of the transition and a gamma law fitted to the peak of the increment's posterior."""
         choice_key, draw_key = jnp.asarray(draws.random_words(key, (2,)))
-        shape, evidence, size = self._transition(particles[1], self.span(step))
+        shape, evidence, size = self.transition_law(particles[1], self.span(step))
         usual, variance, seen = size / evidence * shape, self.noise_at(step.time) ** 2, ~jnp.isnan(value[0])
         gap, peak = jnp.where(seen, self.direction * (value[0] - particles[0]), 0), usual
         for _ in range(3):
@@ -150,6 +167,6 @@ class GammaProcess(WearProcess):
         if not isinstance(belief, WeightedParticles):
             belief = WeightedParticles(belief.sample(jnp.zeros(2, jnp.uint32), 1024), jnp.zeros(1024))
         health, wear = belief.particles
-        _, evidence, size = self._transition(jnp.maximum(wear, 0), self.span(now))
+        _, evidence, size = self.transition_law(jnp.maximum(wear, 0), self.span(now))
         law = GammaLaw.of(limit.gap(health) / size, belief.log_weights, evidence, limit.direction == self.direction)
         return OnClock(Stretched(law, 1 / self.shape_rate), self.clock, now.time)

@@ -122,9 +122,14 @@ def _locate_pace(model: WearProcess, rows: _Rows) -> tuple[PerUnit, PerUnit]:
 
         start = zeros, zeros, zeros + model.initial_sd**2, zeros, zeros
         information, score = jax.lax.scan(jax.checkpoint(advance), start, rows)[0][3:]
-        shape, pull, push = prior + information * pace**2, prior - 1 + jnp.maximum(score, 0) * pace**2, -score
-        root = jnp.sqrt(shape**2 + 4 * jnp.maximum(push, 0) * pull)
-        return (2 * pull / (shape + root), root), None
+        return pace_mode(prior, information, score, pace), None
 
     (pace, precision), _ = jax.lax.scan(refine, (zeros + 1, zeros + 1), length=4)
     return jnp.log(pace), jax.lax.rsqrt(precision)
+
+
+def pace_mode(prior: Numbers, information: Numbers, score: Numbers, pace: Numbers) -> tuple[Numbers, Numbers]:
+    """A better `pace`, and the precision of its logarithm, from the prior's shape and a regression on the mean wear."""
+    shape, pull = prior + information * pace**2, prior - 1 + jnp.maximum(score, 0) * pace**2
+    root = jnp.sqrt(shape**2 + 4 * jnp.maximum(-score, 0) * pull)
+    return 2 * pull / (shape + root), root

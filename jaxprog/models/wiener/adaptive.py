@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxprog.core.beliefs import Belief, Gaussian
-from jaxprog.core.clocks import LinearClock
+from jaxprog.core.clocks import AutoClock, Clock, clock_field
 from jaxprog.core.filters.gaussian import KalmanFilter
 from jaxprog.core.fitting.em import Shocks
-from jaxprog.core.laws import Law, Limit, Number
+from jaxprog.core.laws import Law, Limit, Number, OnClock
 from jaxprog.core.model import Model, Normals, Reading, Step, Vector
 from jaxprog.core.numerics.special import safe_sqrt
 from jaxprog.core.numerics.tracing import is_traced, library
@@ -39,6 +39,7 @@ class AdaptiveWiener(Model):
         interval: gives every gap of at least this length the same step of drift, as the paper does, with variance
             Q = drift_wander² · interval. Future readings are taken to be this far apart.
         future_wander: include the drift's future walk in the life law. False gives the paper's Eq. 11.
+        clock: as in a `WienerProcess`. The whole process then runs in the clock's time. The paper's is linear.
     """
 
     _: KW_ONLY
@@ -51,6 +52,7 @@ class AdaptiveWiener(Model):
     noise_sd: Scalar = positive(0.0, VALUE)
     interval: Scalar | None = setting(None, TIME)
     future_wander: bool = eqx.field(default=True, static=True)
+    clock: Clock = clock_field()
 
     name: ClassVar[str] = "adaptive-wiener"
     default_filter: ClassVar[str] = "increments"
@@ -72,11 +74,13 @@ class AdaptiveWiener(Model):
         return Gaussian(jnp.array([self.initial_level, self.drift]), jnp.diag(variance))
 
     def advance(self, x: Vector, step: Step, normals: Normals) -> Vector:
-        return x + jnp.stack([x[1] * step.dt, jnp.zeros_like(x[1])])
+        return x + jnp.stack([x[1] * self.clock.elapsed(step.start, step.dt), jnp.zeros_like(x[1])])
 
     def process_root(self, x: Vector, step: Step) -> Float[Array, "dim 2"]:
-        turn = self.drift_wander * safe_sqrt(step.dt if self.interval is None else jnp.minimum(step.dt, self.interval))
-        return jnp.array([[self.diffusion * safe_sqrt(step.dt), turn * step.time], [0.0, turn]])
+        walked = step.dt if self.interval is None else jnp.minimum(step.dt, self.interval)
+        turn = self.drift_wander * safe_sqrt(self.clock.elapsed(step.start, walked))
+        own = self.diffusion * safe_sqrt(self.clock.elapsed(step.start, step.dt))
+        return jnp.array([[own, turn * self.clock(step.time)], [0.0, turn]])
 
     def expected_reading(self, x: Vector, step: Step, normals: Normals) -> Reading:
         return x[:1]
@@ -86,15 +90,15 @@ class AdaptiveWiener(Model):
 
     def life_law(self, belief: Belief, now: Step, limit: Limit) -> Law:
         moments = belief.moments()
-        return BrownianLaw.of(moments, limit, self.diffusion_ahead(moments, now, limit))
+        return OnClock(BrownianLaw.of(moments, limit, self.diffusion_ahead(moments, now, limit)), self.clock, now.time)
 
     def diffusion_ahead(self, belief: Gaussian, now: Step, limit: Limit) -> Number:
-        """The variance per unit of time that gives health its true spread at about the age when it should fail."""
+        """The variance per unit of clock time that gives health its true spread at about the age when it should fail."""
         own, wander = jnp.square(self.diffusion), jnp.square(self.drift_wander) * self.future_wander
-        gap = jnp.abs(limit.gap(belief.mean[0])) + 1e-30
+        gap, age = jnp.abs(limit.gap(belief.mean[0])) + 1e-30, self.clock(now.time)
         # Where the drift is too weak or too uncertain to set the pace, its spread or the diffusion does.
-        paces = jnp.abs(belief.mean[1]), safe_sqrt(belief.covariance[1, 1]), (own + wander * now.time**2) / gap
-        return own + wander * (now.time + gap / (jnp.max(jnp.stack(paces)) + 1e-30)) ** 2
+        paces = jnp.abs(belief.mean[1]), safe_sqrt(belief.covariance[1, 1]), (own + wander * age**2) / gap
+        return own + wander * (age + gap / (jnp.max(jnp.stack(paces)) + 1e-30)) ** 2
 
     def pinned(self, level: float) -> dict[str, float]:
         return {"initial_level": level, "initial_sd": 0.0}
@@ -116,19 +120,26 @@ class AdaptiveWiener(Model):
             Shocks("noise_sd", seen.sum()),
         )
 
+    @classmethod
+    def for_name(cls) -> Self:
+        return cls(clock=AutoClock(), noise_sd=1.0)
+
     def guess(self, readings: Rows) -> Self:
         steps = jax.vmap(self.steps)(readings)
-        trend = fit_trend(LinearClock(), steps, readings.value[..., 0])
+        trend = fit_trend(self.clock, steps, readings.value[..., 0])
+        ages, gaps = trend.clock(steps.time), trend.clock.elapsed(steps.start, steps.dt)
         # The two walks start with equal shares of the scatter from one reading to the next.
-        share = trend.jitter / jnp.sqrt(masked_mean(steps.dt, steps.dt > 0) + 1e-12)
+        share = trend.jitter / jnp.sqrt(masked_mean(gaps, steps.dt > 0) + 1e-12)
         return self.replace(
             drift=trend.slope,
             # No less than the error of one unit's slope, or EM would hardly move the mean.
             drift_sd=jnp.hypot(trend.slope_sd, 3 * share / jnp.sqrt(trend.span)),
-            drift_wander=share / jnp.sqrt(masked_mean(steps.time**2, steps.dt > 0) + 1e-12),
+            drift_wander=share / jnp.sqrt(masked_mean(ages**2, steps.dt > 0) + 1e-12),
             diffusion=share,
             initial_level=trend.level,
             initial_sd=trend.level_sd,
+            noise_sd=jnp.where(self.noise_sd > 0, trend.jitter, 0),
+            clock=trend.clock,
         )
 
 

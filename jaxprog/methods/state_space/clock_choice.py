@@ -1,0 +1,48 @@
+"""Settle a model's `AutoClock` before it is fitted to a fleet."""
+
+import jax
+import numpy as np
+
+from jaxprog.core.clocks import LinearClock
+from jaxprog.core.fitting.base import Fitter, fitter_for
+from jaxprog.core.fitting.clock_choice import CLOCKS, clock_scores
+from jaxprog.core.fitting.likelihood import MaximumLikelihood
+from jaxprog.core.numerics.draws import Key
+from jaxprog.core.parameters import parameters, to_internal
+from jaxprog.methods.state_space.problem import Problem
+from jaxprog.runtime.compilation import call_compiled
+
+# A bend that so many units do not show is too slight to matter.
+_MOST_UNITS = 512
+# Two ages fix a line, and a third is met exactly by any bend.
+_LEAST_AGES = 4
+
+
+def with_clock_chosen(problem: Problem, fitter: Fitter, key: Key) -> tuple[Problem, tuple[str, ...]]:
+    """The problem on the clock that its readings favour, and a sentence that says how clearly."""
+    model, fleet = problem.model.replace(clock=LinearClock()), problem.fleet
+    fixed = (each for name, each in parameters(model).items() if name not in problem.free)
+    # A rate that the user has fixed is one in calendar time.
+    if any(each.dimension.time and np.any(each.value) for each in fixed):
+        return problem._replace(model=model), ()
+    if len(np.unique(fleet.time[fleet.observed])) < _LEAST_AGES:
+        return problem._replace(model=model), ()
+
+    sample = fleet.take(np.sort(np.random.default_rng(0).permutation(len(fleet))[:_MOST_UNITS]))
+    readings = problem._replace(fleet=sample).readings(1)
+    if not isinstance(fitter, MaximumLikelihood):  # EM's many small steps would find the same maxima.
+        own = fitter_for(model, None)
+        fitter = own if isinstance(own, MaximumLikelihood) else MaximumLikelihood()
+    with jax.enable_x64(True):
+        given = fitter, to_internal(model, problem.scale), problem.free, readings, key
+        scores = np.asarray(call_compiled(clock_scores, *given))
+    model = model.replace(clock=CLOCKS[scores.argmax()]())
+    free = tuple(
+        name
+        for name, each in parameters(model).items()
+        if name in problem.free or (name.startswith("clock.") and each.kind != "setting")
+    )
+    with np.errstate(invalid="ignore"):
+        gaps = 2 * (scores.max() - scores)
+    behind = ", ".join(f"{kind.name} {gap:.1f}" for kind, gap in zip(CLOCKS, gaps, strict=True))
+    return problem._replace(model=model, free=free), (f"BIC of each clock, above the lowest: {behind}.",)
