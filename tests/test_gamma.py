@@ -69,7 +69,7 @@ def test_density_integrates_to_the_cdf_near_the_threshold():
 def test_filter_and_life_match_the_grid(paper, times, threshold):
     times, values, fleet = sample(paper, times)
     model, (total, mean, sd) = jp.GammaProcess.from_paper(**paper), on_grid(paper, times, values)
-    state = jp.track(model, fleet)
+    state = jp.track(model, fleet, filter="particle")
     assert np.abs(state.log_likelihood - total).mean() < 0.15
     assert np.abs((state.health - mean[:, -1]) / sd[:, -1]).mean() < 0.08
 
@@ -80,6 +80,28 @@ def test_filter_and_life_match_the_grid(paper, times, threshold):
     for unit in np.flatnonzero(life.status == "ok"):
         exact = reference.life_quantiles(paper, times[0, -1], health[unit], weights[unit], threshold, LEVELS)
         np.testing.assert_allclose(life.quantile(LEVELS)[unit], exact, atol=0.005 * (exact[2] - exact[0]))
+
+
+@pytest.mark.parametrize(
+    ("paper", "times", "threshold"),
+    [(NOISY, np.linspace(0.7, 11.2, 16), STUDY_THRESHOLD), (SIC, 250.0 * np.arange(1, 17), SIC_THRESHOLD)],
+)
+def test_quadrature_filter_and_its_life_match_the_grid(paper, times, threshold):
+    times, values, fleet = sample(paper, times)
+    model, (total, mean, sd) = jp.GammaProcess.from_paper(**paper), on_grid(paper, times, values)
+    state = jp.track(model, fleet)
+    assert state.filter.name == "quadrature"
+    assert np.abs(state.log_likelihood - total).mean() < 0.15
+    assert np.abs((state.health - mean[:, -1]) / sd[:, -1]).mean() < 0.08
+    assert jp.update(jp.track(model, fleet.until(times[0, 14])), fleet).mean == pytest.approx(state.mean, rel=1e-4)
+
+    life = jp.predict(model, state, threshold)
+    for unit in range(8):
+        _, grid, chances = reference.grid_filter(paper, times[unit], values[unit])
+        assert life.p_failed[unit] == pytest.approx(chances[-1] @ (grid >= threshold), abs=0.03)
+        if life.status[unit] == "ok":
+            exact = reference.life_quantiles(paper, times[0, -1], grid, chances[-1], threshold, LEVELS, 1e-4)
+            np.testing.assert_allclose(life.quantile(LEVELS)[unit], exact, atol=0.1 * (exact[2] - exact[0]))
 
 
 def test_unscented_proposal_matches_the_grid_and_the_kalman_filter():
@@ -93,10 +115,11 @@ def test_unscented_proposal_matches_the_grid_and_the_kalman_filter():
     np.testing.assert_allclose(jp.track(wiener, fleet, filter=filter).log_likelihood, exact, atol=0.02)
 
 
-def test_smoother_matches_the_grid():
+@pytest.mark.parametrize("filter", ["particle", pytest.param("quadrature", marks=pytest.mark.slow)])
+def test_smoother_matches_the_grid(filter):
     times, values, fleet = sample(NOISY, np.linspace(0.7, 11.2, 16))
     _, mean, sd = on_grid(NOISY, times, values, smooth=True)
-    smoothed = jp.smooth(MODEL, fleet)
+    smoothed = jp.smooth(MODEL, fleet, filter=filter)
     assert np.abs((smoothed.health - mean) / sd).mean() < 0.08
     assert np.abs(smoothed.health_sd / sd - 1).mean() < 0.06
 
@@ -117,10 +140,11 @@ def test_smoothed_paths_never_heal_and_outnumber_the_ancestors():
     assert len(np.unique(health[:, 0])) > 40  # The family tree alone has about 8 roots.
 
 
-def test_a_first_reading_far_sharper_than_the_starting_level():
+@pytest.mark.parametrize("filter", ["particle", "quadrature"])
+def test_a_first_reading_far_sharper_than_the_starting_level(filter):
     model = MODEL.replace(initial_level=5.0, initial_sd=1.0, noise_sd=1e-3)
     values = np.linspace(3, 7, 16)[:, None]
-    state = jp.track(model, jp.Fleet.from_arrays([0.0], values))
+    state = jp.track(model, jp.Fleet.from_arrays([0.0], values), filter=filter)
     np.testing.assert_allclose(state.log_likelihood, stats.norm.logpdf(values[:, 0], 5), atol=1e-3)
     np.testing.assert_allclose(np.sqrt(state.covariance[:, 0, 0]), 1e-3, rtol=0.1)
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxprog.core.beliefs import Belief, WeightedParticles
+from jaxprog.core.beliefs import Belief, Gaussian, WeightedParticles
 from jaxprog.core.clocks import ExponentialClock, PowerClock
 from jaxprog.core.laws import Law, Limit, OnClock, Stretched
 from jaxprog.core.model import Particles, Reading, Step
@@ -164,9 +164,15 @@ class GammaProcess(WearProcess):
         return jnp.where(lengths > 0, terms, 0).sum() - log_peak(whole)
 
     def life_law(self, belief: Belief, now: Step, limit: Limit) -> Law:
-        if not isinstance(belief, WeightedParticles):
-            belief = WeightedParticles(belief.sample(jnp.zeros(2, jnp.uint32), 1024), jnp.zeros(1024))
-        health, wear = belief.particles
-        _, evidence, size = self.transition_law(jnp.maximum(wear, 0), self.span(now))
-        law = GammaLaw.of(limit.gap(health) / size, belief.log_weights, evidence, limit.direction == self.direction)
+        approaching = limit.direction == self.direction
+        if isinstance(belief, Gaussian) and self.tracking == QuadratureFilter.name:
+            _, evidence, size = self.transition_law(jnp.maximum(belief.mean[1], 0), self.span(now))
+            mean, signs = jnp.stack([limit.gap(belief.mean[0]), size]), jnp.stack([-limit.direction, 1])
+            law = GammaLaw.of_moments(mean, signs[:, None] * belief.covariance * signs, evidence, approaching)
+        else:
+            if not isinstance(belief, WeightedParticles):
+                belief = WeightedParticles(belief.sample(jnp.zeros(2, jnp.uint32), 1024), jnp.zeros(1024))
+            health, wear = belief.particles
+            _, evidence, size = self.transition_law(jnp.maximum(wear, 0), self.span(now))
+            law = GammaLaw.of(limit.gap(health) / size, belief.log_weights, evidence, approaching)
         return OnClock(Stretched(law, 1 / self.shape_rate), self.clock, now.time)

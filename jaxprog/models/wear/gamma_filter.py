@@ -30,8 +30,9 @@ class BetaPrimeSteps(Protocol):
 class QuadratureFilter(KalmanFilter):
     """The assumed-density filter (Maybeck 1982) of a Gamma process.
 
-    The state (health, wear) is Gaussian between readings, but meets each with the increment's true law. The unit's
-    pace, given its wear so far, is integrated out by adaptive Gauss-Hermite quadrature. Without noise it is exact.
+    It keeps two moments of the state (health, wear). The unit's pace gets the inverse gamma law that has the moments
+    which those imply, and is integrated out by adaptive Gauss-Hermite quadrature. Given the pace, the state is
+    Gaussian and meets the reading with the increment's true law. Without noise the filter is exact.
     """
 
     name: ClassVar[str] = "quadrature"
@@ -68,29 +69,33 @@ def _update(
 
     The increment is `size` times a Gamma(`shape`) over a Gamma(`evidence`) variable, and `size` grows with the wear.
     """
-    grain = size / (evidence - 1)
-    usual, pace, blur = shape * grain, jnp.ones_like(surprise), jnp.sum(rows[:, 0] ** 2) + noise**2
+    # The pace is the scale of the coming increment over its mean. Its deviations are the wear's, and one of its own.
+    grain, own = size / (evidence - 1), (1 + jnp.sum(rows[:, 1] ** 2) / size**2) / jnp.maximum(evidence - 2, 1e-3)
+    of_pace, rows = jnp.append(rows[:, 1] / size, jnp.sqrt(own)), jnp.pad(rows, ((0, 1), (0, 0)))
+    prior_shape = 2 + 1 / jnp.sum(of_pace**2)
+    per_pace = jnp.sum(of_pace[:, None] * rows, axis=0) / jnp.sum(of_pace**2)
+    rows = rows - of_pace[:, None] * per_pace
+    variance = jnp.sum(rows[:, 0] ** 2) + noise**2
+    gain = jnp.sum(rows * rows[:, :1], axis=0) / variance
+
+    slope, pace = shape * grain + per_pace[0], jnp.ones_like(surprise)
     for _ in range(4):
-        slope = usual / (blur + shape * (pace * grain) ** 2)
-        pace, precision = pace_mode(evidence, slope * usual, slope * surprise, pace)
+        weight = slope / (variance + shape * (pace * grain) ** 2)
+        pace, precision = pace_mode(prior_shape, weight * slope, weight * (surprise + per_pace[0]), pace)
     width = jax.lax.rsqrt(precision)
     log_pace = jnp.log(pace) + width * fresh(_SCORES)
-    paces = jnp.exp(log_pace)
-
-    # Axes are (deviations, states, nodes). A unit that is more worn than was thought also wears faster.
-    moved = rows[:, :, None] + rows[:, 1, None, None] * (paces * usual / size)
-    variance = jnp.sum(moved[:, 0] ** 2, axis=0) + noise**2
-    gain = jnp.sum(moved * moved[:, :1], axis=0) / variance
-    density, increment, spread = blurred_gamma(surprise + 0 * paces, variance, shape + 0 * paces, grain * paces)
+    offsets, nodes = per_pace[:, None] * jnp.expm1(log_pace), jnp.ones_like(log_pace)
+    seen = surprise - offsets[0]
+    density, increment, spread = blurred_gamma(seen, variance * nodes, shape * nodes, grain * jnp.exp(log_pace))
     # Health's share is written apart, since 1 - gain would cancel where the noise is small.
     kept = jnp.stack([noise**2 / variance, 1 - gain[1]])
-    shifts = gain * surprise + kept * increment
+    shifts = offsets + gain[:, None] * seen + kept[:, None] * increment
 
-    prior = gamma_log_density(jnp.log1p(-1 / evidence) - log_pace, evidence)
+    prior = gamma_log_density(jnp.log1p(-1 / prior_shape) - log_pace, prior_shape)
     terms = density + prior + fresh(np.log(_WEIGHTS) + _SCORES**2 / 2)
-    total = jax.nn.logsumexp(terms)
-    roots = jnp.exp((terms - total) / 2)
-    shift = jnp.sum(roots**2 * shifts, axis=1) / jnp.sum(roots**2)
-    others = jnp.stack([noise * gain, kept * safe_sqrt(spread), shifts - shift[:, None]])
-    deviations = jnp.concatenate([moved - moved[:, :1] * gain, others]) * roots
-    return shift, jnp.moveaxis(deviations, 1, 2).reshape(-1, 2), total + jnp.log(width)
+    roots = jnp.exp((terms - jax.lax.stop_gradient(terms.max())) / 2)
+    roots /= jnp.linalg.norm(roots)
+    shift = jnp.sum(roots**2 * shifts, axis=1)
+    within = jnp.stack([noise * gain, kept * safe_sqrt(jnp.sum(roots**2 * spread))])
+    deviations = jnp.concatenate([rows - rows[:, :1] * gain, within, ((shifts - shift[:, None]) * roots).T])
+    return shift, deviations, jax.nn.logsumexp(terms) + jnp.log(width)

@@ -10,11 +10,13 @@ from jaxprog.core.laws import Law, Number
 from jaxprog.core.numerics.gamma_functions import beta_score
 from jaxprog.core.numerics.roots import increasing_root
 from jaxprog.core.numerics.samples import share_below_zero
-from jaxprog.core.numerics.special import normal_cdf
-from jaxprog.core.numerics.tracing import in_float64
+from jaxprog.core.numerics.special import exprel, normal_cdf, safe_sqrt
+from jaxprog.core.numerics.tracing import epsilon, fresh, in_float64
 
 # Particles are pooled in 16 groups, whose edges are these many standard deviations from their mean.
 _EDGES = np.concatenate([[-np.inf], np.linspace(-2.8, 2.8, 15), [np.inf]])
+# A belief that is only its moments has 16 strata of four nodes, which reach this many standard deviations.
+_STRATA, _REACH = (np.arange(64).reshape(16, 4) + 0.5) / 64, 4.0
 
 
 class GammaLaw(Law):
@@ -56,6 +58,40 @@ class GammaLaw(Law):
         shares, first, second = (jnp.sum(members * (logs - centre) ** power, axis=1) for power in range(3))
         mean, square = (moment / jnp.where(shares > 1e-18, shares, 1) for moment in (first, second))
         return GammaLaw(shares, centre + mean, jnp.maximum(square - mean**2, 0), evidence, failed, approaching)
+
+    @staticmethod
+    def of_moments(
+        mean: Float[Array, "2"], covariance: Float[Array, "2 2"], evidence: Number, approaching: Array
+    ) -> "GammaLaw":
+        """From the moments of the odds' two parts, the gap and the size λ + x.
+
+        The size is taken as log-normal, and the gap as skewed as far as it goes with the size. The groups are strata
+        of the gap's normal score.
+        """
+        (gap, size), (gap_sd, size_sd) = mean, safe_sqrt(jnp.diag(covariance)) + epsilon() * mean[1]
+        correlation = jnp.clip(covariance[0, 1] / gap_sd / size_sd, -1, 1)
+        log_variance = jnp.log1p((size_sd / size) ** 2)
+        pull = correlation * jnp.sqrt(log_variance)
+        skew = pull * correlation**2
+        unit = gap_sd / jnp.sqrt(exprel(skew**2))
+
+        # gap(score) = gap + unit · (exp(skew · (score - skew / 2)) - 1) / skew, which is 0 at `edge`.
+        depth = jnp.clip(-gap / unit, -1e3, 1e3)
+        bend = jnp.log1p(jnp.maximum(skew * depth, -0.999))
+        edge = jnp.clip(skew / 2 + depth / exprel(bend), -40, 40)
+        low = jnp.clip(edge, -_REACH, 2 * _REACH)
+        width = jnp.hypot(jnp.maximum(low, 0), _REACH) - low
+        # The nodes crowd towards the threshold when it is near.
+        crowding, even = jax.nn.sigmoid(2 * edge + 5), fresh(_STRATA)
+        scores = low + width * even * (1 - crowding * (1 - even))
+        weights = jnp.exp((jnp.maximum(low, 0) ** 2 - scores**2) / 2) * (1 - crowding * (1 - 2 * even))
+        gaps = gap + unit * (scores - skew / 2) * exprel(skew * (scores - skew / 2))
+        logs = jnp.log(jnp.maximum(gaps, epsilon() * gap_sd) / size) + log_variance / 2 - pull * scores
+
+        shares = weights.sum(1)
+        centre = jnp.sum(weights * logs, axis=1) / shares
+        variance = jnp.sum(weights * (logs - centre[:, None]) ** 2, axis=1) / shares + log_variance - pull**2
+        return GammaLaw(shares / shares.sum(), centre, variance, evidence, normal_cdf(edge), approaching)
 
     def p_failed(self) -> Number:
         return self.failed

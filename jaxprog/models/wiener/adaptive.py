@@ -93,7 +93,7 @@ class AdaptiveWiener(Model):
         return OnClock(BrownianLaw.of(moments, limit, self.diffusion_ahead(moments, now, limit)), self.clock, now.time)
 
     def diffusion_ahead(self, belief: Gaussian, now: Step, limit: Limit) -> Number:
-        """The variance per unit of clock time that gives health its true spread at about the age when it should fail."""
+        """The variance per unit of clock time that gives health its true spread at about when it should fail."""
         own, wander = jnp.square(self.diffusion), jnp.square(self.drift_wander) * self.future_wander
         gap, age = jnp.abs(limit.gap(belief.mean[0])) + 1e-30, self.clock(now.time)
         # Where the drift is too weak or too uncertain to set the pace, its spread or the diffusion does.
