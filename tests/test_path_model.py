@@ -130,7 +130,7 @@ def test_destructive_tests_of_simulated_specimens_cover_new_lives(tmp_path):
     inside = core.fit(fit.model.replace(noise_sd=0.1, slope_sd=0.01), fleet.to_readings()).model
     for each in (fit.model, inside):
         assert_allclose([each.intercept, each.intercept_sd, each.stress[0].activation_energy], expected, rtol=2e-3)
-    jp.save(fit, tmp_path / "fit")
+    jp.save(tmp_path / "fit", fit)
     assert (jp.lifetime(jp.load(tmp_path / "fit"), 40, load=40).quantile([0.05, 0.95]) == ends).all()
 
 
@@ -225,7 +225,7 @@ def test_a_users_function_is_fitted_predicts_and_is_saved(tmp_path):
     intercept, factor, exponent = fleet.states[::5].T
     life = jp.predict(fit, fleet, 25, paths=400)
     assert coverage(life, ((25 - intercept) / factor) ** (1 / exponent)) == pytest.approx(0.9, abs=0.04)
-    jp.save(fit, tmp_path / "fit")
+    jp.save(tmp_path / "fit", fit)
     assert (jp.predict(jp.load(tmp_path / "fit", like=model), fleet, 25, paths=400).p_never == life.p_never).all()
 
 
