@@ -52,6 +52,11 @@ class UnitState(NamedTuple):
         finite = library(self).isfinite(self.moments.mean)
         return ~sound if not is_traced(self) and finite.all() else ~(sound & finite.all(-1))
 
+    def is_misfit(self, readings: Quantity, scale: Scale) -> Quantity:
+        """Whether the readings are as unlikely as one that is 20 deviations out, with all the rest 6 out."""
+        internal = self.log_likelihood + readings * library(scale).log(scale.value)
+        return (internal < -200 - 20 * readings) & ~self.is_lost(readings)
+
     def status(self, readings: Quantity) -> Quantity:
         """What became of each unit's filter: `OK`, `DEGENERATE` or `DIVERGED`."""
         return library(self).where(self.is_lost(readings), int(Status.DIVERGED), belief_status(self.belief))

@@ -22,6 +22,7 @@ _JUMPS = (
     "The readings jump or drop to zero in a way that wear does not explain. They were used as they are: check them."
 )
 _MISDATED = "A row was left out, since its date is a placeholder such as 1970."
+_MISFIT = "The readings are all but impossible under the model. Look for a wild reading, or fit the model again."
 _MOST_WARNINGS = 5
 
 
@@ -33,7 +34,7 @@ def status_words(codes: Int[np.ndarray, " units"]) -> Shaped[np.ndarray, " units
 def unit_notes(metadata: UnitMetadata, codes: Int[np.ndarray, " units"]) -> Shaped[np.ndarray, " units"]:
     """All that befell each unit, of which its status tells only the gravest."""
     notes = np.full(len(metadata), "", object) if metadata.remarks is None else metadata.remarks.copy()
-    troubles = {_MISDATED: metadata.misdated, _JUNK: metadata.junk, _JUMPS: metadata.doubtful}
+    troubles = {_MISDATED: metadata.misdated, _JUNK: metadata.junk, _JUMPS: metadata.doubtful, _MISFIT: metadata.misfit}
     for sentence, units in (troubles | {text: codes == status for status, text in _SENTENCES.items()}).items():
         if units is not None and units.any():
             notes[units] = [f"{note} {sentence}".lstrip() for note in notes[units]]

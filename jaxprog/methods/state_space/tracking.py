@@ -1,5 +1,7 @@
 """Run a filter over a whole fleet, from the start or from where it left off."""
 
+import dataclasses
+
 import jax
 import numpy as np
 from jaxtyping import Float, Int, UInt32
@@ -8,6 +10,7 @@ from jaxprog.core.beliefs import Belief, Gaussian
 from jaxprog.core.filters.base import Filter
 from jaxprog.core.model import Model, Step
 from jaxprog.core.numerics.draws import Key
+from jaxprog.core.numerics.tracing import is_traced
 from jaxprog.core.parameters import to_internal
 from jaxprog.core.past_loads import PastLoads
 from jaxprog.core.scale import LEVEL, Scale
@@ -128,6 +131,8 @@ def track_fleet(
         return state.added_to(0.0 if before is None else before.log_likelihood, new_readings, scale)
 
     estimate = run(None, None if previous is None else previous.estimate)
+    if not is_traced(estimate) and (misfit := estimate.is_misfit(metadata.count, scale)).any():
+        metadata = dataclasses.replace(metadata, misfit=misfit)
     past = past_loads(rows, arrivals.since, None if previous is None else previous.past)
     state = FilterState(model, metadata, filter, scale, key, *estimate, past)
     return state, None if parameters is None else run(parameters, previous_draws)
