@@ -44,7 +44,7 @@ def draws(quick):
 def quantiles(quick):
     """Both start from the same particles. SciPy gets as few of them, and as loose a tolerance, as match our error."""
     model, units = jp.GammaProcess.from_paper(**TRUTH), 64 if quick else 10_000
-    state = jp.track(model, study(units).until(9.0))
+    state = jp.track(model, study(units).until(9.0), filter="particle")
     ours = jp.predict(model, state, STUDY_THRESHOLD).quantile(LEVELS)
     fast = seconds(lambda: jp.predict(model, state, STUDY_THRESHOLD).quantile(LEVELS))[1]
 

@@ -63,6 +63,11 @@ CASES = {
     "inverse-gaussian": Case(jp.InverseGaussianProcess(drift=1.0, **SPREADS), 20.0),
     "exponential": Case(jp.ExponentialPath(slope=1.0, slope_sd=0.1, growth=0.05, level_wander=0.1, noise_sd=0.2), 20.0),
     "exponential-decay": Case(jp.ExponentialDecay(amplitude_sd=0.02, rate=0.02, rate_sd=0.003, noise_sd=0.01), 0.7),
+    "path": Case(
+        jp.PathModel("power", response="log", slope=0.2, slope_sd=0.02, intercept_sd=0.1, noise_sd=0.05, stress=HEAT),
+        20.0,
+        True,
+    ),
     "battery": Case(jp.Battery(rate=0.03), 1.8),
     "capacitor": Case(
         jp.Capacitor(nominal_life=20.0, nominal_temp=50.0, ageing_temp="temp", reading_temp="temp"), 2.0, True

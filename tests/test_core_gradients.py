@@ -232,13 +232,14 @@ def test_life_and_forecast_through_particles_move_as_they_do_through_the_exact_f
 
 @pytest.mark.slow
 @pytest.mark.parametrize("threshold", [1.0, 1.5])
-def test_the_gamma_life_has_gradients_through_its_own_filter(threshold):
+@pytest.mark.parametrize("filter", ["quadrature", "particle"])
+def test_the_gamma_life_has_gradients_through_its_own_filters(threshold, filter):
     """Means over many keys, since one key's differences are noise. The first threshold is at the last reading."""
     model, readings = jp.GammaProcess(drift=1.0, **SPREADS), core.Readings(TIMES, 2 + TIMES)
 
     def results(z, key):
         moved = model.replace(drift=1 + z[0])
-        life = core.predict(moved, core.track(moved, readings, key=key), 10 * threshold + z[1])
+        life = core.predict(moved, core.track(moved, readings, filter=filter, key=key), 10 * threshold + z[1])
         return jnp.concatenate([life.quantile(0.5), life.p_failed])
 
     both = jax.jit(jax.vmap(lambda z, key: (results(z, key), jax.jacfwd(results)(z, key)), (None, 0)))

@@ -181,6 +181,23 @@ def test_a_nonlinear_path_matches_brute_force_quadrature():
 
 
 @pytest.mark.slow
+def test_a_long_record_in_bins_keeps_its_posterior():
+    times = np.linspace(0.1, 30, 300)
+    values = np.random.default_rng(0).normal(2.4 * np.expm1(-0.05 * times), 0.02)
+
+    def residuals(z):
+        prior = np.linalg.solve(np.linalg.cholesky([[0.04, -0.024], [-0.024, 0.09]]), z)
+        return np.append(prior, (values - 2 * np.exp(z[0]) * np.expm1(-0.08 * np.exp(z[1]) * times)) / 0.02)
+
+    best = optimize.least_squares(residuals, [0, 0])
+    sd = np.sqrt(np.diag(np.linalg.inv(best.jac.T @ best.jac)))
+    fleet = jp.Fleet.from_arrays(times, values)
+    state = jp.update(jp.track(SATURATING, fleet.until(15.05)), fleet)
+    assert np.abs((state.mean[0, 1:] - best.x) / sd).max() < 0.1
+    assert_allclose(np.sqrt(np.diag(state.covariance[0]))[1:], sd, rtol=0.03)
+
+
+@pytest.mark.slow
 def test_the_gradient_of_a_nonlinear_likelihood_matches_its_differences(x64):
     readings = core.Readings(TIMES, saturating_fleet(6)[0])
 
@@ -253,7 +270,7 @@ def test_a_reading_without_a_logarithm_spoils_nothing_else():
         (lambda: jp.PathModel(power, coefficients=[1, 1], coefficients_sd=[1]), r"shape \(2,\), not \(1,\)"),
         (lambda: jp.simulate(jp.PathModel(lambda age, c: jnp.ones(2), coefficients=[1]), TIMES), r"`path` returned"),
         (lambda: jp.fit(ROOT, jp.Fleet.from_arrays(TIMES, -root_fleet(4)[0]), screen=False), "most of the readings"),
-        (lambda: jp.track(jp.WienerProcess(), jp.Fleet.from_arrays([1], [1]), filter="iterated"), "is not one"),
+        (lambda: jp.track(jp.WienerProcess(), jp.Fleet.from_arrays([1], [1]), filter="path"), "is not one"),
     ],
 )
 def test_bad_input_is_named(call, message):

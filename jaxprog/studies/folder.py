@@ -16,6 +16,7 @@ from jaxprog.core.model import Model
 from jaxprog.core.names import unwrapped
 from jaxprog.core.numerics.draws import Key
 from jaxprog.errors import InputError, listing, warn
+from jaxprog.models.paths.model import PathModel
 from jaxprog.runtime.atomic import atomic_write
 from jaxprog.studies.chunks import Indices
 from jaxprog.studies.design import Cell, Design
@@ -27,6 +28,8 @@ from jaxprog.studies.runners import Finished
 FORMAT = 1
 _RECORD = "study.json"
 _CHUNKS = "chunk-*.npz"
+# Fields that an older record of a model lacks, with the values at which it is the same model.
+_GAINED = {"tracking": ("quadrature", "particle"), "clock": ({"type": "LinearClock"},)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,6 +107,8 @@ def _changes(name: str, old: Any, new: Any) -> Iterator[str]:
         return
     if isinstance(old, dict) and isinstance(new, dict):
         for field in old | new:
+            if field not in old and new[field] in _GAINED.get(field, ()):
+                continue
             yield from _changes(f"{name}.{field}".lstrip("."), old.get(field), new.get(field))
     elif name == "cells" and isinstance(old, list) and len(old) == len(new):
         for pair in zip(old, new, strict=True):
@@ -120,7 +125,8 @@ def _record(design: Design) -> dict[str, Any]:
         del record["uncertainty"]
     for name in ("model", "fit"):
         model = getattr(design, name)
-        if isinstance(model, Model) and any(map(callable, jax.tree.leaves(model, is_leaf=_is_function))):
+        parts = *jax.tree.leaves(model, is_leaf=_is_function), isinstance(model, PathModel) and model.path
+        if isinstance(model, Model) and any(map(callable, parts)):
             # A function's name says nothing of its code or of the variables that it reads. What it simulates does.
             fleet = pilot(model, design)
             drawn = (fleet.values, fleet.health, np.arctan(0 if design.threshold is None else fleet.remaining_life))  # type: ignore[arg-type]

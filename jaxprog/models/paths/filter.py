@@ -1,5 +1,6 @@
 """Track a path's coefficients on the scale of its response."""
 
+from functools import partial
 from typing import ClassVar
 
 import jax
@@ -7,60 +8,101 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxprog.core.beliefs import Belief, Gaussian
-from jaxprog.core.filters.gaussian import KalmanFilter, Spread, condition
+from jaxprog.core.filters.base import Filter
+from jaxprog.core.filters.gaussian import Spread, condition
 from jaxprog.core.model import Model, Reading, Step, Vector
 from jaxprog.core.numerics.matrices import matmul
-from jaxprog.core.numerics.special import safe_sqrt
-from jaxprog.core.numerics.vectorising import take_units
 from jaxprog.models.paths.effects import RandomEffects, as_path
+from jaxprog.models.paths.posterior import Responses, Scores, log_evidence, mode, state_at
 
-Number = Float[Array, ""]
-
-_ITERATIONS = 6
+_BINS = 16
 
 
-class IteratedFilter(KalmanFilter):
-    """The Kalman filter of a path model, which is exact if the path is linear in its random coefficients.
+class BinnedPosterior(Gaussian):
+    """The state of a nonlinear path, with the responses and the mode that it follows from."""
 
-    Any other is linearised about the posterior (García-Fernández et al. 2015), with its curvature taken as noise.
+    responses: Responses
+    scores: Scores
+
+    def moments(self) -> Gaussian:
+        return Gaussian(self.mean, self.covariance)
+
+
+class PathFilter(Filter):
+    """The Kalman filter of the response, which is exact, if the path is linear in its random coefficients.
+
+    A constant state never forgets a poor linearisation. So for any other path the readings are kept, merged into at
+    most 16 bins of age, and the posterior is found from all of them again at each reading.
     """
 
-    name: ClassVar[str] = "iterated"
+    name: ClassVar[str] = "path"
 
     def unrolls(self, model: Model) -> bool:
-        return isinstance(model, RandomEffects) and model.is_linear
+        return _checked(model).is_linear
+
+    def floats(self, dim: int) -> int:
+        return super().floats(dim) + _BINS * (dim + 3)
+
+    def init(self, model: Model, key: PRNGKeyArray) -> Gaussian:
+        prior = model.initial()
+        if _checked(model).is_linear:
+            return prior
+        return BinnedPosterior(
+            prior.mean, prior.covariance, Responses(*jnp.zeros((3, _BINS))), jnp.zeros(model.dim - 1)
+        )
 
     def step(
         self, model: Model, belief: Belief, step: Step, value: Reading, key: PRNGKeyArray
     ) -> tuple[Gaussian, Float[Array, ""]]:
-        path = as_path(model, "The iterated filter", 'Use filter="particle" or "unscented".')
-        prior, seen = Spread.of(belief.moments()), ~jnp.isnan(value)
+        path, seen = _checked(model), ~jnp.isnan(value[0])
         response = path.to_response(jnp.where(seen, value, 1))
-        if path.is_linear:
+        if isinstance(belief, BinnedPosterior):
+            after, density = _refitted(path, belief, step.time, response[0])
+        else:
+            prior = Spread.of(belief.moments())
             expected, slope = jax.value_and_grad(path.path_at)(prior.mean, step.time)
             reading = Spread(expected[None], matmul(prior.rows, slope)[:, None])
-        else:
-            reading = _linearised(path, prior, step.time, response[0], seen[0])
-        joint = prior.joined(reading.plus_noise(jnp.array([path.noise_sd])))
-        after, density = condition(joint, jnp.where(seen, response, jnp.nan))
-        return after, density + path.log_jacobian(response[0]) * seen[0]
+            after, density = condition(prior.joined(reading.plus_noise(jnp.array([path.noise_sd]))), response)
+        density += path.log_jacobian(response[0])
+        return jax.tree.map(partial(jnp.where, seen), after, belief), jnp.where(seen, density, 0)
+
+    def smooth(self, model: Model, beliefs: Belief, steps: Step, key: PRNGKeyArray, split: bool) -> Gaussian:
+        """The coefficients never change, so the last estimate holds at every row."""
+        return jax.tree.map(lambda column: jnp.broadcast_to(column[-1], column.shape), beliefs.moments())
 
 
-def _linearised(model: RandomEffects, prior: Spread, age: Number, response: Number, seen: Array) -> Spread:
-    """The response as linear in the prior's deviations, with further rows for what a line leaves out."""
+def _checked(model: Model) -> RandomEffects:
+    return as_path(model, "The path filter", 'Use filter="particle" or "unscented".')
 
-    def path(scores: Vector) -> Number:
-        return model.path_at(prior.mean + matmul(scores, prior.rows), age)
 
-    def improve(carry: tuple[Vector, Array], _: None) -> tuple[tuple[Vector, Array], Spread]:
-        centre, covariance = carry
-        (value, slope), bend = jax.value_and_grad(path)(centre), matmul(jax.hessian(path)(centre), covariance)
-        expected = value + jnp.trace(bend) / 2 - jnp.sum(slope * centre)
-        curvature = safe_sqrt(jnp.sum(bend * bend.T) / 2)
-        variance = jnp.sum(slope**2) + curvature**2 + model.noise_sd**2
-        gain = seen * slope / jnp.where(variance > 0, variance, 1)
-        following = gain * (response - expected), jnp.eye(len(slope)) - jnp.outer(gain, slope)
-        return following, Spread(expected[None], jnp.append(slope, curvature)[:, None])
+def _refitted(
+    model: RandomEffects, before: BinnedPosterior, age: Float[Array, ""], response: Float[Array, ""]
+) -> tuple[Gaussian, Float[Array, ""]]:
+    """The belief with one more response, and the log density of that."""
+    responses = jax.tree.map(jnp.append, before.responses, Responses(age, response, jnp.ones(())))
+    scores = mode(model, responses, before.scores)
+    state = state_at(scores, model, responses)
+    density = log_evidence(scores, model, responses) - log_evidence(before.scores, model, before.responses)
+    return BinnedPosterior(state.mean, state.covariance, _merged(model, state.mean, responses), scores), density
 
-    start = jnp.zeros_like(prior.mean), jnp.eye(len(prior.mean))
-    return take_units(jax.lax.scan(improve, start, length=_ITERATIONS)[1], -1)
+
+def _merged(model: RandomEffects, x: Vector, responses: Responses) -> Responses:
+    """With the two nearest entries made one. Their errors about the path are averaged, so that its bend is kept."""
+    ages, _, counts = responses
+    position, fixed = jnp.arange(len(ages) - 1), jax.lax.stop_gradient(ages)
+    # Paths bend most when young, so distance is relative to age. An empty entry goes first.
+    distance = jnp.diff(fixed) / (fixed[1:] + 0.2 * fixed[-1] + 1e-30)
+    cost = distance**2 * counts[:-1] * counts[1:] / jnp.maximum(counts[:-1] + counts[1:], 1)
+    first = jnp.argmin(jnp.where(counts[:-1] > 0, cost, -1))
+
+    pair = Responses(*(jnp.stack([column[first], column[first + 1]]) for column in responses))
+    shares = pair.counts / jnp.maximum(pair.counts.sum(), 1)
+    age = jnp.sum(shares * pair.ages)
+    on_path = jax.vmap(model.path_at, (None, 0))(x, jnp.append(pair.ages, age))
+    joined = age, on_path[2] + jnp.sum(shares * (pair.means - on_path[:2])), pair.counts.sum()
+    return Responses(
+        *(
+            jnp.where(position == first, entry, jnp.where(position < first, column[:-1], column[1:]))
+            for column, entry in zip(responses, joined, strict=True)
+        )
+    )

@@ -21,7 +21,7 @@ from jaxprog.core.readings import Rows
 from jaxprog.core.scale import PER_TIME, RATE, VALUE, Quantity, Scalar
 from jaxprog.errors import InputError, check_choice
 from jaxprog.models.paths.effects import RandomEffects
-from jaxprog.models.paths.filter import IteratedFilter
+from jaxprog.models.paths.filter import PathFilter
 from jaxprog.models.paths.law import LineLaw
 from jaxprog.models.paths.likelihood import MixedEffects
 from jaxprog.models.paths.shapes import SHAPES
@@ -106,7 +106,7 @@ class PathModel(RandomEffects):
 
     @property
     def default_filter(self) -> str:  # type: ignore[override]
-        return IteratedFilter.name if self.noise_shape is None else "particle"
+        return PathFilter.name if self.noise_shape is None else "particle"
 
     @property
     def has_users_code(self) -> bool:
