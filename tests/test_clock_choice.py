@@ -6,7 +6,8 @@ import pytest
 import jaxprog as jp
 from jaxprog import core
 
-TIMES = np.arange(1.0, 13)
+# Only early readings tell a power from an exponential that levels off.
+TIMES = np.array([0.05, 0.3, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12])
 
 
 def wiener(clock, units=24, noise=0.05):

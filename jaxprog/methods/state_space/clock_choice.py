@@ -1,5 +1,7 @@
 """Settle a model's `AutoClock` before it is fitted to a fleet."""
 
+import dataclasses
+
 import jax
 import numpy as np
 
@@ -16,6 +18,8 @@ from jaxprog.runtime.compilation import call_compiled
 _MOST_UNITS = 512
 # Two ages fix a line, and a third is met exactly by any bend.
 _LEAST_AGES = 4
+# A gradient of the whole log-likelihood that is far too small to change the choice.
+_CLOSE_ENOUGH = 0.05
 
 
 def with_clock_chosen(problem: Problem, fitter: Fitter, key: Key) -> tuple[Problem, tuple[str, ...]]:
@@ -33,6 +37,7 @@ def with_clock_chosen(problem: Problem, fitter: Fitter, key: Key) -> tuple[Probl
     if not isinstance(fitter, MaximumLikelihood):  # EM's many small steps would find the same maxima.
         own = fitter_for(model, None)
         fitter = own if isinstance(own, MaximumLikelihood) else MaximumLikelihood()
+    fitter = dataclasses.replace(fitter, tolerance=max(fitter.tolerance, _CLOSE_ENOUGH / sample.usable.sum()))
     with jax.enable_x64(True):
         given = fitter, to_internal(model, problem.scale), problem.free, readings, key
         scores = np.asarray(call_compiled(clock_scores, *given))
