@@ -52,6 +52,7 @@ def falling_gamma(rng, units):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Unit .* not new")  # The screen may flag one unit in a hundred.
 def test_the_named_gamma_model_covers_wear_that_slows_down():
     rng = np.random.default_rng(0)
     (training, _), (fleet, ends) = falling_gamma(rng, 150), falling_gamma(rng, 2000)
