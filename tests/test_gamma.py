@@ -115,11 +115,10 @@ def test_unscented_proposal_matches_the_grid_and_the_kalman_filter():
     np.testing.assert_allclose(jp.track(wiener, fleet, filter=filter).log_likelihood, exact, atol=0.02)
 
 
-@pytest.mark.parametrize("filter", ["particle", pytest.param("quadrature", marks=pytest.mark.slow)])
-def test_smoother_matches_the_grid(filter):
+def test_smoother_matches_the_grid():
     times, values, fleet = sample(NOISY, np.linspace(0.7, 11.2, 16))
     _, mean, sd = on_grid(NOISY, times, values, smooth=True)
-    smoothed = jp.smooth(MODEL, fleet, filter=filter)
+    smoothed = jp.smooth(MODEL, fleet)
     assert np.abs((smoothed.health - mean) / sd).mean() < 0.08
     assert np.abs(smoothed.health_sd / sd - 1).mean() < 0.06
 

@@ -59,7 +59,7 @@ def table_i(quick, em):
         tolerance = 3.5 * product * errors[1] / truth["kappa"]
         yield Row(f"{label} lambda exp(a)", ours["lam"] * np.exp(ours["a"]), lam * np.exp(a), product, tolerance)
         yield Row(f"{label} its estimate", ours["noise_variance"], variance, noise, 3.5 * errors[2])
-        smoothed = jp.smooth(fit, jp.Fleet.from_arrays(times, values), filter="particle").health
+        smoothed = jp.smooth(fit, jp.Fleet.from_arrays(times, values)).health
         yield Row(f"{label} RMSE", np.sqrt(np.mean((smoothed - health) ** 2)), rmse, errors[3], 3.5 * errors[4])
         reached = reference.log_likelihood(ours, times, values)
         greatest = reference.greatest_log_likelihood(truth, times, values, iterations=1 if quick else 25)

@@ -111,6 +111,11 @@ class Model(Parametric):
         return len(self.state_dimensions) or len(self.initial().mean)
 
     @property
+    def default_smoother(self) -> str:
+        """The filter whose smoother is used where none is given."""
+        return self.default_filter
+
+    @property
     def step_normals(self) -> int:
         """How many standard normal draws enter `advance`, for noise that is not additive."""
         return 0

@@ -82,7 +82,8 @@ def smooth(
 ) -> Smoothed:
     """Estimate each unit's state at every row from all of its readings, earlier and later."""
     model = model_and_draws(model)[0]
-    return call_jitted(_smooth, model, filter_for(model, filter), key_words(key), readings)
+    filter = filter_for(model, model.default_smoother if filter is None else filter)
+    return call_jitted(_smooth, model, filter, key_words(key), readings)
 
 
 def tracked_state(

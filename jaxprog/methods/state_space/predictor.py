@@ -44,6 +44,7 @@ class Filtered(Predictor):
         return track_fleet(self.model, state.filter, fleet, state.key, state)[0]
 
     def history(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None, smooth: bool = False) -> History:
+        filter = self.model.default_smoother if smooth and filter is None else filter
         return fleet_history(self.model, filter_for(self.model, filter), fleet, key, smooth)
 
     def predict(self, state: FilterState | UncertainState, options: PredictionOptions) -> RemainingLife:
