@@ -8,10 +8,14 @@ is imported with the package, since most of the others load PyArrow.
 
 import os
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.ragged import Start
 from jaxprog.io.reading.request import Column, DateOrder, Layout, Request
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def read(
@@ -35,7 +39,8 @@ def read(
     in the fleet's `notes`.
 
     Args:
-        unit, time, value, loads: columns, by header or by number from 1. Several values are channels. By default
+        unit, time, value, loads: columns, by header or by number from 1. Several values are channels, and
+            value="*" takes every column of numbers that no other option names. By default
             every other column of numbers is a load. time="row" counts each unit's rows from 1, and unit="file"
             or "sheet" takes each file or sheet for one unit.
         facts: columns that group units, such as lot or maker. By default, unless `loads` is given, every other column
@@ -68,3 +73,21 @@ def read_thresholds(path: str | os.PathLike) -> dict[str, str]:
     request = Request(path)
     with request.blamed():
         return thresholds_in(request)
+
+
+def read_events(
+    path: str | os.PathLike,
+    *,
+    unit: str | None = None,
+    time: str | None = None,
+    sheet: str | int | None = None,
+    dates: DateOrder | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> "pd.DataFrame":
+    """Read a maintenance log for `Fleet.with_events` from text, Excel or Parquet. The options are as in `read`."""
+    from jaxprog.io.reading.events import events_in
+
+    request = Request(path, unit, time, sheet=sheet, dates=dates, decimal=decimal, encoding=encoding)
+    with request.blamed():
+        return events_in(request)
