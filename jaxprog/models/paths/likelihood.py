@@ -1,0 +1,44 @@
+"""The likelihood of a path model, with each unit's coefficients integrated out."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxprog.core.fitting.likelihood import MaximumLikelihood
+from jaxprog.core.model import Model
+from jaxprog.core.numerics.vectorising import take_units
+from jaxprog.core.purity import refuse_host_randomness
+from jaxprog.core.readings import Rows
+from jaxprog.models.paths.effects import RandomEffects, as_path
+from jaxprog.models.paths.posterior import Responses, log_evidence, mode
+
+
+class MixedEffects(MaximumLikelihood):
+    """Maximise a path model's marginal likelihood by L-BFGS. It is exact for a linear path, and otherwise Laplace's.
+
+    Attributes:
+        iterations: the most evaluations of the likelihood.
+        tolerance: stop when no gradient of the log-likelihood per reading is larger.
+    """
+
+    filter: None = eqx.field(default=None, init=False, repr=False)
+
+    name: ClassVar[str] = "mixed-effects"
+
+    def log_likelihoods(self, model: Model, readings: Rows, key: PRNGKeyArray) -> Float[Array, " units"]:
+        path = as_path(model, "The mixed-effects method", 'Use method=jp.MaximumLikelihood(filter="unscented").')
+        steps = jax.vmap(path.steps)(readings)
+        path.check_reading(readings.value[0, 0], take_units(steps, (0, 0)))
+        refuse_host_randomness(path, take_units(steps, (0, 0)))
+        return jax.vmap(_log_likelihood, (None, 0, 0))(path, steps.time, readings.value[..., 0])
+
+
+def _log_likelihood(model: RandomEffects, ages: Float[Array, " rows"], values: Float[Array, " rows"]) -> Array:
+    seen = ~jnp.isnan(values)
+    response = jnp.where(seen, model.to_response(jnp.where(seen, values, 1)), 0)
+    responses = Responses(ages, response, seen.astype(float))
+    scores = mode(model, responses, jnp.zeros(model.dim - 1))
+    return log_evidence(scores, model, responses) + model.log_jacobian(response).sum()
