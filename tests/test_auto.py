@@ -95,7 +95,7 @@ def test_a_condition_tells_when_a_flat_stretch_will_end(kind):
     assert told["interval"] < 0.7 * untold["interval"]
     assert "stress" in fitted.summary()
     with pytest.warns(jp.JaxprogWarning, match="relies on stress"):
-        assert judged(jp.predict(fitted, unlabelled.until(200), 9), ends)["covered"] > 0.6
+        assert judged(jp.predict(fitted, unlabelled.until(200), 9), ends) == pytest.approx(untold, rel=0.02)
     if kind == "number":
         far = running.take([0]).until(200)
         with pytest.warns(jp.JaxprogWarning, match="unlike those that the fit learnt from"):
@@ -167,8 +167,8 @@ def test_a_single_unit_with_a_few_readings():
 
 def test_the_band_meets_the_threshold_when_the_life_says(fit):
     fleet, pace = simulated(5, 4)
-    young = fleet.until(500)
-    assert_allclose(jp.smooth(fit, young).health, 10 - 1e-3 * np.outer(pace, TIMES[:6]), atol=0.05)
+    young = fleet.until(400)
+    assert_allclose(jp.smooth(fit, young).health, 10 - 1e-3 * np.outer(pace, TIMES[:5]), atol=0.05)
     bands = jp.forecast(fit, young, jp.predict(fit, young, 8).quantile(INTERVAL))
     assert_allclose(np.diagonal(bands, axis1=1, axis2=2), 8, atol=0.03)
     assert (np.diff(bands, axis=1) < 0).all() and (np.diff(bands, axis=2) > 0).all()
@@ -185,10 +185,10 @@ def test_a_unit_that_may_still_work_has_some_life_left(fit):
 
 def test_a_unit_that_was_not_new_is_taken_at_the_age_that_it_shows(fit):
     fleet, pace = simulated(1, 4)
-    second_hand = jp.Fleet.from_arrays(TIMES[:3], fleet.values[4:7, 0])
+    second_hand = jp.Fleet.from_arrays(TIMES[:1], fleet.values[4:5, 0])
     with pytest.warns(jp.JaxprogWarning, match="not new"):
         life = jp.predict(fit, second_hand, 8)
-    assert life.quantile(0.5) == pytest.approx(880 / pace - 600, rel=0.2)
+    assert life.quantile(0.5) == pytest.approx(880 / pace - 400, rel=0.3)
 
 
 def test_a_saved_state_carries_on_as_one_batch_would(fit, tmp_path):

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.ragged import Labels
 
-_NEW_CATEGORY = -1
+NEW_CATEGORY = -1
 
 
 class LoadColumns(NamedTuple):
@@ -42,4 +42,4 @@ class LoadColumns(NamedTuple):
 
 def _ranks(load: Float[np.ndarray, " rows"], codes: Float[np.ndarray, " levels"]) -> Float[np.ndarray, " rows"]:
     """Codes are large and may lie close together, so their spread would be lost in float32."""
-    return np.where(np.isin(load, codes), np.searchsorted(codes, load), np.where(np.isnan(load), np.nan, _NEW_CATEGORY))
+    return np.where(np.isin(load, codes), np.searchsorted(codes, load), np.where(np.isnan(load), np.nan, NEW_CATEGORY))

@@ -1,6 +1,7 @@
 """The predictor that `auto` fits, on a `Fleet` and in the user's units."""
 
 import dataclasses
+import itertools
 from typing import Any
 
 import equinox as eqx
@@ -23,7 +24,7 @@ from jaxprog.data.padding import map_fleet, padded
 from jaxprog.data.ragged import PerUnit
 from jaxprog.errors import InputError, listing, warn
 from jaxprog.methods.auto import bands
-from jaxprog.methods.auto.columns import LoadColumns
+from jaxprog.methods.auto.columns import NEW_CATEGORY, LoadColumns
 from jaxprog.methods.auto.features.conditions import Conditions
 from jaxprog.methods.auto.features.reference import Reference
 from jaxprog.methods.auto.features.trends import Snapshot, Trends, follow, smoothed, snapshot
@@ -42,9 +43,8 @@ from jaxprog.runtime.compilation import compiled_hastily
 # Cases are padded to a batch of one of these sizes, so that predictions share a few programs.
 _FEW_CASES, _MANY_CASES = 128, 1024
 _FORECAST_UNITS = 1024
-# A load matters if it explains this share of the variation between units. So many standard deviations from the
-# training units' mean, it is outside what the network has learnt to extrapolate to.
-_MATTERS, _STRANGE_LOAD = 0.1, 4.0
+# The network has not learnt to extrapolate to a load this many standard deviations from the training units' mean.
+_STRANGE_LOAD = 4.0
 
 
 class PriorFittedState(State):
@@ -67,6 +67,7 @@ class PriorFitted(Predictor):
         extent: what the training fleet showed, by which wear and age are scaled.
         weights: the network's. They are kept with the fit, so that it predicts the same once others are shipped.
         levels, learnt: the grid of wear, and what was learnt at each level.
+        blind: `conditions` and `learnt` without any loads, for units that lack one that matters; None if none does.
     """
 
     extent: Extent
@@ -76,6 +77,7 @@ class PriorFitted(Predictor):
     conditions: Conditions = eqx.field(repr=False)
     levels: Float[np.ndarray, " levels"] = eqx.field(repr=False)
     learnt: AtLevel = eqx.field(repr=False)
+    blind: tuple[Conditions, AtLevel] | None = eqx.field(repr=False)
 
     @property
     def name(self) -> str:  # type: ignore[override]
@@ -167,12 +169,19 @@ class PriorFitted(Predictor):
 
     def _now(self, state: PriorFittedState) -> Snapshot:
         """The units as the network takes them. One without readings may have aged all the same."""
-        lacking = np.isnan(state.now.load[state.now.readings > 0]).any(0) & (self.conditions.explained > _MATTERS)
-        if lacking.any():
+        if (lacking := self._lacking(state.now)[state.now.readings > 0].any(0)).any():
             names = listing(np.array(self.columns.names)[lacking])
-            warn(f"The fit relies on {names}, which some of these units lack. Their intervals are wider for it.")
+            warn(
+                f"The fit relies on {names}, which some of these units lack or have a new level of. They are predicted"
+                " without any loads, as if drawn from the training fleet."
+            )
         # The metadata's time is the age since new, which a screen may have inferred. The state's is the user's own.
         return state.now._replace(age=(state.metadata.time / self.extent.age).astype(state.now.age.dtype))
+
+    def _lacking(self, units: Snapshot) -> Bool[np.ndarray, "units loads"]:
+        """The loads that matter, and that a unit has no value of or a category that the fit did not see."""
+        load = np.asarray(units.load)
+        return self.conditions.matters & (np.isnan(load) | (self.conditions.categorical & (load == NEW_CATEGORY)))
 
     def _sd(self, units: Snapshot) -> np.ndarray:
         """Of the estimate of wear."""
@@ -184,7 +193,7 @@ class PriorFitted(Predictor):
     def _is_strange(self, units: Snapshot, level: PerUnit) -> Bool[np.ndarray, " units"]:
         """Whether the question lies outside those that the network was trained on."""
         conditions, blur = self.conditions, float(self.reference.start_sd + self.reference.noise)
-        watched = (conditions.explained > _MATTERS) & ~conditions.categorical
+        watched = conditions.matters & ~conditions.categorical
         far_loads = watched & (np.abs(units.mean_load - conditions.mean) > _STRANGE_LOAD * conditions.sd)
         return far_loads.any(1) | (level > FURTHEST_LEVEL) | (np.maximum(level, blur) < self.levels[0] / 2)
 
@@ -193,11 +202,14 @@ class PriorFitted(Predictor):
         """`life_quantiles` from the two levels of the grid that lie around each unit's, weighted by their nearness."""
         position = np.interp(level, self.levels, np.arange(len(self.levels))).round(4)
         log_lives, shared = np.zeros((len(level), len(SCORES))), np.zeros(len(level))
-        for index in np.union1d(np.floor(position), np.ceil(position)).astype(int):
+        indices, lacks = np.union1d(np.floor(position), np.ceil(position)).astype(int), self._lacking(units).any(1)
+        for index, is_blind in itertools.product(indices, (False, True)):
             nearness = 1 - np.abs(position - index)
-            near = np.flatnonzero(nearness > 0)
+            if not (near := np.flatnonzero((nearness > 0) & (lacks == is_blind))).size:
+                continue
+            conditions, learnt = self.blind if is_blind and self.blind else (self.conditions, self.learnt)
             batch = np.resize(near, max(len(near), _FEW_CASES if len(level) <= _FEW_CASES else _MANY_CASES))
-            fitted = self.weights, self.reference, self.conditions, take_units(self.learnt, index)
+            fitted = self.weights, self.reference, conditions, take_units(learnt, index)
             items = take_units((units, level), batch)
             found = map_units(life_quantiles, fitted, items, floats_per_unit=2000, description="Predicting")
             log_lives[near] += nearness[near, None] * found.log_lives[: len(near)]

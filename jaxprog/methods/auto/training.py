@@ -12,8 +12,10 @@ from jaxprog.data.thresholds import Threshold, limits
 from jaxprog.data.timeline import up_to_last_reading
 from jaxprog.errors import listing
 from jaxprog.methods.auto.columns import LoadColumns
+from jaxprog.methods.auto.features.conditions import Conditions
 from jaxprog.methods.auto.features.records import Record, record
-from jaxprog.methods.auto.learning import FURTHEST_LEVEL, learn
+from jaxprog.methods.auto.features.reference import Reference
+from jaxprog.methods.auto.learning import FURTHEST_LEVEL, AtLevel, learn
 from jaxprog.methods.auto.network.layers import shipped_weights
 from jaxprog.methods.auto.predictor import PriorFitted, scale_of
 from jaxprog.methods.auto.summary import details_of
@@ -46,9 +48,13 @@ def fit_network(fleet: Fleet, extent: Extent, threshold: Threshold | None) -> Fi
     used = up_to_last_reading(columns.aligned(sample))
     records = _records(used, extent, levels)
     in_turn = not side_by_side() or len(records.real) > _SIDE_BY_SIDE
-    fitted = call_compiled(learn, weights, records, columns.categorical, levels, in_turn)
-    reference, conditions, learnt = jax.device_get(fitted)
-    model = PriorFitted(extent, columns, weights, reference, conditions, levels, learnt)
+
+    def learnt_from(records: Record) -> tuple[Reference, Conditions, AtLevel]:
+        return jax.device_get(call_compiled(learn, weights, records, columns.categorical, levels, in_turn))
+
+    reference, conditions, learnt = learnt_from(records)
+    blind = learnt_from(records.without_loads())[1:] if conditions.matters.any() else None
+    model = PriorFitted(extent, columns, weights, reference, conditions, levels, learnt, blind)
 
     reached, notes = np.isfinite(records.lives[: len(used)]).sum(0), []
     if unused := fleet.labels.channels[1:]:

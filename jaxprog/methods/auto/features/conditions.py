@@ -16,7 +16,9 @@ RANK = 24
 # The relevance of each load is judged on at most this many units.
 _MOST_JUDGED = 256
 # Numeric loads are clipped at this many standard deviations.
-FURTHEST_LOAD = 6
+_FURTHEST_LOAD = 6
+# A load matters if it explains this share of the variation between units.
+_MATTERS = 0.1
 # The factorisation stops once no unit has more of the kernel's variance left than this.
 _TOLERANCE = 2e-3
 
@@ -41,9 +43,13 @@ class Conditions(NamedTuple):
     pivots: Float[Array, "rank loads"]
     projection: Float[Array, "rank rank"]
 
+    @property
+    def matters(self) -> Bool[Array, " loads"]:
+        return self.explained > _MATTERS
+
     def standardised(self, unit: Snapshot) -> Loads:
         """A missing number counts as the mean. A missing category stays NaN, and so equals no other."""
-        numbers = jnp.clip(jnp.nan_to_num((unit.mean_load - self.mean) / self.sd), -FURTHEST_LOAD, FURTHEST_LOAD)
+        numbers = jnp.clip(jnp.nan_to_num((unit.mean_load - self.mean) / self.sd), -_FURTHEST_LOAD, _FURTHEST_LOAD)
         return jnp.where(self.categorical, unit.load, numbers)
 
     def kernel(self, a: Loads, b: Loads) -> Number:

@@ -45,6 +45,10 @@ class Record(NamedTuple):
         """Each unit of a fleet at its last reading."""
         return take_units(self.knots, np.s_[:, -1])
 
+    def without_loads(self) -> "Record":
+        missing = self.knots.load + np.nan
+        return self._replace(knots=self.knots._replace(load=missing, mean_load=missing))
+
 
 def record(levels: Float[Array, " levels"], readings: Rows) -> Record:
     """One unit's record. Its wear is the running median of three readings, so a lone spike is not a failure."""
