@@ -21,7 +21,7 @@ def fit(
     threshold: OptionalThreshold = None,
     events: EventsOption = None,
 ) -> None:
-    """Fit a model to the units in FILE. With a threshold, auto weighs its models by how well they predict life."""
+    """Fit a model to the units in FILE. With a threshold, auto learns the time to exactly that level."""
     model, fleet = choice.build(), reader.read(file, events, sensors=events is not None and threshold is None)
     if out is not None and out.exists() and file.exists() and out.samefile(file):
         raise InputError(f"--out {out} would overwrite the readings. Give another name.")
