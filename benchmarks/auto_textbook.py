@@ -1,11 +1,11 @@
-"""`auto` on simulated textbook fleets, which share no code with the generator that it was trained on.
+"""`auto` on simulated textbook fleets, which are not drawn from the generator that it was trained on.
 
     python -m benchmarks.auto_textbook [--fleets 20] [CASE ...]
 
 Wear reaches the threshold 1 at about age 1. Each fleet is fitted afresh, and predicts 60 other units from a quarter, a
-half and three quarters of that age, unless the case says otherwise. Lives are capped at three median lives.
+half and three quarters of that age, unless the case says otherwise. Lives are capped at 3.
 
-    interval   the 90% interval score of true life, in % of the median life
+    interval   the 90% interval score of true life, in % of that age
     exact      the same for a Wiener process with the true parameters, where that is the truth
     covered    the share of true lives in the 90% interval
     ok         the share of rows whose status is ok
@@ -20,9 +20,10 @@ import numpy as np
 import pandas as pd
 
 import jaxprog as jp
+from benchmarks.fleets import crossings
 from benchmarks.trial import CUTS, LEVELS, scores
 
-TESTED = 60
+TESTED, THRESHOLD = 60, 1.0
 AGES = np.linspace(0, 8, 3201)
 STEP = AGES[1]
 
@@ -42,7 +43,6 @@ class Case(NamedTuple):
     units: int = 30
     end: float = 1.5
     readings: int = 25
-    threshold: float = 1.0
     itself: bool = False
     exact: dict | None = None
 
@@ -114,13 +114,13 @@ def one_fleet(rng, case):
 
     training, tested = np.s_[: case.units], np.s_[: case.units] if case.itself else np.s_[case.units :]
     running = fleet(tested) if case.itself else fleet(tested).until(np.resize(CUTS, TESTED))
-    life = jp.predict(jp.fit("auto", fleet(training), threshold=case.threshold), running, case.threshold)
-    past = wear[tested] >= case.threshold
+    life = jp.predict(jp.fit("auto", fleet(training), threshold=THRESHOLD), running, THRESHOLD)
+    lives = crossings(np.broadcast_to(AGES, wear.shape), wear, THRESHOLD)[tested]
     table = pd.DataFrame(life.quantile(LEVELS), columns=["low", "median", "high"])
-    table = table.assign(truth=np.where(past.any(1), AGES[past.argmax(1)] - STEP / 2, np.inf) - life.time)
+    table = table.assign(truth=lives - life.time)
     if case.exact:
         model = jp.WienerProcess(**case.exact, noise_sd=max(case.noise, 1e-4))
-        table[["exact low", "exact median", "exact high"]] = jp.predict(model, running, case.threshold).quantile(LEVELS)
+        table[["exact low", "exact median", "exact high"]] = jp.predict(model, running, THRESHOLD).quantile(LEVELS)
     return table.assign(ok=life.status == "ok")[table.truth > 0]
 
 
