@@ -58,6 +58,12 @@ class UnitMetadata:
     def __len__(self) -> int:
         return len(self.units)
 
+    def same_as(self, earlier: "UnitMetadata") -> bool:
+        """Whether nothing has arrived since an earlier record."""
+        pairs = [(getattr(self, name), getattr(earlier, name)) for name in ("time", "count", "junk", "status")]
+        pairs += [(getattr(self.tail, name), getattr(earlier.tail, name)) for name in ("offsets", "time", "loads")]
+        return all(np.array_equal(one, other, equal_nan=True) for one, other in pairs)
+
     @cached_property
     def doubtful(self) -> Bool[np.ndarray, " units"]:
         """Whether the readings jump, or drop out, in a way that wear does not explain."""

@@ -71,7 +71,8 @@ def predict(
         table = (life if fleets[0].events is None else given_events(life, fleets[0].events)).to_frame()
         # The state is saved last, so a run that fails leaves it as it was.
         if state is not None:
-            jp.save(state, tracked)
+            if known is None or not tracked.record.same_as(known.record):
+                jp.save(state, tracked)
             new = tracked.record.count.sum() - (0 if known is None else known.record.count.sum())
             tell(f"State saved to {state}; units: {len(table)}, new readings: {new}")
     show(table, format)
