@@ -147,7 +147,7 @@ def test_thresholds_beyond_the_data():
     assert "No training unit has reached" in fitted.notes[0]
     assert_allclose(jp.predict(fitted, fleet, 7).quantile(0.5) + 1500, 3000 / pace, rtol=0.1)
     with pytest.warns(jp.JaxprogWarning, match="far beyond anything observed"):
-        assert judged(jp.predict(fitted, fleet, -10), 20_000 / pace)["covered"] > 0.7
+        assert judged(jp.predict(fitted, fleet, -5), 15_000 / pace)["covered"] > 0.7
     with pytest.warns(jp.JaxprogWarning, match="far beyond anything observed|unlike those that the fit learnt from"):
         life = jp.predict(fitted, fleet, -1000)
     assert set(life.status) == {"doubtful"}

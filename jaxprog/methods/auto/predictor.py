@@ -28,7 +28,7 @@ from jaxprog.methods.auto.columns import NEW_CATEGORY, LoadColumns
 from jaxprog.methods.auto.features.conditions import Conditions
 from jaxprog.methods.auto.features.reference import Reference
 from jaxprog.methods.auto.features.trends import Snapshot, Trends, follow, smoothed, snapshot
-from jaxprog.methods.auto.learning import FURTHEST_LEVEL, AtLevel, LifeQuantiles, life_quantiles
+from jaxprog.methods.auto.learning import AtLevel, LifeQuantiles, life_quantiles
 from jaxprog.methods.auto.messages import refuse_filter, refuse_load, warn_if_away, warn_if_far
 from jaxprog.methods.auto.network.layers import Weights
 from jaxprog.methods.paths import Extent
@@ -45,6 +45,8 @@ _FEW_CASES, _MANY_CASES = 128, 1024
 _FORECAST_UNITS = 1024
 # The network has not learnt to extrapolate to a load this many standard deviations from the training units' mean.
 _STRANGE_LOAD = 4.0
+# Beyond this many times the wear that was seen, the answer rests on the prior's shapes more than on the data.
+_STRANGE_LEVEL = 10.0
 
 
 class PriorFittedState(State):
@@ -191,11 +193,11 @@ class PriorFitted(Predictor):
         )
 
     def _is_strange(self, units: Snapshot, level: PerUnit) -> Bool[np.ndarray, " units"]:
-        """Whether the question lies outside those that the network was trained on."""
+        """Whether the question lies too far from the training fleet for the answer to be trusted."""
         conditions, blur = self.conditions, float(self.reference.start_sd + self.reference.noise)
         watched = conditions.matters & ~conditions.categorical
         far_loads = watched & (np.abs(units.mean_load - conditions.mean) > _STRANGE_LOAD * conditions.sd)
-        return far_loads.any(1) | (level > FURTHEST_LEVEL) | (np.maximum(level, blur) < self.levels[0] / 2)
+        return far_loads.any(1) | (level > _STRANGE_LEVEL) | (np.maximum(level, blur) < self.levels[0] / 2)
 
     @compiled_hastily()
     def _quantiles(self, units: Snapshot, level: PerUnit) -> LifeQuantiles:
