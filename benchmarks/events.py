@@ -78,7 +78,8 @@ def main():
     names = options.sets or list(index.index)
     warnings.simplefilter("ignore", jp.JaxprogWarning)
     if options.cost:
-        return cost(names[0], index.loc[names[0]])
+        cost(names[0], index.loc[names[0]])
+        return
     table = pd.DataFrame({name: scores(name, index.loc[name]) for name in names}).T
     print(
         table.round(3), f"Brier score / best peer {np.exp(np.log(table.ratio).mean()):.2f} (geometric mean)", sep="\n"

@@ -11,6 +11,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import jaxprog as jp
 from jaxprog.core.names import named_classes
@@ -20,6 +21,7 @@ from jaxprog.studies.folder import FORMAT
 
 FOLDER = Path(__file__).parents[1] / "tests/samples"
 THRESHOLD, LEVELS = 1.45, [0.05, 0.5, 0.95]
+FROM_EVENTS = ("events", "joint", "life-table")
 
 
 def fleet(units, readings, seed):
@@ -31,6 +33,19 @@ def fleet(units, readings, seed):
     values = 2 * np.exp(-wear) + rng.normal(0, 0.015, (units, 1)) + rng.normal(0, 0.005, wear.shape)
     times, names = 10.0 * np.arange(1, readings + 1), [f"cell {seed}-{unit}" for unit in range(units)]
     return jp.Fleet.from_arrays(times, values.round(4), loads={"temp_c": temperature}, units=names)
+
+
+def training(kind):
+    """With events for the kinds that learn from them: a cell fails some time after its readings, the sooner if worn."""
+    if kind not in FROM_EVENTS:
+        return fleet(8, 24, seed=0)
+    cells = fleet(40, 24, seed=0)
+    ends, causes = 240 + 400 * (cells.values[23::24, 0] - 0.9), np.resize(["fade", "fade", "leak"], 40)
+    return cells.with_events(pd.DataFrame({"unit": cells.units, "time": ends, "failed": ends < 410, "cause": causes}))
+
+
+def threshold(kind):
+    return None if kind in FROM_EVENTS else THRESHOLD
 
 
 def own_model():
@@ -61,6 +76,7 @@ def kinds():
     return {name: (name, fitting.get(name, {}), {}) for name in sorted(named)} | {
         # The default forecaster would take megabytes.
         "fusion": (jp.Fusion(forecaster="feed-forward", members=2), exact, {}),
+        "events": ("auto", {}, {}),
         "stress": (jp.WienerProcess(stress=jp.Arrhenius("temp_c", "celsius", reference=30)), exact, {}),
         "capacitor": (
             jp.Capacitor(new_esr=jp.EsrCurve(1.6, 0.0), nominal_life=100, ageing_temp="temp_c", reading_temp="temp_c"),
@@ -86,11 +102,11 @@ def main(wanted):
     warnings.simplefilter("ignore", jp.JaxprogWarning)
     for kind in wanted or kinds():
         model, fitting, tracking = kinds()[kind]
-        fit = jp.fit(model, fleet(8, 24, seed=0), threshold=THRESHOLD, **fitting)
+        fit = jp.fit(model, training(kind), threshold=threshold(kind), **fitting)
         state = jp.track(fit, fleet(3, 8, seed=1), **tracking)
         jp.save(folder / f"{kind}.fit", fit)
         jp.save(folder / f"{kind}.state", state)
-        lives = jp.predict(fit, state, THRESHOLD).quantile(LEVELS)
+        lives = jp.predict(fit, state, threshold(kind)).quantile(LEVELS)
         (folder / f"{kind}.json").write_text(json.dumps({"health": state.health.tolist(), "lives": lives.tolist()}))
         print(kind, lives[0].round(1), flush=True)
 

@@ -39,10 +39,11 @@ def test_every_kind_has_a_sample():
 def test_a_sample_opens_and_predicts_what_it_did(path):
     fit, state = load(path), load(path.with_suffix(".state"))
     recorded = json.loads(path.with_suffix(".json").read_text())
-    assert "192 readings of 8 units" in fit.summary()
+    units = len(samples.training(path.stem))
+    assert f"{24 * units} readings of {units} units" in fit.summary()
     np.testing.assert_allclose(state.health, recorded["health"], rtol=1e-6)
     np.testing.assert_allclose(
-        jp.predict(fit, state, samples.THRESHOLD).quantile(samples.LEVELS), recorded["lives"], 0.01
+        jp.predict(fit, state, samples.threshold(path.stem)).quantile(samples.LEVELS), recorded["lives"], 0.01
     )
 
 
@@ -54,7 +55,9 @@ def test_saved_loaded_and_fed_in_pieces_predicts_what_one_batch_does(path, tmp_p
         jp.save(tmp_path / "state", state)
         state = jp.update(load(tmp_path / "state"), piece)
     batch = jp.track(fit, fleet, **options)
-    pieces, whole = (jp.predict(fit, each, samples.THRESHOLD).quantile(samples.LEVELS) for each in (state, batch))
+    pieces, whole = (
+        jp.predict(fit, each, samples.threshold(path.stem)).quantile(samples.LEVELS) for each in (state, batch)
+    )
     has_particles = '"ParticleFilter"' in json.dumps(document_of(tmp_path / "state"))
     np.testing.assert_allclose(pieces, whole, rtol=0.1 if has_particles else 1e-3)
 

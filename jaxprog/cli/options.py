@@ -67,7 +67,8 @@ class Reader:
         Args:
             sensors: by default, every column of numbers is a channel.
         """
-        fleet = jp.read(path, **({"value": "*"} if sensors else {}) | self.given)
+        defaults: dict[str, Any] = {"value": "*"} if sensors else {}
+        fleet = jp.read(path, **defaults | self.given)
         if events is not None:
             log = jp.read_events(events, dates=self.given.get("dates"))
             with Request(events).blamed():

@@ -97,16 +97,9 @@ def backtest(
             return as_predictor(model)
         in_order = np.ndim(threshold) and not hasattr(threshold, "items")  # type: ignore[arg-type]
         levels = np.delete(checked.threshold, fold.held_out) if in_order else threshold
+        training = validation._replace(fleet=whole).training(fold)
         try:
-            return predictor_of(
-                fit(
-                    model,
-                    validation._replace(fleet=whole).training(fold),
-                    threshold=levels,
-                    key=key,
-                    **(fit_options or {}),
-                )
-            )  # type: ignore[arg-type]
+            return predictor_of(fit(model, training, threshold=levels, key=key, **(fit_options or {})))  # type: ignore[arg-type]
         except InputError as error:
             raise InputError(f"With unit {listing(fleet.units[fold.held_out])} held out: {error}") from None
 

@@ -19,7 +19,7 @@ from jaxprog.core.survival.following import Features, JointCandidate, SensorMemo
 from jaxprog.core.survival.incidence import TIMES, IncidenceLaw
 from jaxprog.core.survival.indicators import informative, learn_indicators, nearness
 from jaxprog.core.survival.joint import JointModel, Moments
-from jaxprog.core.survival.joint_fleet import JointLikelihood
+from jaxprog.core.survival.joint_fleet import JointLikelihood, as_joint
 from jaxprog.core.survival.regressions import LinearSurvival, SurvivalCases, SurvivalNetwork, log_likelihoods
 from jaxprog.core.survival.scores import censoring_weights, stacking_weights
 
@@ -28,26 +28,34 @@ FOLDS = 5
 LINEAR = np.array([(*kind, sd) for kind in [(1, 0), (0, 0), (0, 1)] for sd in (0.1, 0.4, 1.6)])
 # Of each network: its weight decay, and the noise on its inputs.
 NETWORKS = np.array([(0.3, 0.15), (1.0, 0.4)])
-_LINEAR_CASES, _JOINT_EVALUATIONS, _SCORED_TIMES = 2048, 80, 16
+_LINEAR_CASES, _JOINT_EVALUATIONS, _SCORED_TIMES, _AGES = 2048, 80, 16, 12
 
 
 class Encoder(NamedTuple):
-    """From features to the regressions' inputs. `centre` and `spread` are of the sensors, then of the indicators."""
+    """From features to the regressions' inputs. Its columns are the sensors, then the indicators.
+
+    Attributes:
+        moments: the features' means and standard deviations.
+        ages, by_age: the same among units of each of several ages. A linear regression compares a unit with those of
+            its own age, since the ageing that all units share would drown their differences.
+    """
 
     indicators: Float[Array, "channels indicators"]
     used: Bool[Array, " channels"]
-    centre: Float[Array, "features columns"]
-    spread: Float[Array, "features columns"]
+    moments: Float[Array, "2 features columns"]
+    ages: Float[Array, " ages"]
+    by_age: Float[Array, "ages 2 features columns"]
 
-    def __call__(self, unit: Features) -> tuple[Float[Array, " linear"], Float[Array, " network"]]:
-        columns = _with_indicators(unit.sensors * self.used, self.indicators)
-        sensors, indicators = jnp.split(3 * jnp.arcsinh((columns - self.centre) / self.spread / 3), [len(self.used)], 1)
-        age = jnp.minimum(unit.age, 5)
+    def inputs(self, unit: Features) -> tuple[Float[Array, " linear"], Float[Array, " network"]]:
+        columns, channels = _with_indicators(unit.sensors * self.used, self.indicators), len(self.used)
+        peers = jnp.tensordot(_nearness(self.ages, unit.age), self.by_age, 1)
+        relative, absolute = (3 * jnp.arcsinh((columns - mean) / sd / 3) for mean, sd in (peers, self.moments))
+        sensors, age = relative[:, :channels], jnp.minimum(unit.age, 5)
         common = jnp.concatenate([unit.loads, jnp.array([2 * age - 1, jnp.log(age + 0.05) + 1])])
         # Inputs that are scaled down have tighter priors. The present level matters most, as a rule.
         linear = [sensors[trends.LAST], 0.7 * sensors[trends.LEVELS[1]], 0.4 * sensors[trends.SLOPES[1]]]
-        linear += [0.4 * sensors[trends.BASELINE], 0.3 * indicators[:, 0], 2 * common]
-        return jnp.concatenate(linear), jnp.concatenate([indicators.ravel(), common])
+        linear += [0.4 * sensors[trends.BASELINE], 0.3 * absolute[:, channels], 2 * common]
+        return jnp.concatenate(linear), jnp.concatenate([absolute[:, channels:].ravel(), common])
 
 
 class Candidates(NamedTuple):
@@ -62,7 +70,7 @@ class Candidates(NamedTuple):
     def incidences(
         self, unit: Features, moments: Moments | None, ahead: Float[Array, " times"]
     ) -> Float[Array, "candidates times causes"]:
-        kinds = zip((self.tables, self.linear, self.networks), (jnp.zeros(0), *self.encoder(unit)), strict=True)
+        kinds = zip((self.tables, self.linear, self.networks), (jnp.zeros(0), *self.encoder.inputs(unit)), strict=True)
         found = [_incidences(models, inputs, unit.age, ahead) for models, inputs in kinds if models is not None]
         if self.joint is not None and moments is not None:
             model = self.joint.model
@@ -106,9 +114,15 @@ def learn_encoder(
     used = informative(units.sensors[:, trends.LAST], target, weights, persistence)
     sensors = units.sensors * used
     indicators = learn_indicators(sensors[:, trends.LAST], sensors[:, trends.LEVELS[2]], target, weights)
-    columns, shares = _with_indicators(sensors, indicators), weights / weights.sum()
-    centre = jnp.tensordot(shares, columns, 1)
-    return Encoder(indicators, used, centre, jnp.sqrt(jnp.tensordot(shares, (columns - centre) ** 2, 1)) + 0.02)
+    columns, ages = _with_indicators(sensors, indicators), jnp.linspace(units.age.min(), units.age.max() + 1e-9, _AGES)
+
+    def moments(weights: Float[Array, " cases"]) -> Array:
+        mean = jnp.tensordot(weights, columns, 1) / weights.sum()
+        return jnp.stack([mean, jnp.sqrt(jnp.tensordot(weights, (columns - mean) ** 2, 1) / weights.sum()) + 0.02])
+
+    # Two cases' worth of all ages stands in where an age has few.
+    near = jax.vmap(_nearness, (None, 0), 1)(ages, units.age) + 2 / len(weights)
+    return Encoder(indicators, used, moments(weights), ages, jax.lax.map(moments, near * weights))
 
 
 def learn_regressions(
@@ -119,13 +133,17 @@ def learn_regressions(
     causes: int,
     key: PRNGKeyArray,
 ) -> tuple[LinearSurvival, SurvivalNetwork]:
-    linear, network = (SurvivalCases(inputs, units.age, remaining, weights) for inputs in jax.vmap(encoder)(units))
+    linear, network = (
+        SurvivalCases(inputs, units.age, remaining, weights) for inputs in jax.vmap(encoder.inputs)(units)
+    )
     stride = -(-len(weights) // _LINEAR_CASES)
     linear = jax.tree.map(lambda leaf: leaf[::stride], linear._replace(weights=stride * weights))
     keys = jax.random.split(key, len(NETWORKS))
     return (
         jax.vmap(lambda row: LinearSurvival.fit(linear, causes, row[0] > 0, row[1] > 0, row[2]))(jnp.asarray(LINEAR)),
-        jax.vmap(lambda row, key: SurvivalNetwork.fit(network, causes, *row, key))(jnp.asarray(NETWORKS), keys),
+        jax.vmap(lambda row, key: SurvivalNetwork.fit(network, causes, row[0], row[1], key))(
+            jnp.asarray(NETWORKS), keys
+        ),
     )
 
 
@@ -142,7 +160,8 @@ def learn_joint(
     rows = Rows(paths.age, 0 * paths.age, value, paths.loads)
     fitter = JointLikelihood(events, weights, evaluations=_JOINT_EVALUATIONS)
     space = Space.from_data(model, frozen(model, None)[1], rows)
-    return JointCandidate(indicator, space.model(Likelihood(fitter, space, rows, jax.random.key(0)).maximum().point))
+    estimate = Likelihood(fitter, space, rows, jax.random.key(0)).maximum()
+    return JointCandidate(indicator, as_joint(space.model(estimate.point)))
 
 
 def held_out_chances(
@@ -186,3 +205,8 @@ def _incidences(
     models: LinearSurvival | SurvivalNetwork, inputs: Array, age: Float[Array, ""], ahead: Float[Array, " times"]
 ) -> Float[Array, "candidates times causes"]:
     return jax.vmap(lambda model: model(inputs, age).incidence(ahead))(models)
+
+
+def _nearness(ages: Float[Array, " ages"], age: Float[Array, ""]) -> Float[Array, " ages"]:
+    """The weights of linear interpolation between even steps."""
+    return jnp.maximum(1 - jnp.abs(jnp.clip(age, ages[0], ages[-1]) - ages) / (ages[1] - ages[0]), 0)

@@ -54,7 +54,7 @@ class Follower(NamedTuple):
     """`span` is the length of a typical training record."""
 
     sensors: Sensors
-    span: Number
+    span: Number | float
     joints: JointCandidate | None = None
 
     def blank(self) -> SensorMemory:

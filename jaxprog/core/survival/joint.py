@@ -44,7 +44,7 @@ _NODES, _LOG_WEIGHTS = _nodes(21, 3)
 class Moments(NamedTuple):
     """Sums over a unit's readings y at clock times x, which are all that the model needs of them."""
 
-    count: Number
+    readings: Number
     x: Number
     y: Number
     xx: Number

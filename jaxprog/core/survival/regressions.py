@@ -54,12 +54,12 @@ class LinearSurvival(NamedTuple):
     @classmethod
     def fit(
         cls, cases: SurvivalCases, causes: int, is_weibull: Array, of_whole_life: Array, prior_sd: Number | float
-    ) -> Self:
+    ) -> "LinearSurvival":
         """The posterior mode. `prior_sd` is that of each coefficient, in multiples of the residual scale."""
         zeros = jnp.zeros((2, causes, cases.inputs.shape[1])), jnp.zeros((2, causes)), jnp.zeros(causes)
         start, unravel = ravel_pytree(zeros)
 
-        def model_at(point: Array) -> Self:
+        def model_at(point: Array) -> LinearSurvival:
             standard, intercepts, log_scale = unravel(point)
             scales = jnp.stack([jnp.ones(causes), jnp.exp(log_scale)])[..., None]
             return cls(standard * scales / 4, intercepts, log_scale, is_weibull, of_whole_life)
@@ -99,12 +99,12 @@ class SurvivalNetwork(eqx.Module):
             for key, rows, columns, gain in zip(keys, sizes, sizes[1:], (1, 1, 0.2), strict=False)
         )
         start = cls(layers, tuple(0 * layer[0] for layer in layers), jnp.zeros((sizes[0], sizes[-1]), jnp.float32))
+        leaves, structure = jax.tree.flatten(start)
         rate = optax.warmup_cosine_decay_schedule(0.0, _LEARNING_RATE, _STEPS // 20, _STEPS)
-        matrices = jax.tree.map(lambda leaf: leaf.ndim == 2, jax.tree.leaves(start))
+        matrices = [leaf.ndim == 2 for leaf in leaves]
         optimiser = optax.chain(
             optax.clip_by_global_norm(3.0), optax.adamw(rate, weight_decay=decay.astype(jnp.float32), mask=matrices)
         )
-        leaves, structure = jax.tree.flatten(start)
         bounds = jnp.cumsum(cases.weights)
 
         def step(carry: tuple, key: PRNGKeyArray) -> tuple[tuple, None]:
@@ -113,13 +113,15 @@ class SurvivalNetwork(eqx.Module):
             batch = jax.tree.map(lambda leaf: leaf[chosen], cases)
             jitter = jax.random.uniform(other, batch.inputs.shape, jnp.float32, -(3**0.5), 3**0.5)
             batch = batch._replace(inputs=batch.inputs + noise.astype(jnp.float32) * jitter)
-            gradient = jax.grad(lambda leaves: -log_likelihoods(structure.unflatten(leaves), batch).mean())(leaves)
+            gradient = jax.grad(lambda leaves: -log_likelihoods(jax.tree.unflatten(structure, leaves), batch).mean())(
+                leaves
+            )
             updates, state = optimiser.update(jax.tree.map(jnp.nan_to_num, gradient), state, leaves)
             return (optax.apply_updates(leaves, updates), state), None
 
         with jax.default_matmul_precision("highest"):
             trained = jax.lax.scan(step, (leaves, optimiser.init(leaves)), jax.random.split(keys[-1], _STEPS))[0][0]
-        return structure.unflatten(trained)
+        return jax.tree.unflatten(structure, trained)
 
 
 def log_likelihoods(model: LinearSurvival | SurvivalNetwork, cases: SurvivalCases) -> Float[Array, " cases"]:

@@ -64,7 +64,7 @@ class Filtered(Predictor):
     def predict_failure(self, state: FilterState | UncertainState, horizon: float | None) -> RemainingLife:
         life, model = failure_life(map_units, self._tracked(state), horizon), as_joint(self.model)
         shown: tuple = life.direction, life.direction, life.horizon, life.p_failed, life.p_never, life.status
-        return RemainingLife(state.metadata, life.law, state.health, *shown, model.cause_names)
+        return RemainingLife(state.metadata, life.law, state.health, *shown, causes=model.cause_names)  # type: ignore[misc]
 
     def forecast(
         self,

@@ -31,7 +31,9 @@ def fit_joint(
         raise InputError(f"A JointModel follows one channel, not {channels}. Choose one with value=, or use auto.")
     model = model.for_causes(fleet.causes or model.cause_names)
     with jax.enable_x64(True):
-        found = fit(model, fleet.to_readings(), freeze=freeze, uncertainty=uncertainty, guess=True, key=key)
+        found = fit(
+            model, fleet.to_readings(), freeze=freeze, uncertainty=uncertainty, guess=True, key=jax.numpy.asarray(key)
+        )
         fitted, draws, errors = jax.tree.map(as_numbers, (found.model, found.draws, found.standard_errors or {}))
     notes, unused = [], np.asarray(found.status) >= Status.DIVERGED
     if unused.any():

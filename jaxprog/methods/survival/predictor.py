@@ -131,7 +131,7 @@ class SurvivalEnsemble(Predictor):
             self._check_columns(fleet)
         arrivals = admit(fleet, None if previous is None else previous.metadata)
         rows, units = self.columns.aligned(arrivals.fleet), len(arrivals.fleet)
-        strayed = reduced(np.logical_or, self.columns.outside(arrivals.fleet).any(1), rows.offsets, False)
+        strayed: Any = reduced(np.logical_or, self.columns.outside(arrivals.fleet), rows.offsets, False).any(1)
         with jax.enable_x64(True):
             blank = jax.eval_shape(self.follower.blank)
             before = (

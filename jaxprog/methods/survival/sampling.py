@@ -48,14 +48,12 @@ def pairs_of(fleet: Fleet, typical: float) -> Pairs:
         np.isfinite(fleet.loads).all(1) if np.isfinite(fleet.loads).all(1).mean() > 0.5 else np.ones(len(loads), bool)
     )
     before = np.where((paired & sound[rows] & sound[earlier])[:, None], values[earlier], np.nan)
-    pairs = Pairs(values[rows], loads[rows], before, loads[earlier], elapsed)
+    pairs = values[rows], loads[rows], before, loads[earlier], elapsed
     fills = np.nan, loads[0], np.nan, loads[0], 0.0
-    return Pairs(
-        *(
-            np.concatenate([column, np.broadcast_to(fill, (size - len(rows), *column.shape[1:]))])
-            for column, fill in zip(pairs, fills, strict=True)
-        )
+    blanks = (
+        np.broadcast_to(fill, (size - len(rows), *np.shape(each)[1:])) for fill, each in zip(fills, pairs, strict=True)
     )
+    return Pairs._make(map(np.concatenate, zip(pairs, blanks, strict=True)))
 
 
 def sample_of(fleet: Fleet, events: Events) -> Sample | None:
@@ -72,7 +70,7 @@ def sample_of(fleet: Fleet, events: Events) -> Sample | None:
     wait = np.where(is_last, events.end[owner[able]], np.roll(time[able], -1)) - time[able]
     band = np.searchsorted(np.quantile(time[able], np.arange(1, _AGE_BANDS) / _AGE_BANDS), time[able])
     usual = (np.bincount(band, wait) / np.maximum(np.bincount(band), 1))[band]
-    total = np.cumsum(usual + 0.25 * usual.mean())
+    total = np.cumsum(usual + 0.1 * usual.mean())
     count = min(bucket(_CASES_PER_UNIT * len(fleet), _FEWEST_CASES), _MOST_CASES)
     # Even steps, each shifted by the golden ratio, so that they cannot fall in time with the records.
     chosen = able[np.searchsorted(total, (np.arange(count) + np.arange(count) * 0.618034 % 1) / count * total[-1])]

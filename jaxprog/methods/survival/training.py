@@ -93,7 +93,7 @@ def fit_survival(fleet: Fleet, key: Key, use_readings: bool) -> Fit:
         sample = sample_of(rows, events) if use_readings and failures >= _FEWEST_FAILURES else None
         pairs = pairs_of(rows, typical)
         usual = pairs.values if sample is None else np.where(rows.usable, rows.values, np.nan)[sample.positions(rows)]
-        follower = Follower(_on_host(learn_sensors, pairs, usual), np.float64(span))
+        follower = Follower(_on_host(learn_sensors, pairs, usual), span)
         stacked = _life_tables(events.over(typical), np.ones(len(rows)), len(causes))
         details: tuple[str | SummaryTable, ...] = ()
         if sample is not None:
@@ -103,7 +103,7 @@ def fit_survival(fleet: Fleet, key: Key, use_readings: bool) -> Fit:
             encoder = _encoder(training, follower, training.weights)
             if encoder.used.any() or columns.loads:
                 stacked, follower, details = _cross_validated(training, follower, stacked, causes, key)
-                indicator, measures = encoder.indicators[:, 0] * encoder.used, _suitability(training)
+                indicator, measures = np.asarray(encoder.indicators[:, 0] * encoder.used), _suitability(training)
 
     model = SurvivalEnsemble(columns, causes, typical, float(events.end.max()), follower, stacked, indicator, measures)
     notes: tuple[str, ...] = ()
@@ -153,7 +153,7 @@ def _some_paths(training: _Training) -> tuple[Int[np.ndarray, " padded"], Float[
 
 def _suitability(training: _Training) -> Float[np.ndarray, "channels 3"]:
     units, real = _some_paths(training)
-    smooth = np.moveaxis(training.paths.sensors[units, :, trends.LEVELS[2]], -1, 0)
+    smooth = training.paths.sensors[units, :, trends.LEVELS[2]].transpose(2, 0, 1)
     shared = training.sample.real[units] & (real > 0)[:, None], training.events.failed[units]
     return map_units(suitability, shared, (smooth,), floats_per_unit=4 * len(units) ** 2)
 
@@ -173,10 +173,12 @@ def _cross_validated(
         kept = (rank % FOLDS != fold) * 1.0
         encoder = _encoder(training, follower, weights * kept[owner])
         cases = training.cases, remaining, weights * kept[owner]
-        regressions = _on_host(ensemble.learn_regressions, encoder, *cases, len(causes), jax.random.fold_in(key, fold))
+        linear, networks = _on_host(
+            ensemble.learn_regressions, encoder, *cases, len(causes), jax.random.fold_in(key, fold)
+        )
         indicator = encoder.indicators[:, 0] * encoder.used
         fitted = _on_host(ensemble.learn_joint, joint, indicator, *paths, real * kept[units])
-        return Candidates(encoder, _life_tables(events, kept, len(causes)).tables, *regressions, fitted)
+        return Candidates(encoder, _life_tables(events, kept, len(causes)).tables, linear, networks, fitted)
 
     folds = jax.tree.map(lambda *leaves: np.stack(leaves), *map(fit_fold, range(FOLDS)))
     moments = _features(follower._replace(joints=folds.joint), training.fleet, training.typical, training.sample)[1]
@@ -201,12 +203,14 @@ def _cross_validated(
     if not helps:
         return tables, follower, (SummaryTable.of(table), sentence)
     used = [np.flatnonzero(shares[start:end]) for start, end in itertools.pairwise(_KINDS)]
-    kinds = [
+    life, linear, networks = [
         take_units(kind, np.s_[:, chosen]) if len(chosen) else None
         for kind, chosen in zip(folds[1:4], used, strict=False)
     ]
     joints: JointCandidate | None = folds.joint if len(used[-1]) else None
-    stacked = tables._replace(folds=Candidates(folds.encoder, *kinds, joints), weights=shares[shares > 0])
+    stacked = tables._replace(
+        folds=Candidates(folds.encoder, life, linear, networks, joints), weights=shares[shares > 0]
+    )
     return stacked, follower._replace(joints=joints), (SummaryTable.of(table), sentence)
 
 
