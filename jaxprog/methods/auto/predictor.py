@@ -27,11 +27,11 @@ from jaxprog.methods.auto import bands
 from jaxprog.methods.auto.columns import NEW_CATEGORY, LoadColumns
 from jaxprog.methods.auto.features.conditions import Conditions
 from jaxprog.methods.auto.features.reference import Reference
-from jaxprog.methods.auto.features.trends import Snapshot, Trends, follow, smoothed, snapshot
+from jaxprog.methods.auto.features.trends import Snapshot, Trends, anchored, follow, smoothed, snapshot
 from jaxprog.methods.auto.learning import AtLevel, LifeQuantiles, life_quantiles
 from jaxprog.methods.auto.messages import refuse_filter, refuse_load, warn_if_away, warn_if_far
 from jaxprog.methods.auto.network.layers import Weights
-from jaxprog.methods.paths import Extent
+from jaxprog.methods.paths import Extent, Number
 from jaxprog.results.fit import Fit
 from jaxprog.results.history import History
 from jaxprog.results.predictor import Predictor
@@ -165,8 +165,8 @@ class PriorFitted(Predictor):
         rows = self.columns.aligned(arrivals.fleet)
         known = self._blank(0) if previous is None else previous.trends
         items = join_units([known, self._blank(len(rows) - len(known.age))]), rows.lengths > 0
-        scale = scale_of(self.extent)
-        trends, now = map_fleet(_carried_on, (), rows, scale, items, since=arrivals.since, description="Tracking")
+        scale, shared = scale_of(self.extent), (self.reference.ages[0],)
+        trends, now = map_fleet(_carried_on, shared, rows, scale, items, since=arrivals.since, description="Tracking")
         return PriorFittedState(self, arrivals.metadata, trends, now)
 
     def _now(self, state: PriorFittedState) -> Snapshot:
@@ -223,8 +223,8 @@ def scale_of(extent: Extent) -> Scale:
     return Scale(extent.start, extent.rise, extent.age)
 
 
-def _carried_on(readings: Rows, before: Trends, has_rows: Bool[Array, ""]) -> tuple[Trends, Snapshot]:
-    after, _ = follow(before, readings)
+def _carried_on(youngest: Number, readings: Rows, before: Trends, has_rows: Bool[Array, ""]) -> tuple[Trends, Snapshot]:
+    after, _ = follow(anchored(before, readings, youngest), readings)
     # A unit without new rows is padded with another's loads, which it must not take up.
     after = after._replace(load=jnp.where(has_rows, after.load, before.load))
     return after, snapshot(after)

@@ -25,6 +25,8 @@ _LEAST_KEPT = 0.02
 _ERROR_GAIN = 0.08
 # From this many readings on, each line's weight in the estimate of health falls with this power of its error.
 _TESTED, _SHARPNESS = 4, 8
+# A record begins late if it begins this share of the oldest age after the training fleet's.
+_LATE = 0.03
 
 PerLine = Float[Array, "*units lines"]
 PerLoad = Float[Array, "*units loads"]
@@ -99,6 +101,17 @@ def follow(trends: Trends, readings: Rows) -> tuple[Trends, Trends]:
         return new, new
 
     return jax.lax.scan(step, trends, readings)
+
+
+def anchored(trends: Trends, readings: Rows, youngest: Number) -> Trends:
+    """With a reading of no wear at the age `youngest`, if the unit's first reading is in these rows and comes later.
+
+    The network has seen only records that begin when their peers' do, and would take earlier wear for speed.
+    """
+    first = jnp.min(jnp.where(jnp.isnan(readings.value[:, 0]), jnp.inf, readings.time))
+    late = (trends.readings == 0) & jnp.isfinite(first) & (first > youngest + _LATE)
+    anchor = _with_reading(trends, youngest, jnp.zeros_like(youngest))
+    return jax.tree.map(lambda *pair: jnp.where(late, *pair), anchor, trends)
 
 
 def _with_reading(old: Trends, time: Number, wear: Number) -> Trends:
