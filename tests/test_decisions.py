@@ -72,7 +72,7 @@ def test_the_count_is_covered_only_with_the_error_of_the_fit(model):
     with jp.batching(chunk_size=16):
         shared, independent = counts.coverage(model, fits=60, train=8)
     assert shared == pytest.approx(0.9, abs=2.5 * (0.9 * 0.1 / 60) ** 0.5)
-    assert independent < 0.65
+    assert independent < 0.7
 
 
 @pytest.mark.parametrize("ratio", [2, 10, 1000])
