@@ -153,3 +153,18 @@ def test_readings_that_say_nothing_leave_the_life_table():
     with pytest.warns(jp.JaxprogWarning, match="life table alone"):
         fit = jp.fit("auto", logged(life, 110))
     assert jp.lifetime(fit).quantile(0.5)[0] == pytest.approx(100 * np.log(2) ** (1 / 3), rel=0.07)
+
+
+@pytest.mark.slow
+def test_with_a_threshold_the_other_channels_are_evidence():
+    rng, times = np.random.default_rng(5), np.arange(0, 200, 5.0)
+    lives = rng.lognormal(np.log(100), 0.25, (400, 1))
+    first = (times / lives) ** 6 + rng.normal(0, 0.02, (400, 40))
+    values = np.stack([first, times / lives + rng.normal(0, 0.02, first.shape)], -1)
+    fleet = jp.Fleet.from_arrays(times, np.where(times[:, None] < 1.15 * lives[..., None], values, np.nan))
+    fit = jp.fit("auto", fleet.take(np.arange(100)), threshold=1)
+    running, left = fleet.take(np.arange(100, 400)).until(35), lives[100:, 0] - 35
+    alone = jp.Fleet.from_arrays(times[:8], first[100:, :8])
+    both, one = (jp.predict(fit, each, 1).quantile([0.05, 0.5, 0.95]).T for each in (running, alone))
+    assert np.abs(both[1] - left).mean() < 0.4 * np.abs(one[1] - left).mean()
+    assert np.mean((both[0] < left) & (left < both[2])) > 0.85

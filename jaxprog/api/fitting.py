@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Never
 
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxprog.api.arguments import as_fleet
@@ -16,8 +17,9 @@ from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, listing, warn
 from jaxprog.methods.choice import predictor_of, to_fit
 from jaxprog.methods.screening.learning import learn_screens
-from jaxprog.methods.screening.training import screened_training
+from jaxprog.methods.screening.training import Training, screened_training
 from jaxprog.methods.survival.choice import fit_events
+from jaxprog.methods.survival.evidence import with_evidence
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
 from jaxprog.runtime.progress import progress
@@ -67,10 +69,9 @@ def fit(
             return learnt
         fleet = as_fleet(fleet)
         screens = learn_screens(fleet, chosen) if screen else None
-        if screens is None:
-            return predictor.fit(fleet, as_key(key), threshold=threshold, **given)
-        training = screened_training(screens, fleet)
+        training = Training(fleet, np.arange(len(fleet)), ()) if screens is None else screened_training(screens, fleet)
         for note in training.notes:
             warn(note)
         result = predictor.fit(training.fleet, as_key(key), threshold=training.threshold(threshold, fleet), **given)
+        result = with_evidence(result, chosen, training.fleet, threshold, as_key(key))
     return dataclasses.replace(result, notes=(*training.notes, *result.notes), screens=screens)

@@ -79,12 +79,17 @@ class Candidates(NamedTuple):
 
 
 class Stacked(NamedTuple):
-    """The life tables, fitted to all units, serve a unit without readings; and every unit if `folds` is None."""
+    """The life tables, fitted to all units, serve a unit without readings; and every unit if `folds` is None.
+
+    Attributes:
+        score: the mixture's Brier score on held-out units.
+    """
 
     tables: LinearSurvival
     table_weights: Float[Array, "2"]
     folds: Candidates | None = None
     weights: Float[Array, " candidates"] | None = None
+    score: Float[Array, ""] | float = np.inf
 
     def law(self, typical: Float[Array, ""], memory: SensorMemory, age: Float[Array, ""]) -> IncidenceLaw:
         """One unit's remaining life, in the time of which `typical` is a typical life."""

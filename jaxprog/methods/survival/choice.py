@@ -34,6 +34,9 @@ def fit_events(model: object, fleet: Fleet, has_threshold: bool, key: Key, optio
         raise InputError(
             f"{describe(model)} has its own way of fitting events, so {listing(sorted(unfit))} cannot be given."
         )
-    return (
+    fit = (
         fit_joint(model, fleet, key, **options) if isinstance(model, JointModel) else fit_survival(fleet, key, is_auto)
     )
+    for note in fit.notes:
+        warn(note)
+    return fit

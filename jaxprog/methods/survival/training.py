@@ -19,7 +19,7 @@ from jaxprog.core.survival.joint import JointModel, Moments
 from jaxprog.core.survival.sensors import learn_sensors
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.padding import map_fleet
-from jaxprog.errors import InputError, listing, warn
+from jaxprog.errors import InputError, listing
 from jaxprog.methods.paths import evenly
 from jaxprog.methods.survival.columns import SensorColumns
 from jaxprog.methods.survival.predictor import SurvivalEnsemble
@@ -32,7 +32,7 @@ from jaxprog.runtime.compilation import call_compiled
 
 _MOST_UNITS, _MOST_PATHS = 16384, 384
 # With fewer failures, or a smaller gain in the Brier score on held-out units, the life table is used alone.
-_FEWEST_FAILURES, _LEAST_GAIN = 8, 0.02
+FEWEST_FAILURES, _LEAST_GAIN = 8, 0.02
 _LEAST_WEIGHT = 0.03
 _FAMILIES = ("log-normal", "Weibull")
 _LABELS = (
@@ -75,8 +75,8 @@ class _Training(NamedTuple):
         return np.full(len(self.cases.age), len(np.unique(self.sample.owner)) / len(self.cases.age))
 
 
-def fit_survival(fleet: Fleet, key: Key, use_readings: bool) -> Fit:
-    """`fleet` has events, and some of them are failures."""
+def fit_survival(fleet: Fleet, key: Key, use_readings: bool = True) -> Fit:
+    """`fleet` has events, and some of them are failures. The caller warns of the fit's notes."""
     whole, causes = fleet, fleet.causes or ("failure",)
     fleet = fleet.take(evenly(len(fleet), _MOST_UNITS))
     events: Any = fleet.events
@@ -90,7 +90,7 @@ def fit_survival(fleet: Fleet, key: Key, use_readings: bool) -> Fit:
     indicator, measures = np.zeros(channels), np.full((channels, 3), np.nan)
 
     with jax.enable_x64(True):
-        sample = sample_of(rows, events) if use_readings and failures >= _FEWEST_FAILURES else None
+        sample = sample_of(rows, events) if use_readings and failures >= FEWEST_FAILURES else None
         pairs = pairs_of(rows, typical)
         usual = pairs.values if sample is None else np.where(rows.usable, rows.values, np.nan)[sample.positions(rows)]
         follower = Follower(_on_host(learn_sensors, pairs, usual), span)
@@ -111,17 +111,15 @@ def fit_survival(fleet: Fleet, key: Key, use_readings: bool) -> Fit:
         details = (*_described(stacked, typical, causes), *details)
         reason = (
             f"There are only {counted(failures, 'failure')}"
-            if failures < _FEWEST_FAILURES
+            if failures < FEWEST_FAILURES
             else "The readings do not help to predict failure"
         )
         notes = (f"{reason}, so lives come from a life table alone.",) * (use_readings and bool(fleet.observed.any()))
     else:
         table = model.sensors().round(2).fillna("")
         details += (SummaryTable.of({name: table[name].astype(str) for name in table}),)
-    if failures < _FEWEST_FAILURES:
+    if failures < FEWEST_FAILURES:
         notes += ("With so few failures, the intervals are rough and may be too narrow.",)
-    for note in notes:
-        warn(note)
     by_cause = listing((f"{np.sum(events.cause == code)} by {name}" for code, name in enumerate(causes)), 12)
     told = counted(failures, "failure") + f" ({by_cause})" * (len(causes) > 1) + f"; {len(fleet) - failures} censored."
     return Fit(model, np.nan, True, 0, (), len(whole), int(whole.observed.sum()), notes, details=(told, *details))
@@ -209,7 +207,7 @@ def _cross_validated(
     ]
     joints: JointCandidate | None = folds.joint if len(used[-1]) else None
     stacked = tables._replace(
-        folds=Candidates(folds.encoder, life, linear, networks, joints), weights=shares[shares > 0]
+        folds=Candidates(folds.encoder, life, linear, networks, joints), weights=shares[shares > 0], score=scores[-1]
     )
     return stacked, follower._replace(joints=joints), (SummaryTable.of(table), sentence)
 
