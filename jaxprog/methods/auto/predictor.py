@@ -1,140 +1,235 @@
-"""Several fitted predictors as one."""
+"""The predictor that `auto` fits, on a `Fleet` and in the user's units."""
 
 import dataclasses
-from collections.abc import Callable
-from contextlib import suppress
-from typing import Any, TypeVar
+import itertools
+from typing import Any
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jaxprog.core.filters.base import Filter
 from jaxprog.core.numerics.draws import Key
+from jaxprog.core.numerics.vectorising import take_units
 from jaxprog.core.prediction import PredictionOptions
-from jaxprog.core.quantile_laws import SCORES, TabulatedLaw
+from jaxprog.core.quantile_laws import SCORES, SharedErrorLaw
+from jaxprog.core.readings import Rows
+from jaxprog.core.scale import Scale
+from jaxprog.core.schedules import Future
 from jaxprog.core.status import Status
 from jaxprog.data.fleet import Fleet
-from jaxprog.data.metadata import UnitMetadata
-from jaxprog.data.thresholds import Threshold
+from jaxprog.data.metadata import UnitMetadata, admit
+from jaxprog.data.padding import map_fleet, padded
+from jaxprog.data.ragged import PerUnit
 from jaxprog.errors import InputError, listing, warn
-from jaxprog.methods.auto.blend import average, blend, log_quantiles
-from jaxprog.methods.cross_validation import DATA_ERRORS, quietly
-from jaxprog.methods.paths import Extent, first_channel
+from jaxprog.methods.auto import bands
+from jaxprog.methods.auto.columns import NEW_CATEGORY, LoadColumns
+from jaxprog.methods.auto.features.conditions import Conditions
+from jaxprog.methods.auto.features.reference import Reference
+from jaxprog.methods.auto.features.trends import Snapshot, Trends, follow, smoothed, snapshot
+from jaxprog.methods.auto.learning import AtLevel, LifeQuantiles, life_quantiles
+from jaxprog.methods.auto.messages import refuse_filter, refuse_load, warn_if_away, warn_if_far
+from jaxprog.methods.auto.network.layers import Weights
+from jaxprog.methods.paths import Extent
 from jaxprog.results.fit import Fit
 from jaxprog.results.history import History
 from jaxprog.results.predictor import Predictor
 from jaxprog.results.remaining import RemainingLife, remaining_life
 from jaxprog.results.state import State
+from jaxprog.runtime.batching import join_units, map_units
+from jaxprog.runtime.compilation import compiled_hastily
 
-Result = TypeVar("Result")
+# Cases are padded to a batch of one of these sizes, so that predictions share a few programs.
+_FEW_CASES, _MANY_CASES = 128, 1024
+_FORECAST_UNITS = 1024
+# The network has not learnt to extrapolate to a load this many standard deviations from the training units' mean.
+_STRANGE_LOAD = 4.0
+# Beyond this many times the wear that was seen, the answer rests on the prior's shapes more than on the data.
+_STRANGE_LEVEL = 10.0
 
-# A prediction is far out when it needs this many times the oldest age, or the most wear, that was seen.
-_FAR = 3.0
 
+class PriorFittedState(State):
+    """A fleet tracked by its recursive trends. `now` holds the estimates that they imply."""
 
-class BlendedState(State):
-    """A fleet tracked by each member."""
-
-    model: "Blended"
-    members: tuple[State, ...]
-
-    @property
-    def metadata(self) -> UnitMetadata:
-        return self.members[0].metadata
-
-    @property
-    def health(self) -> Float[np.ndarray, " units"]:
-        healths = [np.where(each.codes == Status.DIVERGED, np.nan, each.health) for each in self.members]
-        return average(self.model.weights, np.array(healths))
+    model: "PriorFitted"
+    metadata: UnitMetadata
+    trends: Trends
+    now: Snapshot
 
     @property
-    def codes(self) -> Int[np.ndarray, " units"]:
-        return np.min([each.codes for each in self.members], axis=0)
+    def health(self) -> PerUnit:
+        return self.model.extent.level(np.asarray(self.now.health, np.float64))
 
 
-class Blended(Predictor):
-    """What `auto` fits: its members, heaviest first, whose log quantiles of life are averaged.
+class PriorFitted(Predictor):
+    """What `auto` fits: regressions of the time to each of a grid of levels, and the network that reads them.
 
     Attributes:
-        extent: what the training fleet showed.
+        extent: what the training fleet showed, by which wear and age are scaled.
+        weights: the network's. They are kept with the fit, so that it predicts the same once others are shipped.
+        levels, learnt: the grid of wear, and what was learnt at each level.
+        blind: `conditions` and `learnt` without any loads, for units that lack one that matters; None if none does.
     """
 
-    members: tuple[Predictor, ...]
-    labels: tuple[str, ...]
-    weights: Float[np.ndarray, " members"]
     extent: Extent
+    columns: LoadColumns
+    weights: Weights = eqx.field(repr=False)
+    reference: Reference = eqx.field(repr=False)
+    conditions: Conditions = eqx.field(repr=False)
+    levels: Float[np.ndarray, " levels"] = eqx.field(repr=False)
+    learnt: AtLevel = eqx.field(repr=False)
+    blind: tuple[Conditions, AtLevel] | None = eqx.field(repr=False)
 
     @property
     def name(self) -> str:  # type: ignore[override]
         """A property, so that the name finds `Auto`, which fits this."""
         return "auto"
 
-    def fit(self, fleet: Fleet, key: Key, *, threshold: Threshold | None = None, **options: Any) -> Fit:
-        raise InputError("This blend is fitted already. For a new one, use jp.fit('auto', fleet).")
+    def fit(self, fleet: Fleet, key: Key, **options: Any) -> Fit:
+        raise InputError("This model is fitted already. For a new one, use jp.fit('auto', fleet).")
 
-    def track(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None) -> BlendedState:
-        _refuse(filter)
-        fleet = first_channel(fleet)
-        return BlendedState(self, tuple(member.track(fleet, key) for member in self.members))
+    def track(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None) -> PriorFittedState:
+        refuse_filter(filter)
+        return self._tracked(fleet, None)
 
-    def update(self, state: BlendedState, fleet: Fleet) -> BlendedState:
-        fleet, pairs = first_channel(fleet), zip(self.members, state.members, strict=True)
-        return BlendedState(self, tuple(member.update(own, fleet) for member, own in pairs))
+    def update(self, state: PriorFittedState, fleet: Fleet) -> PriorFittedState:
+        return self._tracked(fleet, state)
 
-    def predict(self, state: BlendedState, options: PredictionOptions) -> RemainingLife:
-        if options.load is not None:
-            raise InputError(
-                "auto takes the future load to be like the past. For load=, fit a model with a stress law."
-            )
-        direction = self.extent.side(options.threshold) if options.direction is None else options.direction
-        # Members look as far as they can, so that a horizon cuts the blend off and does not change it.
-        unlimited = dataclasses.replace(options, direction=direction, horizon=None)
-        tables = np.full((len(self.members), len(state.units), len(SCORES)), np.nan)
-        failed, errors = tables[..., 0].copy(), []
-        for index, (member, own) in enumerate(zip(self.members, state.members, strict=True)):
-            try:
-                with quietly():
-                    life = member.predict(own, unlimited)
-                tables[index], failed[index] = log_quantiles(life), life.p_failed
-            except DATA_ERRORS as error:
-                errors.append(error)
-        if len(errors) == len(self.members):
-            raise errors[0]
-        table = np.maximum(blend(self.weights, tables), np.log(1e-12 * self.extent.age))
-        law = TabulatedLaw(table, average(self.weights, failed))
-        life = remaining_life(
-            state.metadata, law, state.health, options.threshold, direction, options.horizon, state.codes
-        )
-        self._warn_if_far(life, np.exp(table[:, len(SCORES) // 2]))
+    def predict(self, state: PriorFittedState, options: PredictionOptions) -> RemainingLife:
+        from scipy.special import ndtr
+
+        refuse_load(options.load)
+        extent, threshold, now = self.extent, options.threshold, self._now(state)
+        direction = extent.side(threshold) if options.direction is None else options.direction
+        away, level = direction * extent.rise < 0, extent.wear(threshold)
+        log_lives, shared = self._quantiles(now, level)
+        log_lives = np.where(away[:, None], np.inf, log_lives + np.log(extent.age))
+        failed = ndtr(direction * (state.health - threshold) / (self._sd(now) * abs(extent.rise)))
+        codes = np.maximum(state.codes, Status.DOUBTFUL * (self._is_strange(now, level) & ~away))
+        law = SharedErrorLaw(log_lives, failed, shared)
+        life = remaining_life(state.metadata, law, state.health, threshold, direction, options.horizon, codes)
+        if not warn_if_away(extent, life, away):
+            warn_if_far(extent, life, np.exp(log_lives[:, len(SCORES) // 2]))
         return life
 
     def history(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None, smooth: bool = False) -> History:
-        _refuse(filter)
-        return self._first(lambda index: self.members[index].history(first_channel(fleet), key, smooth=smooth))
+        refuse_filter(filter)
+        used = admit(self.columns.aligned(fleet)).fleet
+        readings, blank = padded(used, scale_of(self.extent)), self._blank(len(used))
+        rows = map_units(_history, (bool(smooth),), (readings, blank), floats_per_unit=64 * readings.time.shape[1])
+        real = np.arange(max(used.lengths.max(), 1)) < used.lengths[:, None]
+        rows, time = take_units(rows, np.s_[:, : real.shape[1]]), np.full(real.shape, np.nan)
+        time[real] = used.time
+        health = np.where(real, self.extent.level(rows.health.astype(np.float64)), np.nan)
+        sd = np.where(real, self._sd(rows) * abs(self.extent.rise), np.nan)
+        return History(used.units, time, health[..., None], sd[..., None, None] ** 2, health, sd)
 
-    def forecast(self, state: BlendedState, *arguments: Any, **options: Any) -> Float[np.ndarray, "units times levels"]:
-        return self._first(lambda index: self.members[index].forecast(state.members[index], *arguments, **options))
+    def forecast(
+        self,
+        state: PriorFittedState,
+        ahead: Float[np.ndarray, "units times"],
+        levels: Float[np.ndarray, " levels"],
+        paths: int,
+        key: Key,
+        load: Future = None,
+    ) -> Float[np.ndarray, "units times levels"]:
+        refuse_load(load)
+        chances, items = levels if self.extent.rise > 0 else 1 - levels, (self._now(state), ahead / self.extent.age)
+        blocks = (np.s_[start : start + _FORECAST_UNITS] for start in range(0, len(ahead), _FORECAST_UNITS))
+        wear = join_units([self._wear_ahead(chances, *take_units(items, block)) for block in blocks])
+        return self.extent.level(wear.astype(np.float64))
 
-    def _first(self, call: Callable[[int], Result]) -> Result:
-        """The result of `call` for the heaviest member that does not raise `InputError`."""
-        for index in range(len(self.members) - 1):
-            with suppress(InputError):
-                return call(index)
-        return call(len(self.members) - 1)
+    def _wear_ahead(
+        self, chances: Float[np.ndarray, " chances"], now: Snapshot, ahead: Float[np.ndarray, "units times"]
+    ) -> Float[np.ndarray, "units times chances"]:
+        sd = self._sd(now)
+        gaps = bands.gaps_to_levels(sd)
+        levels, copies = (
+            np.asarray(now.health)[:, None] + gaps,
+            take_units(now, np.repeat(np.arange(len(sd)), bands.STEPS)),
+        )
+        log_lives = self._quantiles(copies, levels.ravel()).log_lives.reshape(*levels.shape, -1)
+        items, floats = (levels, gaps / sd[:, None], log_lives, ahead), bands.STEPS * ahead.shape[1] * len(chances)
+        return map_units(bands.wear_ahead, (chances,), items, floats_per_unit=floats)
 
-    def _warn_if_far(self, life: RemainingLife, median: Float[np.ndarray, " units"]) -> None:
-        extent = self.extent
-        late = life.time + np.minimum(median, life.horizon) > _FAR * np.maximum(life.time, extent.age)
-        worn = np.maximum(np.abs(life.health - extent.start), abs(extent.rise))
-        deep = (np.abs(life.threshold - extent.start) > _FAR * worn) & (median <= life.horizon)
-        if (far := (late | deep) & (life.codes < Status.FAILED)).any():
+    def _blank(self, units: int) -> Trends:
+        return Trends.blank((units,), len(self.columns.categorical))
+
+    def _tracked(self, fleet: Fleet, previous: PriorFittedState | None) -> PriorFittedState:
+        # The metadata keep the user's own loads, against which later readings are checked.
+        if fleet.values.shape[1] > 1:
+            labels = dataclasses.replace(fleet.labels, channels=fleet.labels.channels[:1])
+            fleet = fleet.replace(values=fleet.values[:, :1], labels=labels)
+        arrivals = admit(fleet, None if previous is None else previous.metadata)
+        rows = self.columns.aligned(arrivals.fleet)
+        known = self._blank(0) if previous is None else previous.trends
+        items = join_units([known, self._blank(len(rows) - len(known.age))]), rows.lengths > 0
+        scale = scale_of(self.extent)
+        trends, now = map_fleet(_carried_on, (), rows, scale, items, since=arrivals.since, description="Tracking")
+        return PriorFittedState(self, arrivals.metadata, trends, now)
+
+    def _now(self, state: PriorFittedState) -> Snapshot:
+        """The units as the network takes them. One without readings may have aged all the same."""
+        if (lacking := self._lacking(state.now)[state.now.readings > 0].any(0)).any():
+            names = listing(np.array(self.columns.names)[lacking])
             warn(
-                f"The forecast for unit {listing(life.units[far])} reaches far beyond anything observed: the training"
-                f" readings end at age {extent.age:.4g} and at {extent.level(1.0):.4g}. It assumes that wear"
-                " keeps its shape, which no back-test can confirm."
+                f"The fit relies on {names}, which some of these units lack or have a new level of. They are predicted"
+                " without any loads, as if drawn from the training fleet."
             )
+        # The metadata's time is the age since new, which a screen may have inferred. The state's is the user's own.
+        return state.now._replace(age=(state.metadata.time / self.extent.age).astype(state.now.age.dtype))
+
+    def _lacking(self, units: Snapshot) -> Bool[np.ndarray, "units loads"]:
+        """The loads that matter, and that a unit has no value of or a category that the fit did not see."""
+        load = np.asarray(units.load)
+        return self.conditions.matters & (np.isnan(load) | (self.conditions.categorical & (load == NEW_CATEGORY)))
+
+    def _sd(self, units: Snapshot) -> np.ndarray:
+        """Of the estimate of wear."""
+        noise, start_sd = float(self.reference.noise), float(self.reference.start_sd)
+        return np.where(
+            units.readings > 0, noise * np.sqrt(units.leverage.astype(np.float64)), np.hypot(noise, start_sd)
+        )
+
+    def _is_strange(self, units: Snapshot, level: PerUnit) -> Bool[np.ndarray, " units"]:
+        """Whether the question lies too far from the training fleet for the answer to be trusted."""
+        conditions, blur = self.conditions, float(self.reference.start_sd + self.reference.noise)
+        watched = conditions.matters & ~conditions.categorical
+        far_loads = watched & (np.abs(units.mean_load - conditions.mean) > _STRANGE_LOAD * conditions.sd)
+        return far_loads.any(1) | (level > _STRANGE_LEVEL) | (np.maximum(level, blur) < self.levels[0] / 2)
+
+    @compiled_hastily()
+    def _quantiles(self, units: Snapshot, level: PerUnit) -> LifeQuantiles:
+        """`life_quantiles` from the two levels of the grid that lie around each unit's, weighted by their nearness."""
+        position = np.interp(level, self.levels, np.arange(len(self.levels))).round(4)
+        log_lives, shared = np.zeros((len(level), len(SCORES))), np.zeros(len(level))
+        indices, lacks = np.union1d(np.floor(position), np.ceil(position)).astype(int), self._lacking(units).any(1)
+        for index, is_blind in itertools.product(indices, (False, True)):
+            nearness = 1 - np.abs(position - index)
+            if not (near := np.flatnonzero((nearness > 0) & (lacks == is_blind))).size:
+                continue
+            conditions, learnt = self.blind if is_blind and self.blind else (self.conditions, self.learnt)
+            batch = np.resize(near, max(len(near), _FEW_CASES if len(level) <= _FEW_CASES else _MANY_CASES))
+            fitted = self.weights, self.reference, conditions, take_units(learnt, index)
+            items = take_units((units, level), batch)
+            found = map_units(life_quantiles, fitted, items, floats_per_unit=2000, description="Predicting")
+            log_lives[near] += nearness[near, None] * found.log_lives[: len(near)]
+            shared[near] += nearness[near] * found.shared[: len(near)]
+        return LifeQuantiles(log_lives, shared)
 
 
-def _refuse(filter: Filter | str | None) -> None:
-    if filter is not None:
-        raise InputError("Each of auto's models has its own filter, so filter= cannot be given. Fit one model by name.")
+def scale_of(extent: Extent) -> Scale:
+    return Scale(extent.start, extent.rise, extent.age)
+
+
+def _carried_on(readings: Rows, before: Trends, has_rows: Bool[Array, ""]) -> tuple[Trends, Snapshot]:
+    after, _ = follow(before, readings)
+    # A unit without new rows is padded with another's loads, which it must not take up.
+    after = after._replace(load=jnp.where(has_rows, after.load, before.load))
+    return after, snapshot(after)
+
+
+def _history(smooth: bool, readings: Rows, blank: Trends) -> Snapshot:
+    rows = snapshot(follow(blank, readings)[1])
+    return smoothed(rows) if smooth else rows

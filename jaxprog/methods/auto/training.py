@@ -1,0 +1,85 @@
+"""Fit `auto`'s regressions to a `Fleet`."""
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxprog.core.numerics.vectorising import bucket, side_by_side, take_units
+from jaxprog.data.fleet import Fleet
+from jaxprog.data.metadata import admit
+from jaxprog.data.padding import map_fleet
+from jaxprog.data.thresholds import Threshold, limits
+from jaxprog.data.timeline import up_to_last_reading
+from jaxprog.errors import listing
+from jaxprog.methods.auto.columns import LoadColumns
+from jaxprog.methods.auto.features.conditions import Conditions
+from jaxprog.methods.auto.features.records import Record, record
+from jaxprog.methods.auto.features.reference import Reference
+from jaxprog.methods.auto.learning import FURTHEST_LEVEL, AtLevel, learn
+from jaxprog.methods.auto.network.layers import shipped_weights
+from jaxprog.methods.auto.predictor import PriorFitted, scale_of
+from jaxprog.methods.auto.summary import details_of
+from jaxprog.methods.paths import Extent, read_twice
+from jaxprog.results.fit import Fit
+from jaxprog.runtime.compilation import call_compiled, compiled_hastily
+
+MOST_UNITS = 8192
+# The grid of levels, in multiples of the most wear that was seen. The threshold takes the place of the nearest.
+_LEVELS = np.array([0.02, 0.045, 0.09, 0.16, 0.25, 0.36, 0.48, 0.62, 0.78, 0.95, 1.2, 1.7, 2.8, 6, 15, 40])
+# Compiling takes far longer than a fit to this many units, so smaller fleets are padded to one of these sizes.
+_SMALL, _MEDIUM = 64, 256
+# Up to this many units, a GPU takes all levels at once.
+_SIDE_BY_SIDE = 2048
+
+
+@compiled_hastily()
+def fit_network(fleet: Fleet, extent: Extent, threshold: Threshold | None) -> Fit:
+    """Some unit must have been read at two ages, and `extent` must show some wear."""
+    sample = read_twice(fleet, MOST_UNITS)
+    levels, failure = _LEVELS.copy(), None
+    if threshold is not None:
+        typical = float(np.nanmedian(limits(threshold, None, admit(fleet).metadata)[0]))
+        extent = _towards(typical, extent, sample)
+        if (goal := min(extent.wear(typical), FURTHEST_LEVEL)) > 0:
+            failure = int(np.abs(np.log(levels / goal)).argmin())
+            levels[failure] = goal
+
+    columns, weights = LoadColumns.of(sample), shipped_weights()
+    used = up_to_last_reading(columns.aligned(sample))
+    records = _records(used, extent, levels)
+    in_turn = not side_by_side() or len(records.real) > _SIDE_BY_SIDE
+
+    def learnt_from(records: Record) -> tuple[Reference, Conditions, AtLevel]:
+        return jax.device_get(call_compiled(learn, weights, records, columns.categorical, levels, in_turn))
+
+    reference, conditions, learnt = learnt_from(records)
+    blind = learnt_from(records.without_loads())[1:] if conditions.matters.any() else None
+    model = PriorFitted(extent, columns, weights, reference, conditions, levels, learnt, blind)
+
+    reached, notes = np.isfinite(records.lives[: len(used)]).sum(0), []
+    if unused := fleet.labels.channels[1:]:
+        notes.append(f"auto looks at {fleet.labels.channels[0]} alone, and not at {listing(unused)}.")
+    if failure is not None and not reached[failure]:
+        notes.append("No training unit has reached the threshold, so lives are extrapolated and cannot be back-tested.")
+    details = details_of(model, reached, failure, len(used))
+    if len(used) == MOST_UNITS < len(fleet):
+        details += (f"It learnt from {MOST_UNITS} of the {len(fleet)} units, evenly spread.",)
+    return Fit(model, np.nan, True, 0, (), len(used), int(used.usable.sum()), tuple(notes), details=details)
+
+
+def _records(fleet: Fleet, extent: Extent, levels: Float[np.ndarray, " levels"]) -> Record:
+    """Padded with copies of the last unit, which are marked as not real."""
+    units = len(fleet)
+    records = map_fleet(record, (levels,), fleet, scale_of(extent), floats_per_unit=64 * int(fleet.lengths.max()))
+    position = np.arange(_SMALL if units <= _SMALL else bucket(units, least=_MEDIUM, per_octave=2))
+    records = take_units(records, np.minimum(position, units - 1))
+    return records._replace(real=records.real & (position < units)[:, None])
+
+
+def _towards(threshold: float, extent: Extent, fleet: Fleet) -> Extent:
+    """A slight drift away from the threshold, as when an LED brightens at first, does not set the direction of wear."""
+    distance = threshold - extent.start
+    if distance * extent.rise >= 0 or abs(extent.rise) > abs(distance) / 2:
+        return extent
+    furthest = np.max((fleet.values[fleet.usable[:, 0], 0] - extent.start) / distance)
+    return extent._replace(rise=distance * float(np.clip(furthest, 1.01 / FURTHEST_LEVEL, 1)))
