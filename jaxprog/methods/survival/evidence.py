@@ -92,6 +92,6 @@ def with_evidence(fit: Fit, model: object, fleet: Fleet, threshold: Threshold | 
     if not together.model.stacked.score < (1 - _LEAST_GAIN) * alone.model.stacked.score:
         return dataclasses.replace(fit, details=(*fit.details, "The other channels add little, and are not used."))
     told = f"Life to {level:g} comes from all channels, by these fits to its crossings:"
-    notes = tuple(note for note in fit.notes if "channel" not in note)
+    notes = tuple(note for note in fit.notes if not note.startswith("auto looks at"))
     combined = WithEvidence(fit.model, together.model, level)
     return dataclasses.replace(fit, model=combined, notes=notes, details=(*fit.details, told, *together.details))
