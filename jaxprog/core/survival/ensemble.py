@@ -21,7 +21,7 @@ from jaxprog.core.survival.indicators import informative, learn_indicators, near
 from jaxprog.core.survival.joint import JointModel, Moments
 from jaxprog.core.survival.joint_fleet import JointLikelihood, as_joint
 from jaxprog.core.survival.regressions import LinearSurvival, SurvivalCases, SurvivalNetwork, log_likelihoods
-from jaxprog.core.survival.scores import censoring_weights, stacking_weights
+from jaxprog.core.survival.scores import censoring_weights, kaplan_meier, stacking_weights
 
 FOLDS = 5
 # Of each linear candidate: whether it is Weibull, whether it is of whole life, and its coefficients' prior sd.
@@ -176,9 +176,10 @@ def held_out_chances(
 
 
 def scored_times(remaining: Events, weights: Float[Array, " cases"]) -> Float[Array, " times"]:
-    """Even steps up to the time by which 85% of the cases have ended."""
+    """Even steps until 98% of the cases have ended, or censoring has hidden four in five."""
     order = jnp.argsort(remaining.end)
-    last = remaining.end[order][jnp.searchsorted(jnp.cumsum(weights[order]), 0.85 * weights.sum())]
+    ends, in_view = remaining.end[order], kaplan_meier(remaining.end, ~remaining.failed, remaining.end[order], weights)
+    last = ends[jnp.argmax((jnp.cumsum(weights[order]) >= 0.98 * weights.sum()) | (in_view < 0.2))]
     return last * (jnp.arange(_SCORED_TIMES) + 0.5) / _SCORED_TIMES
 
 
