@@ -14,7 +14,7 @@ from jaxprog.core.parameters import assign, real, setting
 from jaxprog.core.readings import Rows
 from jaxprog.core.scale import Scalar
 
-CLOCKS = (LinearClock, PowerClock, ExponentialClock)
+CLOCKS: tuple[type[Clock], ...] = (LinearClock, PowerClock, ExponentialClock)
 
 
 class _AnyClock(Clock):
@@ -28,10 +28,12 @@ class _AnyClock(Clock):
         return PowerClock().bent(power), ExponentialClock().bent(growth)
 
     def elapsed(self, age: Times, duration: Times) -> Times:
-        return jnp.where(self.kind == 1, *(clock.elapsed(age, duration) for clock in self._clocks()))
+        power, other = (clock.elapsed(age, duration) for clock in self._clocks())
+        return jnp.where(self.kind == 1, power, other)
 
     def duration(self, age: Times, elapsed: Times) -> Times:
-        return jnp.where(self.kind == 1, *(clock.duration(age, elapsed) for clock in self._clocks()))
+        power, other = (clock.duration(age, elapsed) for clock in self._clocks())
+        return jnp.where(self.kind == 1, power, other)
 
     def bent(self, bend: Scalar) -> Self:
         return self.replace(bend=bend)

@@ -38,5 +38,5 @@ def least_squares(residuals: Callable[[Vector], Float[Array, " rows"]], start: V
         promising = jnp.sum(move * pull) > 10 * epsilon() * squares
         return jnp.where(better, point - move, point), damping * jnp.where(better, 0.2, 8.0), steps + 1, promising
 
-    carry = start, jnp.full((), 1e-3), jnp.asarray(0), jnp.asarray(True)
+    carry: tuple[Array, ...] = start, jnp.full((), 1e-3), jnp.asarray(0), jnp.asarray(True)
     return jax.lax.while_loop(lambda carry: carry[3] & (carry[2] < _MOST_STEPS), improve, carry)[0]

@@ -33,7 +33,7 @@ def mode(model: RandomEffects, responses: Responses, start: Scores) -> Scores:
     if model.is_linear:
         slopes = jax.jacfwd(_residuals)(start, model, responses)
         return start - solve_positive(gram(slopes), matmul(_residuals(start, model, responses), slopes))
-    start, *fixed = jax.lax.stop_gradient((start, model, responses))
+    start, fixed = jax.lax.stop_gradient((start, (model, responses)))
     found = least_squares(lambda scores: _residuals(scores, *fixed), start)
     # A Newton step leaves the mode in place, and gives it the derivative of the implicit function theorem.
     return found - solve_positive(jax.hessian(_misfit)(found, *fixed), jax.grad(_misfit)(found, model, responses))
