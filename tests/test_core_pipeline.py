@@ -53,7 +53,7 @@ def four_devices():
 
 def shell_answers():
     fleet = jp.simulate(TRUTHS["wiener"], TIMES, 100)
-    fit = jp.fit("wiener", fleet)
+    fit = jp.fit(jp.WienerProcess(), fleet)
     return [*fit.parameters.values(), *jp.predict(fit, fleet, 30.0).quantile(0.5)]
 
 
@@ -149,7 +149,7 @@ def test_prediction_over_the_posterior_is_the_shells(x64):
         solution = core.fit(jp.WienerProcess(), readings, uncertainty="laplace", guess=True)
         return solution, core.predict(solution, core.track(solution, readings), 30.0).quantile([0.05, 0.95])
 
-    (solution, lives), fit = pure(fleet.to_readings()), jp.fit("wiener", fleet)
+    (solution, lives), fit = pure(fleet.to_readings()), jp.fit(jp.WienerProcess(), fleet)
     assert_allclose(solution.log_likelihood, fit.log_likelihood, rtol=1e-9)
     assert_allclose(solution.standard_errors["drift"], fit.standard_errors["drift"], rtol=1e-4)
     assert_allclose(lives, jp.predict(fit, fleet, 30.0).quantile([0.05, 0.95]), rtol=1e-4)

@@ -38,7 +38,7 @@ def few():
 
 @pytest.fixture(scope="module")
 def many():
-    return jp.fit("wiener", draw(192, 1))
+    return jp.fit(jp.WienerProcess(), draw(192, 1))
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +63,7 @@ def test_standard_errors_are_those_of_the_observed_information(many):
 
 
 def test_laplace_and_nuts_agree_where_data_are_plentiful(many, fresh):
-    full = jp.fit("wiener", draw(192, 1), uncertainty=jp.NUTS(warmup=150, samples=300, chains=2, draws=16))
+    full = jp.fit(jp.WienerProcess(), draw(192, 1), uncertainty=jp.NUTS(warmup=150, samples=300, chains=2, draws=16))
     assert full.parameters == many.parameters
     for name, samples in full.posterior.samples.items():
         assert many.posterior.draws[name].mean() == pytest.approx(samples.mean(), abs=0.3 * samples.std())
