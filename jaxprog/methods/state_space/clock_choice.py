@@ -1,12 +1,9 @@
 """Settle a model's `AutoClock` before it is fitted to a fleet."""
 
-import dataclasses
-
 import jax
 import numpy as np
 
 from jaxprog.core.clocks import LinearClock
-from jaxprog.core.fitting.base import Fitter, fitter_for
 from jaxprog.core.fitting.clock_choice import CLOCKS, clock_scores
 from jaxprog.core.fitting.likelihood import MaximumLikelihood
 from jaxprog.core.numerics.draws import Key
@@ -22,7 +19,7 @@ _LEAST_AGES = 4
 _CLOSE_ENOUGH = 0.05
 
 
-def with_clock_chosen(problem: Problem, fitter: Fitter, key: Key) -> tuple[Problem, tuple[str, ...]]:
+def with_clock_chosen(problem: Problem, key: Key) -> tuple[Problem, tuple[str, ...]]:
     """The problem on the clock that its readings favour, and a sentence that says how clearly."""
     model, fleet = problem.model.replace(clock=LinearClock()), problem.fleet
     fixed = (each for name, each in parameters(model).items() if name not in problem.free)
@@ -34,10 +31,9 @@ def with_clock_chosen(problem: Problem, fitter: Fitter, key: Key) -> tuple[Probl
 
     sample = fleet.take(np.sort(np.random.default_rng(0).permutation(len(fleet))[:_MOST_UNITS]))
     readings = problem._replace(fleet=sample).readings(1)
-    if not isinstance(fitter, MaximumLikelihood):  # EM's many small steps would find the same maxima.
-        own = fitter_for(model, None)
-        fitter = own if isinstance(own, MaximumLikelihood) else MaximumLikelihood()
-    fitter = dataclasses.replace(fitter, tolerance=max(fitter.tolerance, _CLOSE_ENOUGH / sample.usable.sum()))
+    # A process of wear is judged by its first two moments, since its own likelihood costs far more.
+    filter = "kalman" if model.monotone else None
+    fitter = MaximumLikelihood(filter, tolerance=_CLOSE_ENOUGH / float(sample.usable.sum()))
     with jax.enable_x64(True):
         given = fitter, to_internal(model, problem.scale), problem.free, readings, key
         scores = np.asarray(call_compiled(clock_scores, *given))

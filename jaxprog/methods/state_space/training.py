@@ -43,7 +43,7 @@ def fit_fleet(
     method, problem = uncertainty_for(uncertainty), pose(model, fleet, freeze)
     details: tuple[str, ...] = ()
     if isinstance(getattr(model, "clock", None), AutoClock):
-        problem, details = with_clock_chosen(problem, fitter, key)
+        problem, details = with_clock_chosen(problem, key)
     mesh = mesh_for(len(problem.fleet), FEWEST_PER_DEVICE)
     # A fit without a posterior uses the program that has one, so that the folds of a cross-validation compile nothing.
     explorer = (method or Laplace()) if problem.free else None
