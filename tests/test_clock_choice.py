@@ -22,7 +22,7 @@ def wiener(clock, units=24, noise=0.05):
     [
         ("linear", TIMES, {}),
         ("power", TIMES**0.8, {"clock.exponent": 0.8}),
-        ("exponential", np.expm1(0.1 * TIMES) / 0.1, {"clock.growth": 0.1}),
+        pytest.param("exponential", np.expm1(0.1 * TIMES) / 0.1, {"clock.growth": 0.1}, marks=pytest.mark.slow),
     ],
 )
 @pytest.mark.parametrize("name", ["wiener", pytest.param("adaptive-wiener", marks=pytest.mark.slow)])

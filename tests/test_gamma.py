@@ -84,7 +84,10 @@ def test_filter_and_life_match_the_grid(paper, times, threshold):
 
 @pytest.mark.parametrize(
     ("paper", "times", "threshold"),
-    [(NOISY, np.linspace(0.7, 11.2, 16), STUDY_THRESHOLD), (SIC, 250.0 * np.arange(1, 17), SIC_THRESHOLD)],
+    [
+        (NOISY, np.linspace(0.7, 11.2, 16), STUDY_THRESHOLD),
+        pytest.param(SIC, 250.0 * np.arange(1, 17), SIC_THRESHOLD, marks=pytest.mark.slow),
+    ],
 )
 def test_quadrature_filter_and_its_life_match_the_grid(paper, times, threshold):
     times, values, fleet = sample(paper, times)

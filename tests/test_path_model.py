@@ -99,6 +99,7 @@ def test_each_path_has_its_lifetime_where_only_the_intercept_varies(path, settin
     assert jp.lifetime(model.replace(intercept_sd=0), 6).quantile(0.5) == pytest.approx(inverse(5), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_destructive_test_gives_the_least_squares_fit(data):
     table = pd.read_csv(data / "destructive/adhesive_bond_b.csv")
     fit = jp.fit(jp.PathModel("square-root", response="log", stress=HEAT), jp.Fleet.from_frame(table, loads=["temp_c"]))
