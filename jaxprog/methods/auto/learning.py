@@ -1,0 +1,120 @@
+"""The fit and the prediction of `auto` on arrays. Wear and age are as `Extent` scales them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxprog.core.numerics.vectorising import each_unit, take_units
+from jaxprog.core.quantile_laws import SCORES
+from jaxprog.methods.auto.arrays import mean_of
+from jaxprog.methods.auto.calibration import recalibrated, response_at, score_of
+from jaxprog.methods.auto.features.baselines import remaining_of
+from jaxprog.methods.auto.features.cases import Cases, cases_of
+from jaxprog.methods.auto.features.conditions import Conditions, conditions_of
+from jaxprog.methods.auto.features.landmarks import Landmarks, landmarks_of
+from jaxprog.methods.auto.features.lives import LifeTable, life_table
+from jaxprog.methods.auto.features.records import Record
+from jaxprog.methods.auto.features.reference import Reference, reference_of
+from jaxprog.methods.auto.features.trends import Snapshot
+from jaxprog.methods.auto.network.decoder import answer, decode
+from jaxprog.methods.auto.network.encoder import Encoded
+from jaxprog.methods.auto.network.layers import Weights
+from jaxprog.methods.auto.network.regressions import Coefficients, Regressions, in_folds, regress
+from jaxprog.methods.paths import Number
+
+# The network was trained on thresholds up to this many times the wear that was seen.
+FURTHEST_LEVEL = 50.0
+# Beyond that, life grows as a power of the time along the curve, and this is the standard deviation of the power.
+_POWER_SD = 0.3
+_SCORE_OF_95 = 1.6448536
+
+
+class HeldOutScores(NamedTuple):
+    """On held-out units that reached the level, before recalibration. Times are in typical lives.
+
+    Attributes:
+        covered, width: the coverage and the mean width of the 90% interval.
+        error: the mean absolute error of the median.
+    """
+
+    covered: Number
+    width: Number
+    error: Number
+
+
+class AtLevel(NamedTuple):
+    """What is learnt of the time to reach one level; or, with a leading axis, each of several.
+
+    Attributes:
+        scores: the network's normal scores that stand for `SCORES` after recalibration.
+    """
+
+    lives: LifeTable
+    regressions: Regressions
+    scores: Float[Array, "*levels scores"]
+    held_out: HeldOutScores
+
+
+def learn(
+    weights: Weights,
+    records: Record,
+    categorical: Bool[Array, " loads"],
+    levels: Float[Array, " levels"],
+    in_turn: bool,
+) -> tuple[Reference, Conditions, AtLevel]:
+    """From the records of a multiple of `FOLDS` units, with any padding last. `in_turn` loops over the levels."""
+    reference, standings = reference_of(records)
+    conditions = conditions_of(reference, records, categorical)
+
+    def at_level(level: Number, ends: Float[Array, " units"]) -> AtLevel:
+        lives = life_table(reference, standings, records, level, ends)
+        landmarks = landmarks_of(reference, conditions, lives, records, ends)
+        regressions, by_fold, encoded = regress(weights, landmarks)
+        return AtLevel(lives, regressions, *_cross_validated(weights, regressions, by_fold, landmarks, encoded))
+
+    return reference, conditions, each_unit(at_level, (), (levels, records.lives.T), in_turn)
+
+
+def _cross_validated(
+    weights: Weights, regressions: Regressions, by_fold: Coefficients, landmarks: Landmarks, encoded: Encoded
+) -> tuple[Float[Array, " scores"], HeldOutScores]:
+    def predict_fold(coefficients: Coefficients, cases: Cases, encoded: Encoded) -> Float[Array, "cases knots"]:
+        return decode(weights, regressions._replace(coefficients=coefficients), cases, encoded).quantiles
+
+    cases, encoded = jax.tree.map(in_folds, take_units((landmarks.cases, encoded), np.s_[:, :-1]))
+    quantiles, offset = jax.lax.collapse(jax.vmap(predict_fold)(by_fold, cases, encoded), 0, 2), cases.offset.ravel()
+    outcomes = jnp.broadcast_arrays(landmarks.remaining, landmarks.weights, landmarks.censored[:, None])
+    remaining, counts, censored = (in_folds(each).ravel() for each in outcomes)
+
+    scores = jax.vmap(score_of)(jnp.log(remaining + offset), quantiles)
+    interval = jax.vmap(response_at, (None, 0))(jnp.array([-_SCORE_OF_95, 0, _SCORE_OF_95]), quantiles)
+    low, median, high = remaining_of(interval, offset[:, None]).T
+    terms = jnp.abs(scores) < _SCORE_OF_95, high - low, jnp.abs(median - remaining)
+    return recalibrated(scores, censored, counts), HeldOutScores(*(mean_of(term, counts * ~censored) for term in terms))
+
+
+class LifeQuantiles(NamedTuple):
+    """A prediction of the time to a level.
+
+    Attributes:
+        log_lives: its log at each of `SCORES`.
+        shared: the share of the variance of the life's normal score that all units have in common.
+    """
+
+    log_lives: Float[Array | np.ndarray, "*units scores"]
+    shared: Float[Array | np.ndarray, "*units"]
+
+
+def life_quantiles(
+    weights: Weights, reference: Reference, conditions: Conditions, learnt: AtLevel, unit: Snapshot, level: Number
+) -> LifeQuantiles:
+    """For one unit, and a level near that of `learnt`."""
+    asked = jnp.minimum(level, jnp.maximum(FURTHEST_LEVEL, 2 * unit.health))
+    cases = cases_of(reference, conditions, learnt.lives, unit, asked)
+    decoded = answer(weights, learnt.regressions, cases)
+    lives = learnt.lives.typical * remaining_of(response_at(learnt.scores, decoded.quantiles), cases.offset)
+    further = jnp.where(asked < level, jnp.log((level - unit.health) / (asked - unit.health)), 0)
+    return LifeQuantiles(jnp.log(lives) + further * (1 + _POWER_SD * jnp.asarray(SCORES)), decoded.shared)
