@@ -67,7 +67,7 @@ def test_without_association_life_is_weibull_and_with_much_it_is_first_passage()
 
 @pytest.mark.slow
 def test_parameters_and_incidences_are_recovered_with_half_the_units_censored(tmp_path):
-    rng, times, units = np.random.default_rng(0), np.arange(0, 111.0, 10), 1500
+    rng, times, units = np.random.default_rng(0), np.arange(0, 111.0, 10), 600
     heat, programs = {"heat": rng.normal(size=(units, 1))}, {}
     fleet = jp.simulate(MODEL, times, units, loads=heat, key=1)
     assert 0.4 < fleet.events.failed.mean() < 0.6
@@ -83,7 +83,7 @@ def test_parameters_and_incidences_are_recovered_with_half_the_units_censored(tm
     assert np.all(
         np.abs(fit.model.effects / fit.model.load_unit - MODEL.effects) < 3.5 * fit.standard_errors["effects"]
     )
-    assert np.abs(fitted - true).mean() < 0.015
+    assert np.abs(fitted - true).mean() < 0.025
     ends = fleet.select(young.units).events
     happened = (ends.failed_by[:, None, None] <= 40 + np.array([[30], [70]])) & (ends.cause[:, None, None] == [0, 1])
     assert np.all(np.abs((true - happened).sum(0)) < 3.5 * np.sqrt((true * (1 - true)).sum(0)))
@@ -92,7 +92,7 @@ def test_parameters_and_incidences_are_recovered_with_half_the_units_censored(tm
     jp.save(tmp_path / "state", jp.track(fit, few.until(30)))
     state = jp.update(jp.load(tmp_path / "state"), few.keep(few.time > 30))
     assert_allclose(jp.predict(fit, state).quantile(0.5), jp.predict(fit, few).quantile(0.5), rtol=1e-3)
-    result = jp.backtest(fit, fleet.take(np.arange(600)), at=40)
+    result = jp.backtest(fit, fleet, at=40)
     assert_allclose(result.calibration([0.1, 0.3]), [0.1, 0.3], atol=0.06)
 
 

@@ -88,7 +88,9 @@ def missing(wanted, present):
 
 
 def test_nothing_on_record_is_gone_or_changed():
-    assert missing(recorded(), surface()) == []
+    # An argument that was required may gain a default.
+    now = {name: [*facts, *(fact.partition("=")[0] for fact in facts)] for name, facts in surface().items()}
+    assert missing(recorded(), now) == []
 
 
 def test_everything_public_is_on_record():
