@@ -21,7 +21,7 @@ TIMES, THRESHOLD, EARLY, RUNNING, WITHIN = np.arange(1.0, 17), 10.0, 2, 128, 8.0
 def covered(life, remaining, within):
     """The chance that the count lies in its 90% interval, with ties at the ends split at random; with the shared
     error, and without."""
-    working = life.status != "failed"
+    working = ~np.isin(life.status, ["failed", "diverged"])
     count = np.sum(remaining[working] <= within)
 
     def inside(chances):
