@@ -3,6 +3,8 @@
 import dataclasses
 
 import equinox as eqx
+import jax
+import numpy as np
 
 from jaxprog.core.filters.base import Filter
 from jaxprog.core.model import Model
@@ -37,6 +39,16 @@ def as_predictor(source: object) -> Predictor:
     return predictor_of(source)
 
 
+def same_model(one: object, other: object) -> bool:
+    """Whether two have the same parts and numbers, NaN included."""
+    (leaves, structure), (others, other_structure) = jax.tree.flatten(one), jax.tree.flatten(other)
+
+    def numbers(leaves: list) -> list:
+        return [np.nan_to_num(leaf) if isinstance(leaf, np.ndarray | float) else leaf for leaf in leaves]
+
+    return structure == other_structure and bool(eqx.tree_equal(numbers(leaves), numbers(others)))
+
+
 def tracked(model: Source, fleet: Fleet | State, filter: Filter | str | None, key: Key) -> tuple[Predictor, State]:
     """The predictor, and the fleet as a state of its own."""
     predictor = as_predictor(model)
@@ -46,7 +58,7 @@ def tracked(model: Source, fleet: Fleet | State, filter: Filter | str | None, ke
         raise InputError("The state is tracked already, so filter= would have no effect. Pass it to jp.track.")
     # A state has been screened already, or has not; that does not depend on what predicts from it.
     predictor, tracker = unscreened(predictor), tracker_of(fleet)
-    if eqx.tree_equal(predictor, unscreened(tracker)):
+    if same_model(predictor, unscreened(tracker)):
         return tracker, fleet
     if isinstance(fleet, UncertainState) and eqx.tree_equal(predictor, Filtered(fleet.central.model)):
         central = dataclasses.replace(fleet.central, screening=fleet.screening)

@@ -5,11 +5,10 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
-import equinox as eqx
 from typer import Option
 
 import jaxprog as jp
-from jaxprog.api.arguments import Source, as_predictor
+from jaxprog.api.arguments import Source, as_predictor, same_model
 from jaxprog.cli.models import LoadOption, ModelChoice, future_load
 from jaxprog.cli.options import (
     DirectionOption,
@@ -97,7 +96,7 @@ def _known(path: Path | None, source: Source) -> jp.State | None:
     if path is None or not path.exists():
         return None
     known = _loaded(path, jp.State, "state")
-    if not eqx.tree_equal(as_predictor(known.model), unscreened(as_predictor(source))):
+    if not same_model(as_predictor(known.model), unscreened(as_predictor(source))):
         raise InputError(
             f"The state in {path} was tracked with another fit. Use that fit, or start a new state from a file of"
             " the whole history."

@@ -102,10 +102,6 @@ def age_at(curve: Quantity, wear: Quantity) -> Quantity:
 
 def _along(xs: Quantity, ys: Quantity, x: Quantity) -> Quantity:
     """A polyline from (0, 0) as a sum of ramps, which needs no gather."""
-    xp, last = library(xs, ys, x), len(KNOTS) - 2
-    total = 0.0
-    for piece in range(last + 1):
-        width = xs[piece + 1] - xs[piece]
-        inside = xp.maximum(x - xs[piece], 0)
-        total += (ys[piece + 1] - ys[piece]) / width * (inside if piece == last else xp.minimum(inside, width))
-    return total
+    xp, widths = library(xs, ys, x), xs[1:] - xs[:-1]
+    most = xp.append(widths[:-1], np.inf)
+    return xp.sum((ys[1:] - ys[:-1]) / widths * xp.clip(xp.asarray(x)[..., None] - xs[:-1], 0, most), axis=-1)
