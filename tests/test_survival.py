@@ -35,7 +35,8 @@ def test_a_life_table_agrees_with_scipy_on_censored_and_inspected_lives(family):
     failed = found <= seen
     fit = jp.fit("life-table", logged(found, seen, after=np.where(failed, after, np.nan)))
     data = stats.CensoredData(life[failed & exact], right=seen[~failed], interval=np.c_[after, found][failed & ~exact])
-    reference, levels = family.dist(*family.dist.fit(data, floc=0)), np.array([0.1, 0.5, 0.9])
+    with np.errstate(all="ignore"):
+        reference, levels = family.dist(*family.dist.fit(data, floc=0)), np.array([0.1, 0.5, 0.9])
     assert_allclose(jp.lifetime(fit).quantile(levels)[0], reference.ppf(levels), rtol=0.005)
 
     running = jp.Fleet.from_arrays(500.0, [[0.0]] * 3)

@@ -22,7 +22,7 @@ from jaxprog.data.padding import map_fleet
 from jaxprog.errors import InputError, listing
 from jaxprog.methods.paths import evenly
 from jaxprog.methods.survival.columns import SensorColumns
-from jaxprog.methods.survival.predictor import SurvivalEnsemble
+from jaxprog.methods.survival.predictor import SENSOR_COLUMNS, SurvivalEnsemble
 from jaxprog.methods.survival.sampling import POINTS, Sample, padding, pairs_of, sample_of
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Recipe
@@ -116,8 +116,9 @@ def fit_survival(fleet: Fleet, key: Key, use_readings: bool = True) -> Fit:
         )
         notes = (f"{reason}, so lives come from a life table alone.",) * (use_readings and bool(fleet.observed.any()))
     else:
-        table = model.sensors().round(2).fillna("")
-        details += (SummaryTable.of({name: table[name].astype(str) for name in table}),)
+        table = model.sensors()
+        numbers = {name: ["" if np.isnan(each) else f"{each:.2f}" for each in table[name]] for name in SENSOR_COLUMNS}
+        details += (SummaryTable.of({"sensor": table.sensor, "use": table.use} | numbers),)
     if failures < FEWEST_FAILURES:
         notes += ("With so few failures, the intervals are rough and may be too narrow.",)
     by_cause = listing((f"{np.sum(events.cause == code)} by {name}" for code, name in enumerate(causes)), 12)
