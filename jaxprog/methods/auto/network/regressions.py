@@ -1,5 +1,6 @@
 """The three Bayesian linear regressions, solved on a fleet and cross-validated by unit."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -88,7 +89,8 @@ def in_folds(array: Float[Array, "units landmarks ..."]) -> Float[Array, "folds 
 
 
 def _of_others(sums: Float[Array, "folds ..."]) -> Float[Array, "folds ..."]:
-    return sums.sum(0) - sums
+    """Added up afresh: taking a fold from the total can leave a Gram matrix indefinite in float32."""
+    return functools.reduce(jnp.add, (jnp.roll(sums, shift, axis=0) for shift in range(1, FOLDS)))
 
 
 def _imputed(landmarks: Landmarks, last: Encoded) -> tuple[Float[Array, "units landmarks"], ...]:
