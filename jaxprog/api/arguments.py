@@ -46,7 +46,7 @@ def same_model(one: object, other: object) -> bool:
     def numbers(leaves: list) -> list:
         return [np.nan_to_num(leaf) if isinstance(leaf, np.ndarray | float) else leaf for leaf in leaves]
 
-    return structure == other_structure and bool(eqx.tree_equal(numbers(leaves), numbers(others)))
+    return bool(eqx.tree_equal((structure, numbers(leaves)), (other_structure, numbers(others))))
 
 
 def tracked(model: Source, fleet: Fleet | State, filter: Filter | str | None, key: Key) -> tuple[Predictor, State]:
