@@ -81,7 +81,7 @@ def test_no_fold_is_fitted_to_what_it_must_predict():
 
 
 def test_a_knee_is_learnt_and_the_lives_are_covered(fit):
-    assert weights(fit)["wiener"] < 0.1
+    assert weights(fit)["wiener (linear clock)"] < 0.1
     fleet, pace = simulated(96, 1)
     life = jp.predict(fit, fleet.until(500), 8)
     assert covered(life, 880 / pace) > 0.85

@@ -114,7 +114,7 @@ def test_a_folder_that_others_can_write_to_is_refused(run_with_cache, tmp_path, 
 def test_a_loop_of_new_models_does_not_use_up_the_mappings(monkeypatch):
     def track_a_new_model(rate):
         functions = {"step": lambda x, t, dt, load: x + rate * dt, "measure": lambda x, t, load: x}
-        model = jp.StateSpaceModel(initial_mean=[0.0], initial_sd=0.0, noise_sd=1.0, **functions)
+        model = jp.StateSpaceModel(initial_mean=[0.0], initial_sd=0.0, noise_sd=20.0, **functions)
         np.testing.assert_allclose(jp.track(model, FLEET).health, 3 * rate, rtol=1e-6)
 
     monkeypatch.setattr(compilation, "_runners", [])

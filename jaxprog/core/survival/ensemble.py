@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxprog.core.events import Events
 from jaxprog.core.fitting.base import Likelihood
 from jaxprog.core.fitting.space import Space, frozen
+from jaxprog.core.numerics.tracing import fresh
 from jaxprog.core.readings import Rows
 from jaxprog.core.survival import trends
 from jaxprog.core.survival.following import Features, JointCandidate, SensorMemory
@@ -93,7 +94,7 @@ class Stacked(NamedTuple):
 
     def law(self, typical: Float[Array, ""], memory: SensorMemory, age: Float[Array, ""]) -> IncidenceLaw:
         """One unit's remaining life, in the time of which `typical` is a typical life."""
-        ahead = jnp.asarray(TIMES)
+        ahead = jnp.asarray(fresh(TIMES))
         incidence = jnp.tensordot(self.table_weights, _incidences(self.tables, jnp.zeros(0), age, ahead), 1)
         if self.folds is not None and self.weights is not None:
             each = jax.vmap(Candidates.incidences, (0, None, 0, None))(

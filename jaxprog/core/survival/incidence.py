@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxprog.core.laws import Law, Number
 from jaxprog.core.numerics.special import normal_cdf
-from jaxprog.core.numerics.tracing import epsilon
+from jaxprog.core.numerics.tracing import epsilon, fresh
 from jaxprog.core.scale import Quantity
 
 # In typical lives, from 1e-4 to 100. Steps are 7% around half a life.
@@ -55,7 +55,7 @@ class IncidenceLaw(Law):
 
     def incidence(self, time: Number) -> Float[Array, " causes"]:
         log_time = jnp.clip(jnp.log(time / self.life), LOG_TIMES[0], LOG_TIMES[-1])
-        return self.cdf(time) * jax.vmap(jnp.interp, (None, None, 1))(log_time, LOG_TIMES, self.shares)
+        return self.cdf(time) * jax.vmap(jnp.interp, (None, None, 1))(log_time, fresh(LOG_TIMES), self.shares)
 
     def _table(self) -> tuple[Array, Array]:
         ends = jnp.array([-_FAR, _FAR])

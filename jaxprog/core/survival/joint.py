@@ -15,6 +15,7 @@ from jaxprog.core.events import UNKNOWN_CAUSE, Events
 from jaxprog.core.model import Model, Normals, Reading, Step, Vector
 from jaxprog.core.numerics.matrices import matmul
 from jaxprog.core.numerics.special import exprel, safe_sqrt
+from jaxprog.core.numerics.tracing import fresh
 from jaxprog.core.parameters import positive, real, setting
 from jaxprog.core.readings import Rows
 from jaxprog.core.scale import LEVEL, RATE, TIME, VALUE, Dimension, Quantity, Scalar
@@ -153,8 +154,8 @@ class JointModel(Model):
         """Of how a unit's life ended, given its readings and that it lasted until it came under observation."""
         is_interval, allowed = events.failed & ~events.is_exact, events.allows(self.cause_count)
         paths = self._paths(belief, events.end)
-        within = events.working + _WITHIN * jnp.where(is_interval, events.failed_by - events.working, 0)
-        steps = self.hazards(paths, loads, jnp.concatenate([events.working * _PAST, within[1:]]))
+        within = events.working + fresh(_WITHIN) * jnp.where(is_interval, events.failed_by - events.working, 0)
+        steps = self.hazards(paths, loads, jnp.concatenate([events.working * fresh(_PAST), within[1:]]))
         past, between = steps[: len(_PAST) - 1].sum((0, 1)), _incidences(steps[len(_PAST) - 1 :])[-1]
         shape, life = self._by_cause(self.shape), self._by_cause(self.life)
         baseline = jnp.log(shape / life) + (shape - 1) * jnp.log(jnp.maximum(events.working, 1e-12 * life) / life)
@@ -162,13 +163,13 @@ class JointModel(Model):
         ending = jnp.where(is_interval, jnp.log(jnp.maximum(between, 1e-30)), hazard)
         ending = jnp.where(events.failed, logsumexp(jnp.where(allowed[:, None], ending, -jnp.inf), axis=0), 0)
         before = self.hazards(self._paths(self.initial(), events.entry), loads, events.entry * _PAST[::2]).sum((0, 1))
-        return logsumexp(_LOG_WEIGHTS + ending - past) - logsumexp(_LOG_WEIGHTS - before)
+        return logsumexp(fresh(_LOG_WEIGHTS) + ending - past) - logsumexp(fresh(_LOG_WEIGHTS) - before)
 
     def incidence(self, belief: Gaussian, loads: Loads, age: Number, ahead: Float[Array, " times"]) -> Incidence:
         """Each cause's chance within increasing times, given that the unit works at `age`."""
         paths = self._paths(belief, age + ahead[len(ahead) // 2])
-        steps = self.hazards(paths, loads, jnp.concatenate([age * _PAST, age + ahead]))
-        weights = jax.nn.softmax(_LOG_WEIGHTS - steps[: len(_PAST) - 1].sum((0, 1)))
+        steps = self.hazards(paths, loads, jnp.concatenate([age * fresh(_PAST), age + ahead]))
+        weights = jax.nn.softmax(fresh(_LOG_WEIGHTS) - steps[: len(_PAST) - 1].sum((0, 1)))
         return jnp.sum(_incidences(steps[len(_PAST) - 1 :]) * weights, axis=-1)
 
     def typical_life(self) -> Number:

@@ -13,7 +13,7 @@ from jaxprog.core.fitting.base import Fitter, Likelihood
 from jaxprog.core.life import Life, outcome
 from jaxprog.core.model import Model
 from jaxprog.core.numerics.optimise import Lbfgs
-from jaxprog.core.numerics.tracing import library
+from jaxprog.core.numerics.tracing import fresh, library
 from jaxprog.core.numerics.vectorising import UnitMap
 from jaxprog.core.parameters import assign, to_internal
 from jaxprog.core.past_loads import PastLoads
@@ -99,7 +99,7 @@ def _law(
 
     def incidence(values: ParameterDraws, belief: Gaussian) -> Array:
         drawn = to_internal(assign(model, values), scale)
-        return drawn.incidence(drawn.at_birth(belief, age), loads, age, typical * TIMES)
+        return drawn.incidence(drawn.at_birth(belief, age), loads, age, typical * fresh(TIMES))
 
     chances = incidence({}, beliefs) if draws is None else jnp.nanmean(jax.vmap(incidence)(draws, beliefs), axis=0)
     return IncidenceLaw.of(chances, typical * scale.time)

@@ -7,6 +7,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from jaxprog.core.numerics.special import normal_cdf
+from jaxprog.core.numerics.tracing import fresh
 from jaxprog.core.quantile_laws import SCORES
 from jaxprog.methods.auto.arrays import interpolated
 
@@ -36,7 +37,7 @@ def wear_ahead(
     # The quantile of life, given that the level is still ahead, at which the chance of being below it falls to each.
     share = 1 - chances / jnp.maximum(normal_cdf(margins)[:, None], 1e-12)
     scores = ndtri(jnp.clip(share, 1e-6, 1 - 1e-6))
-    times = jnp.exp(jax.vmap(interpolated, (0, None, 0))(scores, jnp.asarray(SCORES), log_lives))
+    times = jnp.exp(jax.vmap(interpolated, (0, None, 0))(scores, jnp.asarray(fresh(SCORES)), log_lives))
     times = jax.lax.cummax(jnp.where(share > 0, times, 0), axis=0)
     inside = jax.vmap(interpolated, (None, 1, None), 1)(ahead, times, levels)
     overrun = jnp.maximum(ahead[:, None] / jnp.maximum(times[-1], 1e-30) - 1, 0)

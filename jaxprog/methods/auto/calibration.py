@@ -6,6 +6,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
+from jaxprog.core.numerics.tracing import fresh
 from jaxprog.core.quantile_laws import LEVELS, SCORES
 from jaxprog.methods.auto.arrays import interpolated
 from jaxprog.methods.auto.network.decoder import KNOT_SCORES
@@ -36,7 +37,7 @@ def recalibrated(
 
     This is the actuarial life table, with a standard normal as the prior.
     """
-    edges = jnp.asarray(SCORES)
+    edges = jnp.asarray(fresh(SCORES))
     below = scores[:, None] <= edges
     ended, lost = (jnp.diff((weights * kind) @ below, prepend=0) for kind in (~censored, censored))
     at_risk = weights @ ~below + ended + lost / 2

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxprog.core.numerics.tracing import fresh
 from jaxprog.core.numerics.vectorising import each_unit, take_units
 from jaxprog.core.quantile_laws import SCORES
 from jaxprog.methods.auto.arrays import mean_of
@@ -117,4 +118,4 @@ def life_quantiles(
     decoded = answer(weights, learnt.regressions, cases)
     lives = learnt.lives.typical * remaining_of(response_at(learnt.scores, decoded.quantiles), cases.offset)
     further = jnp.where(asked < level, jnp.log((level - unit.health) / (asked - unit.health)), 0)
-    return LifeQuantiles(jnp.log(lives) + further * (1 + _POWER_SD * jnp.asarray(SCORES)), decoded.shared)
+    return LifeQuantiles(jnp.log(lives) + further * (1 + _POWER_SD * jnp.asarray(fresh(SCORES))), decoded.shared)

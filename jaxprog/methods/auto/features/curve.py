@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxprog.core.numerics.tracing import fresh
 from jaxprog.methods.auto.arrays import first_passages, mean_of
 from jaxprog.methods.paths import Number
 
@@ -25,7 +26,7 @@ class WearCurve(NamedTuple):
     times: Float[Array, " edges"]
 
     def time(self, wear: Array) -> Array:
-        share, edges = wear / self.top, jnp.asarray(_EDGES)
+        share, edges = wear / self.top, jnp.asarray(fresh(_EDGES))
         inside = jnp.clip(share, 0, 1)
         band = jnp.minimum(jnp.sqrt(inside) * _BANDS, _BANDS - 1).astype(int)
         along = (inside - edges[band]) / (edges[band + 1] - edges[band])
@@ -44,7 +45,7 @@ class WearCurve(NamedTuple):
         """A unit's time in a band is the band's duration times the unit's slowness, so early ends do not bend it."""
         # Just short of the most wear, so that rounding cannot keep the furthest unit from crossing the last band.
         top = 0.999 * jnp.clip(jnp.max(jnp.where(present, peaks[:, -1], 0)), 0.01, 2)
-        reached = jax.vmap(first_passages, (0, 0, 0, None))(ages, peaks, peaks, top * jnp.asarray(_EDGES))
+        reached = jax.vmap(first_passages, (0, 0, 0, None))(ages, peaks, peaks, top * jnp.asarray(fresh(_EDGES)))
         crossed = present[:, None] & jnp.isfinite(reached[:, 1:])
         sojourns, widths = jnp.where(crossed, jnp.diff(reached), 0), jnp.asarray(np.diff(_EDGES))
 
