@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxprog.core.numerics.tracing import float_dtype
 from jaxprog.core.numerics.vectorising import take_units
+from jaxprog.core.readings import Rows
 from jaxprog.core.scale import Scale
 from jaxprog.core.screening.gating import CREDIBLE, Event, Gate, Verdicts, gate_unit
 from jaxprog.core.screening.screen import Screen
@@ -21,6 +22,7 @@ Marks = Bool[np.ndarray, " rows"]
 
 # Wear is cut off here, so that its square is finite in float32.
 _LARGEST = 1e9
+_TILE_UNITS, _TILE_ROWS, _TILED_UP_TO = 64, 16, 512
 
 
 class Sifted(NamedTuple):
@@ -115,7 +117,7 @@ def _gated(screen: Screen, fleet: Fleet, channel: int, before: Gate | None) -> t
     """One channel's gates after the fleet's rows, and the verdict on each row."""
     wear = np.clip(screen.wear(fleet.values[:, channel, None]), -_LARGEST, _LARGEST)
     wear[~fleet.usable[:, channel]] = np.nan
-    loads = np.nansum(fleet.loads, 1, keepdims=True) if screen.forward_by_load else fleet.loads[:, :0]
+    loads = np.nansum(fleet.loads, 1, keepdims=True) if screen.forward_by_load else np.zeros_like(wear)
     scaled = fleet.replace(values=wear, loads=loads)
     before = before or Gate(*np.zeros((len(Gate._fields), 0)))
     before = Gate(*(extended(column, len(fleet), 0).astype(float_dtype()) for column in before))
@@ -123,9 +125,31 @@ def _gated(screen: Screen, fleet: Fleet, channel: int, before: Gate | None) -> t
     for group in groups:
         part = scaled if len(groups) == 1 else scaled.take(group)
         readings = padded(part, Scale(time=float(screen.oldest)))
-        items, length = (readings, take_units(before, group)), readings.time.shape[1]
-        gate, found = map_units(gate_unit, (screen,), items, floats_per_unit=6 * length, description="Screening")
+        length = readings.time.shape[1]
+        run = _in_tiles if max(len(part), length) <= _TILED_UP_TO else _at_once
+        gate, found = run(screen, readings, take_units(before, group))
         rows = slice(None) if len(groups) == 1 else np.isin(fleet.owner, group)
         verdicts[:, rows] = [table[np.arange(length) < part.lengths[:, None]] for table in found]
         gates.append(gate)
     return take_units(join_units(gates), np.argsort(np.concatenate(groups))), Verdicts(*verdicts)
+
+
+def _at_once(screen: Screen, readings: Rows, gate: Gate) -> tuple[Gate, Verdicts]:
+    floats = 6 * readings.time.shape[1]
+    return map_units(gate_unit, (screen,), (readings, gate), floats_per_unit=floats, description="Screening")
+
+
+def _in_tiles(screen: Screen, readings: Rows, gate: Gate) -> tuple[Gate, Verdicts]:
+    """The gate is slow to compile, so all small fleets share one program. Further rows are padding."""
+    (units, length), results = readings.time.shape, []
+    rows = np.minimum(np.arange(length + -length % _TILE_ROWS), length - 1)
+    readings = take_units(readings, np.s_[:, rows])
+    np.asarray(readings.value)[:, length:] = np.nan
+    for first in range(0, units, _TILE_UNITS):
+        own, carried = take_units((readings, gate), np.minimum(first + np.arange(_TILE_UNITS), units - 1))
+        found = []
+        for start in range(0, length, _TILE_ROWS):
+            carried, verdicts = _at_once(screen, take_units(own, np.s_[:, start : start + _TILE_ROWS]), carried)
+            found.append(verdicts)
+        results.append((carried, Verdicts(*np.concatenate(found, axis=-1)[..., :length])))
+    return take_units(join_units(results), np.s_[:units])

@@ -82,7 +82,7 @@ class Cases(NamedTuple):
 
     @property
     def position(self) -> Float[Array, "*cases coordinates"]:
-        return self.inputs[..., _PLACING]
+        return self.inputs[..., _PLACING.copy()]
 
 
 def cases_of(reference: Reference, conditions: Conditions, lives: LifeTable, unit: Snapshot, level: Number) -> Cases:
