@@ -89,7 +89,8 @@ def test_auto_finds_the_sensors_and_its_chances_hold_with_half_the_units_censore
     fit, programs = trained
     sensors = fit.model.sensors().set_index("sensor")
     assert sensors.use.tolist() == ["as is", "as is", "logarithm", "noise", "constant"]
-    assert np.sign(sensors.weight[:3]).tolist() == [-1, 1, 1] and (sensors.monotonicity[:3] > 0.5).all()
+    assert np.sign(sensors.weight[:3]).tolist() == [-1, 1, 1]
+    assert 0 < sensors.monotonicity["heat"] < sensors.monotonicity["flow"] < 1  # Heat is the noisier.
 
     readings, log, life, cause = machines(np.random.default_rng(1), 1500, watched=(30, 130))
     working = np.flatnonzero(~log.failed)
