@@ -7,6 +7,9 @@ from scipy import stats
 
 import jaxprog as jp
 
+# The faults here are deliberate, and are warned of.
+pytestmark = pytest.mark.filterwarnings("ignore:Units? .*(jump or drop to zero|all but impossible under the model)")
+
 TRUTH = jp.WienerProcess(drift=1, drift_sd=0.2, diffusion=0.1, noise_sd=0.2, initial_sd=0.2)
 ROBUST = TRUTH.replace(noise_shape=jp.StudentT())
 TIMES = np.arange(1.0, 17)
@@ -89,7 +92,7 @@ def test_smoothing_passes_under_a_spike(values):
 
 def test_drop_outs_do_not_move_the_fit(values):
     spoilt = np.where((np.random.default_rng(1).random(values.shape) < 0.03) & (TIMES > 3), 0, values)
-    usual, other = (jp.fit(ROBUST, fleet_of(each)) for each in (values, spoilt))
+    usual, other = (jp.fit(ROBUST, fleet_of(each), screen=False) for each in (values, spoilt))
     assert usual.converged
     assert other.converged
     for name in ("drift", "drift_sd", "initial_level"):
