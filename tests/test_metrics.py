@@ -40,6 +40,11 @@ WORKED = [
     # F is 1/2 between the two lives, so the integrand is 1/4 there; beyond them it is 1 up to the truth.
     (metrics.crps, ([[3, 1, nan], [1, 3, nan], [4, 4, 4]], [2, 5, 1]), {}, [0.5, 2.5, 3]),
     (metrics.crps, ([1, inf], 2, [9, inf]), {}, [2, inf]),
+    (metrics.phm08_score, ([110, 87, 100], 100), {}, [np.e - 1, np.e - 1, 0]),
+    # One of three is censored at 2, so the two that stay in view count 1.5 times.
+    (metrics.brier_score, ([0.9, 0.5, 0.6, 0.2], [3.5], [1, 2, 3, 4], [1, 0, 1, 0]), {}, [(0.01 + 1.5 * 0.2) / 4]),
+    (metrics.concordance, ([1, 3, 2, 2], [1, 2, 3, 4], [1, 0, 1, 0]), {}, 3.5 / 4),
+    (metrics.calibration, ([0.2, 0.4, 0.6, 0.8], [1, 0, 1, 1], [0.3, 0.7]), {}, [0.25, 0.625]),
 ]
 
 
