@@ -98,13 +98,13 @@ def test_auto_finds_the_sensors_and_its_chances_hold_with_half_the_units_censore
         predicted = jp.predict(fit, fleet_of(readings).take(working))
     assert_fit_for_cuda(programs)
     left, (low, median, high) = life[working] - predicted.time, predicted.quantile([0.05, 0.5, 0.95]).T
-    assert 0.86 < np.mean((low < left) & (left < high)) < 0.96
     assert np.abs(median - left).mean() < 0.5 * np.abs(np.median(life) - life[working]).mean()
     chances = predicted.incidence(40)
     happened = (left < 40)[:, None] & (cause[working, None] == predicted.causes)
     assert_allclose(chances.mean(0), happened.mean(0), atol=0.025)
     assert np.mean((chances - happened) ** 2) < 0.4 * happened.var(0).mean()
     assert_allclose(chances.sum(1), predicted.cdf(40), rtol=1e-9)
+    assert 0.86 < np.mean((low < left) & (left < high)) < 0.96
 
 
 @pytest.mark.slow

@@ -88,6 +88,12 @@ def backtest(
         ends = Ends(whole.events.end, whole.events.failed)
     ends = _with_failures(fleet, ends, failures or {})
     rows = _cuts(fleet, ends, at, every)
+    if threshold is None and at is not None:
+        # Readings stop at a failure, so a unit that failed before an age would be cut just before it failed.
+        ages = np.sort(np.ravel(at))
+        rows = rows[ages[np.searchsorted(ages, fleet.time[rows])] < ends.age[fleet.owner[rows]]]
+        if not rows.size:
+            raise InputError("There is nothing to predict: no unit was still working at the ages asked for.")
     outcomes = Outcomes.of(fleet, rows, checked.threshold, signs, ends)
     splits = unit_folds(np.arange(len(fleet)) % folds, outcomes.owner) if folds else [Fold(np.arange(len(rows)))]
     validation = CrossValidation(fleet, rows, splits)
