@@ -108,4 +108,4 @@ def test_a_simulated_fit_and_prediction_differentiate_inside_jit(x64):
         solution = core.fit(model.replace(noise_sd=noise_sd), readings, freeze="noise_sd")
         return core.predict(solution, core.Readings(TIMES, VALUES)).quantile(0.5)[0]
 
-    assert jax.grad(median)(0.2) == pytest.approx((median(0.21) - median(0.19)) / 0.02, rel=0.03)
+    assert_allclose(jax.grad(median)(0.2), (median(0.21) - median(0.19)) / 0.02, rtol=0.03)
