@@ -64,8 +64,7 @@ def test_lives_are_covered_and_the_score_falls_as_the_fleet_grows():
     intervals = []
     for units in (1, 8, 64):
         _, interval, covered = np.transpose([once(units, seed) for seed in range(12)])
-        # The network is calibrated over its whole prior. On one kind of fleet it is off, the more so with few units.
-        assert covered.mean() == pytest.approx(0.9, abs=0.1 / units**0.5 + 2.5 * stats.sem(covered))
+        assert covered.mean() == pytest.approx(0.9, abs=0.04 + 2.5 * stats.sem(covered))
         intervals.append(interval.mean())
     assert intervals == sorted(intervals, reverse=True)
 
@@ -260,5 +259,6 @@ def test_the_shipped_weights_suit_the_training_script(tmp_path):
     tasks, losses = read_tasks(tmp_path, SIZES[1]), jax.jit(jax.vmap(train_auto.losses, (None, 0)))
     untrained = train_auto.initial_weights(np.random.default_rng(0), tasks.queries.inputs.shape[-1])
     (_, (score, covered)), (_, (first_score, _)) = losses(shipped_weights(), tasks), losses(untrained, tasks)
+    covered = np.asarray(covered, float)
     assert score.mean() < first_score.mean() - 0.2
     assert covered.mean() == pytest.approx(0.9, abs=3 * stats.sem(covered))

@@ -170,3 +170,9 @@ def test_with_a_threshold_the_other_channels_are_evidence():
     both, one = (jp.predict(fit, each, 1).quantile([0.05, 0.5, 0.95]).T for each in (running, alone))
     assert np.abs(both[1] - left).mean() < 0.4 * np.abs(one[1] - left).mean()
     assert np.mean((both[0] < left) & (left < both[2])) > 0.85
+
+    # The first unit is beyond the level from the start, and moves further away.
+    odd = running.replace(values=running.values + np.outer(running.owner == 0, [5, 0]))
+    with pytest.warns(jp.JaxprogWarning):
+        mixed = jp.predict(fit.model, odd, 1)
+    assert_allclose(mixed.quantile(0.5)[1:], both[1, 1:], rtol=0.02)

@@ -43,10 +43,13 @@ def same_model(one: object, other: object) -> bool:
     """Whether two have the same parts and numbers, NaN included."""
     (leaves, structure), (others, other_structure) = jax.tree.flatten(one), jax.tree.flatten(other)
 
-    def numbers(leaves: list) -> list:
-        return [np.nan_to_num(leaf) if isinstance(leaf, np.ndarray | float) else leaf for leaf in leaves]
+    def same(leaf: object, other: object) -> bool:
+        if eqx.is_array_like(leaf) and eqx.is_array_like(other):
+            left, right = np.asarray(leaf), np.asarray(other)
+            return np.array_equal(left, right, equal_nan=left.dtype.kind == right.dtype.kind == "f")
+        return bool(eqx.tree_equal(leaf, other))
 
-    return bool(eqx.tree_equal((structure, numbers(leaves)), (other_structure, numbers(others))))
+    return structure == other_structure and all(map(same, leaves, others))
 
 
 def tracked(model: Source, fleet: Fleet | State, filter: Filter | str | None, key: Key) -> tuple[Predictor, State]:
@@ -60,10 +63,10 @@ def tracked(model: Source, fleet: Fleet | State, filter: Filter | str | None, ke
     predictor, tracker = unscreened(predictor), tracker_of(fleet)
     if same_model(predictor, unscreened(tracker)):
         return tracker, fleet
-    if isinstance(fleet, UncertainState) and eqx.tree_equal(predictor, Filtered(fleet.central.model)):
+    if isinstance(fleet, UncertainState) and same_model(predictor, Filtered(fleet.central.model)):
         central = dataclasses.replace(fleet.central, screening=fleet.screening)
         return tracker_of(central), central
-    if isinstance(predictor, Uncertain) and eqx.tree_equal(Filtered(predictor.model), unscreened(tracker)):
+    if isinstance(predictor, Uncertain) and same_model(Filtered(predictor.model), unscreened(tracker)):
         warn("The state was tracked with fit.model, so the parameters are taken as exact. Track with the fit itself.")
         return tracker, fleet
     raise InputError("The state was tracked with another model. Track the readings again with this one.")

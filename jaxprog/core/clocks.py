@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxprog.core.names import by_name
-from jaxprog.core.numerics.special import exprel
+from jaxprog.core.numerics.special import expm1, exprel
 from jaxprog.core.parameters import Parametric, positive, real, setting
 from jaxprog.core.scale import PER_TIME, TIME, Scalar
 
@@ -69,17 +69,16 @@ class PowerClock(Clock):
 
     def elapsed(self, age: Times, duration: Times) -> Times:
         def power(time: Times) -> Times:
-            return self.reference * (time / self.reference) ** self.exponent
+            return self.reference * jnp.exp(self.exponent * jnp.log(time / self.reference))
 
         old, moving, endless = age > 0, duration > 0, jnp.isinf(duration)
         duration = jnp.where(endless, 0, duration)
-        safe_age = jnp.where(old, age, self.reference)
-        grown = power(safe_age) * jnp.expm1(self.exponent * jnp.log1p(duration / safe_age))
-        new = jnp.where(moving, power(jnp.where(duration > 0, duration, self.reference)), 0)
-        return jnp.where(endless, jnp.inf, jnp.where(old, grown, new))
+        start = jnp.where(old, age, jnp.where(duration > 0, duration, self.reference))
+        growth = jnp.where(old, expm1(self.exponent * jnp.log1p(duration / start)), moving)
+        return jnp.where(endless, jnp.inf, power(start) * growth)
 
     def duration(self, age: Times, elapsed: Times) -> Times:
-        from_age = age * jnp.expm1(jnp.log1p(elapsed / self(age)) / self.exponent)
+        from_age = age * expm1(jnp.log1p(elapsed / self(age)) / self.exponent)
         return jnp.where(age > 0, from_age, self.reference * (elapsed / self.reference) ** (1 / self.exponent))
 
     def bent(self, bend: Scalar) -> Self:

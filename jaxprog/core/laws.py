@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxprog.core.clocks import Clock
 from jaxprog.core.numerics.roots import root_given_limit
@@ -114,6 +114,23 @@ class Stretched(Law):
 
     def quantile(self, level: Number) -> Number:
         return self.law.quantile(level) * self.factor
+
+
+class EitherLaw(Law):
+    """For each unit, the usual law or else another."""
+
+    usual: Law
+    other: Law
+    is_other: Bool[Array | np.ndarray, "*units"]
+
+    def cdf(self, time: Number) -> Number:
+        return jnp.where(self.is_other, self.other.cdf(time), self.usual.cdf(time))
+
+    def p_failed(self) -> Number:
+        return jnp.where(self.is_other, self.other.p_failed(), self.usual.p_failed())
+
+    def quantile(self, level: Number) -> Number:
+        return jnp.where(self.is_other, self.other.quantile(level), self.usual.quantile(level))
 
 
 class MixtureLaw(Law):

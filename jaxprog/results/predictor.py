@@ -79,6 +79,18 @@ class Recipe(Predictor):
     track = update = predict = _unfitted
 
 
+class Learnt(Predictor):
+    """What a `Recipe` fits."""
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        """A property, so that looking the name up finds the recipe."""
+        return "auto"
+
+    def fit(self, fleet: Fleet, key: Key, **options: Any) -> Fit:
+        raise InputError(f"This model is fitted already. For a new one, use jp.fit({self.name!r}, fleet).")
+
+
 def predict_state(
     predictor: Predictor, state: State, threshold: Threshold | None, key: Key, **options: Any
 ) -> RemainingLife:

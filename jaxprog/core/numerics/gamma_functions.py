@@ -6,7 +6,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
-from jaxprog.core.numerics.special import LOG_2PI, normal_log_density
+from jaxprog.core.numerics.special import LOG_2PI, expm1, normal_log_density
 from jaxprog.core.numerics.tracing import epsilon, in_float64
 
 Numbers = Float[Array, "..."]
@@ -36,14 +36,14 @@ def log_peak(shape: Numbers) -> Numbers:
 
 def gamma_log_density(log_ratio: Numbers, shape: Numbers) -> Numbers:
     """The log density of log(G / shape), for G ~ Gamma(shape, 1)."""
-    return shape * (log_ratio - jnp.expm1(log_ratio)) + log_peak(shape)
+    return shape * (log_ratio - expm1(log_ratio)) + log_peak(shape)
 
 
 def beta_prime_log_density(log_ratio: Numbers, a: Numbers, b: Numbers) -> Numbers:
     """The log density of log((Ga / a) / (Gb / b)), for independent gamma variables of shapes a and b."""
     # Written around the smaller shape, so that the two large terms are no larger than they must be.
     least, signed = jnp.where(a < b, a, b), jnp.where(a < b, log_ratio, -log_ratio)
-    kernel = least * signed - (a + b) * jnp.log1p(least / (a + b) * jnp.expm1(signed))
+    kernel = least * signed - (a + b) * jnp.log1p(least / (a + b) * expm1(signed))
     return kernel + (log_peak(a) + log_peak(b) - log_peak(a + b))
 
 
@@ -64,7 +64,7 @@ def blurred_gamma(seen: Numbers, variance: Numbers, shape: Numbers, scale: Numbe
     t = _NODES.reshape(-1, *[1] * centre.ndim)
     offset = width * (t - width * (np.expm1(-_THINNING * t) + _THINNING * t))
     spacing = _SPACING * width * (1 + width * _THINNING * np.expm1(-_THINNING * t))
-    rise, ratio = jnp.expm1(offset), centre / (shape * scale)
+    rise, ratio = expm1(offset), centre / (shape * scale)
     nodes = centre + centre * rise
     # Grouped so that no term near 1 is rounded before a huge shape multiplies it.
     prior = shape * (jnp.log(ratio) - (ratio - 1)) + log_peak(shape) + shape * (offset - ratio * rise)

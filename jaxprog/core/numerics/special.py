@@ -1,12 +1,16 @@
 """Elementary and special functions, in forms that keep their accuracy and their gradients."""
 
 import math
+from functools import cache
 
+import jax
 import jax.numpy as jnp
-from jax.scipy.special import erfc
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 LOG_2PI = math.log(2 * math.pi)
+_EXPREL_SERIES = tuple(1 / math.factorial(power + 1) for power in range(13))
+_PIVOT = 5.0
 
 
 def safe_sqrt(x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
@@ -15,27 +19,75 @@ def safe_sqrt(x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
 
 
+def expm1(x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    """exp(x) - 1. On a CPU, XLA's own takes one float64 at a time."""
+    x = jnp.asarray(x)
+    return _expm1(x) if x.dtype == np.float64 else jnp.expm1(x)
+
+
+@jax.custom_jvp
+@jax.jit
+def _expm1(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    return jnp.where(jnp.abs(x) < 0.3, x * _horner(_EXPREL_SERIES, x), jnp.exp(x) - 1)
+
+
+_expm1.defjvps(lambda change, _, x: change * jnp.exp(x))
+
+
 def exprel(x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     """(exp(x) - 1) / x, smooth through zero."""
     x = jnp.asarray(x)
     near = jnp.abs(x) < 1e-3
     safe = jnp.where(near, 1, x)
-    return jnp.where(near, 1 + x / 2 * (1 + x / 3 * (1 + x / 4)), jnp.expm1(safe) / safe)
+    return jnp.where(near, 1 + x / 2 * (1 + x / 3 * (1 + x / 4)), expm1(safe) / safe)
 
 
 def normal_log_density(deviation: Float[ArrayLike, "..."], sd: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     return -0.5 * (jnp.square(deviation * jnp.reciprocal(sd)) + LOG_2PI) - jnp.log(sd)
 
 
+@jax.custom_jvp
 def normal_cdf(z: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Φ(z) from one `erfc`, where JAX's `ndtr` evaluates `erf` as well."""
-    return erfc(-z / math.sqrt(2)) / 2
+    """Φ(z), to full relative precision in the lower tail."""
+    z = jnp.asarray(z)
+    tail = normal_density(z) * mills_ratio(jnp.abs(z))
+    return jnp.where(z < 0, tail, 1 - tail)
 
 
+normal_cdf.defjvps(lambda change, _, z: change * normal_density(z))
+
+
+def normal_density(z: Float[Array, "..."]) -> Float[Array, "..."]:
+    return jnp.exp(-(z**2 + LOG_2PI) / 2)
+
+
+@jax.jit
 def mills_ratio(z: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Φ(-z) / φ(z) for z ≥ 0. JAX's `erfcx` fails near 26.6, so a continued fraction takes over well before."""
-    near, far = jnp.minimum(z, 8), jnp.maximum(z, 8)
-    fraction = far
-    for term in range(12, 0, -1):
-        fraction = far + term / fraction
-    return jnp.where(z < 8, normal_cdf(-near) * jnp.exp((near**2 + LOG_2PI) / 2), 1 / fraction)
+    """Φ(-z) / φ(z) for z ≥ 0, by one polynomial (after Shepherd and Laframboise 1981).
+
+    JAX's `erfcx` fails near 26.6, and its `erfc` takes several times as long in float64.
+    """
+    return _horner(_mills_coefficients(24 if z.dtype == np.float64 else 11), 1 - 2 * _PIVOT / (z + _PIVOT)) / (1 + z)
+
+
+@cache
+def _mills_coefficients(degree: int) -> tuple[float, ...]:
+    """Of (1 + z) times Mills' ratio in powers of (z - pivot) / (z + pivot), by Chebyshev interpolation."""
+
+    def exact(position: float) -> float:
+        fraction = z = _PIVOT * (1 + position) / (1 - position)
+        if z < 2:
+            return (1 + z) * math.erfc(z / math.sqrt(2)) / 2 * math.exp((z**2 + LOG_2PI) / 2)
+        for term in range(300, 0, -1):
+            fraction = z + term / fraction
+        return (1 + z) / fraction
+
+    series = np.polynomial.chebyshev.chebinterpolate(np.vectorize(exact), degree)
+    return tuple(np.polynomial.chebyshev.cheb2poly(series).tolist())
+
+
+def _horner(coefficients: tuple[float, ...], x: Float[Array, "..."]) -> Float[Array, "..."]:
+    total = coefficients[-1] * x + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
+        total = total * x + coefficient
+    return total

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxprog.core.numerics.matrices import matmul
 from jaxprog.core.numerics.tracing import library
 from jaxprog.core.scale import Quantity
 
@@ -104,4 +105,6 @@ def _along(xs: Quantity, ys: Quantity, x: Quantity) -> Quantity:
     """A polyline from (0, 0) as a sum of ramps, which needs no gather."""
     xp, widths = library(xs, ys, x), xs[1:] - xs[:-1]
     most = xp.append(widths[:-1], np.inf)
-    return xp.sum((ys[1:] - ys[:-1]) / widths * xp.clip(xp.asarray(x)[..., None] - xs[:-1], 0, most), axis=-1)
+    ramps, slopes = xp.clip(xp.asarray(x)[..., None] - xs[:-1], 0, most), (ys[1:] - ys[:-1]) / widths
+    # XLA runs a product on the vector lanes, and would not run a sum there.
+    return ramps @ slopes if xp is np else matmul(ramps, slopes)

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxprog.core.events import Events
 from jaxprog.core.fitting.base import Likelihood
 from jaxprog.core.fitting.space import Space, frozen
-from jaxprog.core.numerics.tracing import fresh
+from jaxprog.core.numerics.special import normal_cdf
+from jaxprog.core.numerics.tracing import epsilon, fresh
 from jaxprog.core.readings import Rows
 from jaxprog.core.survival import trends
 from jaxprog.core.survival.following import Features, JointCandidate, SensorMemory
@@ -30,6 +32,9 @@ LINEAR = np.array([(*kind, sd) for kind in [(1, 0), (0, 0), (0, 1)] for sd in (0
 # Of each network: its weight decay, and the noise on its inputs.
 NETWORKS = np.array([(0.3, 0.15), (1.0, 0.4)])
 _LINEAR_CASES, _JOINT_EVALUATIONS, _SCORED_TIMES, _AGES = 2048, 80, 16, 12
+_SHARPNESS_SD = 0.2
+
+CasesByTimes = Float[Array, "cases times"]
 
 
 class Encoder(NamedTuple):
@@ -84,6 +89,7 @@ class Stacked(NamedTuple):
 
     Attributes:
         score: the mixture's Brier score on held-out units.
+        sharpness: multiplies the normal score of the mixture's chance of failure, to calibrate it.
     """
 
     tables: LinearSurvival
@@ -91,6 +97,7 @@ class Stacked(NamedTuple):
     folds: Candidates | None = None
     weights: Float[Array, " candidates"] | None = None
     score: Float[Array, ""] | float = np.inf
+    sharpness: Float[Array, ""] | float = 1.0
 
     def law(self, typical: Float[Array, ""], memory: SensorMemory, age: Float[Array, ""]) -> IncidenceLaw:
         """One unit's remaining life, in the time of which `typical` is a typical life."""
@@ -100,7 +107,11 @@ class Stacked(NamedTuple):
             each = jax.vmap(Candidates.incidences, (0, None, 0, None))(
                 self.folds, memory.features(age), memory.moments, ahead
             )
-            incidence = jnp.where(memory.rows > 0, jnp.tensordot(self.weights, each.mean(0), 1), incidence)
+            by_fold = jnp.tensordot(self.weights, each, (0, 1))
+            # The folds' normal scores are averaged. Their mixture would be wider than any that was cross-validated.
+            total = normal_cdf(self.sharpness * _normal_scores(by_fold.sum(-1)).mean(0))
+            shares = by_fold.sum(0) + epsilon()
+            incidence = jnp.where(memory.rows > 0, total[:, None] * shares / shares.sum(1, keepdims=True), incidence)
         return IncidenceLaw.of(incidence, typical)
 
 
@@ -191,8 +202,8 @@ def stack(
     group: Int[Array, " cases"],
     groups: int,
     key: PRNGKeyArray,
-) -> tuple[Float[Array, " candidates"], Float[Array, " candidates+1"]]:
-    """From held-out chances of failure at `scored_times`: the weights, and the Brier scores with the mixture's last."""
+) -> tuple[Float[Array, " candidates"], Float[Array, " candidates+1"], Float[Array, ""]]:
+    """The weights, the Brier scores with the mixture's last, and its sharpness; from held-out chances of failure."""
     times = scored_times(remaining, weights)
     width = jnp.where(remaining.failed, remaining.failed_by - remaining.working, jnp.inf)[:, None]
     over = jnp.clip((times - remaining.working[:, None]) / (width + 1e-30), 0, 1)
@@ -201,7 +212,29 @@ def stack(
     errors = jnp.where(sound[:, None], chances - over[:, None], 1)
     products = jax.ops.segment_sum(jnp.einsum("nit,njt,nt->nij", errors, errors, known), group, groups)
     shares, gram = stacking_weights(products, sound, key), products.sum(0) / (weights.sum() * len(times))
-    return shares, jnp.append(jnp.where(sound, jnp.diag(gram), jnp.nan), shares @ gram @ shares)
+    scores = jnp.append(jnp.where(sound, jnp.diag(gram), jnp.nan), shares @ gram @ shares)
+    return shares, scores, _sharpness(shares @ jnp.where(sound[:, None], chances, 0), over, known)
+
+
+def _sharpness(chances: CasesByTimes, over: CasesByTimes, weights: CasesByTimes) -> Float[Array, ""]:
+    """The posterior mean of the slope of a probit regression through the origin (after Platt 1999).
+
+    A mixture of calibrated candidates is too wide (Ranjan and Gneiting 2010). A unit counts as one outcome in all.
+    """
+    logs, scores = _SHARPNESS_SD * jnp.linspace(-3, 3, 25), _normal_scores(chances)
+
+    def log_likelihood(log: Array) -> Array:
+        chance = jnp.clip(normal_cdf(jnp.exp(log) * scores), 1e-3, 1 - 1e-3)
+        return jnp.sum(weights * (over * jnp.log(chance) + (1 - over) * jnp.log1p(-chance)))
+
+    # The times at which a case is in doubt share its weight.
+    doubt = jnp.sum(weights * 4 * chances * (1 - chances)) / jnp.maximum(weights[:, 0].sum(), 1e-9)
+    evidence = jax.lax.map(log_likelihood, logs) / jnp.maximum(doubt, 1)
+    return jnp.exp(jax.nn.softmax(evidence - (logs / _SHARPNESS_SD) ** 2 / 2) @ logs)
+
+
+def _normal_scores(chances: Array) -> Array:
+    return ndtri(jnp.clip(chances, 4 * epsilon(), 1 - 4 * epsilon()))
 
 
 def _with_indicators(sensors: Float[Array, "... channels"], indicators: Float[Array, "channels indicators"]) -> Array:

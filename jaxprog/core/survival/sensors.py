@@ -60,13 +60,14 @@ class Sensors(NamedTuple):
         return jnp.where(wild, jnp.nan, 4 * jnp.arcsinh(score / 4) * self.varies), wild
 
 
-def learn_sensors(pairs: Pairs, usual: Values) -> Sensors:
+def learn_sensors(pairs: Pairs, usual: Values, log_lives: Float[Array, " rows"] | None = None) -> Sensors:
     """The conditions' effects come from changes within units, in which slow wear and each unit's offset cancel.
 
     Args:
         usual: readings such as predictions will start from. They decide which sensors get a logarithm.
+        log_lives: the log of the life that was left at each of those, or NaN if it is not known.
     """
-    knee = _knee(pairs, usual)
+    knee = _knee(pairs, usual, log_lives)
     now, before = (_transformed(values, knee) for values in (pairs.values, pairs.earlier_values))
     low, high = jnp.nanquantile(now, 0.005, 0, method="higher"), jnp.nanquantile(now, 0.995, 0, method="lower")
     width = high - low
@@ -95,8 +96,9 @@ def _transformed(values: Values, knee: PerChannel) -> Values:
     return jnp.where(knee > 0, jnp.arcsinh(values / jnp.where(knee > 0, knee, 1)), values)
 
 
-def _knee(pairs: Pairs, usual: Values) -> PerChannel:
-    """By the likelihood of Box and Cox (1964): of the readings as normal, and of their changes as Laplace."""
+def _knee(pairs: Pairs, usual: Values, log_lives: Float[Array, " rows"] | None) -> PerChannel:
+    """By the likelihood of the readings as normal and their changes as Laplace (Box and Cox 1964), and of the log
+    lives as linear in them (Box and Tidwell 1962)."""
     low, high = jnp.nanquantile(pairs.values, jnp.array([0.005, 0.995]), 0, method="nearest")
     usual, now, before = (jnp.clip(each, low, high) for each in (usual, pairs.values, pairs.earlier_values))
     knee = jnp.nanquantile(jnp.where(usual != 0, jnp.abs(usual), jnp.nan), 0.05, 0) / 2
@@ -107,8 +109,18 @@ def _knee(pairs: Pairs, usual: Values) -> PerChannel:
 
     log_slopes = -jnp.stack([jnp.nanmean(jnp.log(jnp.hypot(at, knee)), 0) for at in (usual, (now + before) / 2)])
     gain = jnp.nansum(log_spreads(0 * knee) - log_spreads(knee) + log_slopes, 0)
+    if log_lives is not None:
+        plain, logged = (_unexplained(each, log_lives) for each in (usual, _transformed(usual, knee)))
+        gain += jnp.nan_to_num(jnp.log(plain / logged) / 2) * jnp.mean(~jnp.isnan(log_lives))
     # Two values are as far apart on any scale.
     return jnp.where((gain > _LEAST_GAIN) & ((usual > low) & (usual < high)).any(0), knee, 0)
+
+
+def _unexplained(values: Values, response: Float[Array, " rows"]) -> PerChannel:
+    """The share of the response's variance that a line on each channel leaves."""
+    both = 0 * (values + response[:, None])
+    x, y = (each + both - jnp.nanmean(each + both, 0) for each in (values, response[:, None]))
+    return 1.001 - jnp.nansum(x * y, 0) ** 2 / (jnp.nansum(x**2, 0) * jnp.nansum(y**2, 0))
 
 
 def _far_apart(loads: Loads) -> Float[Array, "regimes loads"]:

@@ -12,7 +12,7 @@ from jaxprog.core.numerics.vectorising import each_unit, take_units
 from jaxprog.core.quantile_laws import SCORES
 from jaxprog.methods.auto.arrays import mean_of
 from jaxprog.methods.auto.calibration import recalibrated, response_at, score_of
-from jaxprog.methods.auto.features.baselines import remaining_of
+from jaxprog.methods.auto.features.baselines import BY_USUAL_PACE, baselines_of, remaining_of
 from jaxprog.methods.auto.features.cases import Cases, cases_of
 from jaxprog.methods.auto.features.conditions import Conditions, conditions_of
 from jaxprog.methods.auto.features.landmarks import Landmarks, landmarks_of
@@ -20,6 +20,7 @@ from jaxprog.methods.auto.features.lives import LifeTable, life_table
 from jaxprog.methods.auto.features.records import Record
 from jaxprog.methods.auto.features.reference import Reference, reference_of
 from jaxprog.methods.auto.features.trends import Snapshot
+from jaxprog.methods.auto.landmarking import AgeRegressions, combined, regress_by_age
 from jaxprog.methods.auto.network.decoder import answer, decode
 from jaxprog.methods.auto.network.encoder import Encoded
 from jaxprog.methods.auto.network.layers import Weights
@@ -57,6 +58,7 @@ class AtLevel(NamedTuple):
     regressions: Regressions
     scores: Float[Array, "*levels scores"]
     held_out: HeldOutScores
+    by_age: AgeRegressions
 
 
 def learn(
@@ -74,7 +76,13 @@ def learn(
         lives = life_table(reference, standings, records, level, ends)
         landmarks = landmarks_of(reference, conditions, lives, records, ends)
         regressions, by_fold, encoded = regress(weights, landmarks)
-        return AtLevel(lives, regressions, *_cross_validated(weights, regressions, by_fold, landmarks, encoded))
+        scores, held_out = _cross_validated(weights, regressions, by_fold, landmarks, encoded)
+        last, guess = take_units((landmarks.cases, encoded), np.s_[:, -1])
+        unseen = landmarks.censored * remaining_of(guess.imputed, last.offset)
+        whole = jnp.where(landmarks.censored, records.latest.age, ends) / lives.typical + unseen
+        doubts = landmarks.censored * guess.imputed_scale * (unseen + last.offset)
+        by_age = regress_by_age(reference.ages / lives.typical, standings, last.loads, whole, doubts)
+        return AtLevel(lives, regressions, scores, held_out, by_age)
 
     return reference, conditions, each_unit(at_level, (), (levels, records.lives.T), in_turn)
 
@@ -116,6 +124,10 @@ def life_quantiles(
     asked = jnp.minimum(level, jnp.maximum(FURTHEST_LEVEL, 2 * unit.health))
     cases = cases_of(reference, conditions, learnt.lives, unit, asked)
     decoded = answer(weights, learnt.regressions, cases)
-    lives = learnt.lives.typical * remaining_of(response_at(learnt.scores, decoded.quantiles), cases.offset)
+    typical, fitted = learnt.lives.typical, baselines_of(reference, learnt.lives, unit, learnt.lives.level)
+    move = (cases.baselines - fitted.responses)[BY_USUAL_PACE]
+    responses = response_at(learnt.scores, decoded.quantiles)
+    responses = combined(responses, learnt.by_age, reference.ages / typical, unit.age / typical, cases, move)
+    lives = typical * remaining_of(responses, cases.offset)
     further = jnp.where(asked < level, jnp.log((level - unit.health) / (asked - unit.health)), 0)
     return LifeQuantiles(jnp.log(lives) + further * (1 + _POWER_SD * jnp.asarray(fresh(SCORES))), decoded.shared)

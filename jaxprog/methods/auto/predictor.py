@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,7 +21,7 @@ from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import UnitMetadata, admit
 from jaxprog.data.padding import map_fleet, padded
 from jaxprog.data.ragged import PerUnit
-from jaxprog.errors import InputError, listing, warn
+from jaxprog.errors import listing, warn
 from jaxprog.methods.auto import bands
 from jaxprog.methods.auto.columns import NEW_CATEGORY, LoadColumns
 from jaxprog.methods.auto.features.conditions import Conditions
@@ -32,9 +31,8 @@ from jaxprog.methods.auto.learning import AtLevel, LifeQuantiles, life_quantiles
 from jaxprog.methods.auto.messages import refuse_filter, refuse_load, warn_if_away, warn_if_far
 from jaxprog.methods.auto.network.layers import Weights
 from jaxprog.methods.paths import Extent, Number
-from jaxprog.results.fit import Fit
 from jaxprog.results.history import History
-from jaxprog.results.predictor import Predictor
+from jaxprog.results.predictor import Learnt
 from jaxprog.results.remaining import RemainingLife, remaining_life
 from jaxprog.results.state import State
 from jaxprog.runtime.batching import join_units, map_units
@@ -62,7 +60,7 @@ class PriorFittedState(State):
         return self.model.extent.level(np.asarray(self.now.health, np.float64))
 
 
-class PriorFitted(Predictor):
+class PriorFitted(Learnt):
     """What `auto` fits: regressions of the time to each of a grid of levels, and the network that reads them.
 
     Attributes:
@@ -80,14 +78,6 @@ class PriorFitted(Predictor):
     levels: Float[np.ndarray, " levels"] = eqx.field(repr=False)
     learnt: AtLevel = eqx.field(repr=False)
     blind: tuple[Conditions, AtLevel] | None = eqx.field(repr=False)
-
-    @property
-    def name(self) -> str:  # type: ignore[override]
-        """A property, so that the name finds `Auto`, which fits this."""
-        return "auto"
-
-    def fit(self, fleet: Fleet, key: Key, **options: Any) -> Fit:
-        raise InputError("This model is fitted already. For a new one, use jp.fit('auto', fleet).")
 
     def track(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None) -> PriorFittedState:
         refuse_filter(filter)

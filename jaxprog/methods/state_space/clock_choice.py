@@ -12,7 +12,7 @@ from jaxprog.methods.state_space.problem import Problem
 from jaxprog.runtime.compilation import call_compiled
 
 # A bend that so many units do not show is too slight to matter.
-_MOST_UNITS = 512
+_MOST_UNITS = 192
 # Two ages fix a line, and a third is met exactly by any bend.
 _LEAST_AGES = 4
 # A gradient of the whole log-likelihood that is far too small to change the choice.

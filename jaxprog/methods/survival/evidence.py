@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 
 from jaxprog.core.filters.base import Filter
+from jaxprog.core.laws import EitherLaw
 from jaxprog.core.numerics.draws import Key
 from jaxprog.core.prediction import PredictionOptions
 from jaxprog.core.status import Status
 from jaxprog.core.survival.incidence import GivenLog
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.thresholds import Threshold
-from jaxprog.errors import InputError
 from jaxprog.methods.auto.selection import Auto
 from jaxprog.methods.survival.predictor import SensorState, SurvivalEnsemble
 from jaxprog.methods.survival.training import FEWEST_FAILURES, fit_survival
 from jaxprog.results.fit import Fit
 from jaxprog.results.history import History
-from jaxprog.results.predictor import Predictor
+from jaxprog.results.predictor import Learnt, Predictor
 from jaxprog.results.remaining import RemainingLife, remaining_life
 from jaxprog.results.state import Layered, State
 
@@ -39,20 +39,12 @@ class EvidenceState(Layered):
         return self.first
 
 
-class WithEvidence(Predictor):
+class WithEvidence(Learnt):
     """Life to `threshold` comes from all channels; health, and life to any other level, from the first alone."""
 
     first: Predictor
     sensors: SurvivalEnsemble
     threshold: float
-
-    @property
-    def name(self) -> str:  # type: ignore[override]
-        """A property, so that the name finds `Auto`, which fits this."""
-        return "auto"
-
-    def fit(self, fleet: Fleet, key: Key, **options: Any) -> Fit:
-        raise InputError("This model is fitted already. For a new one, use jp.fit('auto', fleet).")
 
     def track(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None) -> EvidenceState:
         sensors = None if self.sensors.columns.absent(fleet) else self.sensors.track(fleet, key)
@@ -64,10 +56,13 @@ class WithEvidence(Predictor):
 
     def predict(self, state: EvidenceState, options: PredictionOptions) -> RemainingLife:
         life = self.first.predict(state.first, options)
-        if state.sensors is None or np.any(options.threshold != self.threshold) or np.any(life.p_never == 1):
+        if state.sensors is None or np.any(options.threshold != self.threshold):
             return life
         by_all = self.sensors.predict_failure(state.sensors, options.horizon)
-        law = GivenLog(by_all.law, np.zeros(len(life)), life.codes == Status.FAILED)
+        # The other channels know nothing of a unit that would have to cross the level from the far side.
+        law = EitherLaw(
+            GivenLog(by_all.law, np.zeros(len(life)), life.codes == Status.FAILED), life.law, life.p_never == 1
+        )
         life_by_all = remaining_life(
             life.metadata, law, life.health, life.threshold, life.direction, options.horizon, life.codes
         )

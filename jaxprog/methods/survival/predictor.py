@@ -23,9 +23,8 @@ from jaxprog.data.padding import map_fleet, padded
 from jaxprog.data.ragged import PerUnit, reduced
 from jaxprog.errors import InputError, listing
 from jaxprog.methods.survival.columns import SensorColumns
-from jaxprog.results.fit import Fit
 from jaxprog.results.history import History
-from jaxprog.results.predictor import Predictor
+from jaxprog.results.predictor import Learnt
 from jaxprog.results.remaining import RemainingLife, remaining_life
 from jaxprog.results.state import State
 from jaxprog.runtime.batching import map_units
@@ -57,7 +56,7 @@ class SensorState(State):
         return self.indicator
 
 
-class SurvivalEnsemble(Predictor):
+class SurvivalEnsemble(Learnt):
     """Stacked survival models on health indicators.
 
     Attributes:
@@ -76,7 +75,6 @@ class SurvivalEnsemble(Predictor):
 
     @property
     def name(self) -> str:  # type: ignore[override]
-        """A property, so that the name finds the recipe that fits this."""
         return "life-table" if self.stacked.folds is None else "auto"
 
     def sensors(self) -> "pd.DataFrame":
@@ -91,9 +89,6 @@ class SurvivalEnsemble(Predictor):
         return pd.DataFrame(
             {"sensor": self.columns.channels, "use": use, **dict(zip(SENSOR_COLUMNS, numbers.T, strict=True))}
         )
-
-    def fit(self, fleet: Fleet, key: Key, **options: Any) -> Fit:
-        raise InputError("This model is fitted already. For a new one, use jp.fit('auto', fleet).")
 
     def track(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None) -> SensorState:
         if filter is not None:

@@ -92,8 +92,8 @@ def fit_survival(fleet: Fleet, key: Key, use_readings: bool = True) -> Fit:
     with jax.enable_x64(True):
         sample = sample_of(rows, events) if use_readings and failures >= FEWEST_FAILURES else None
         pairs = pairs_of(rows, typical)
-        usual = pairs.values if sample is None else np.where(rows.usable, rows.values, np.nan)[sample.positions(rows)]
-        follower = Follower(_on_host(learn_sensors, pairs, usual), span)
+        usual = (pairs.values,) if sample is None else _at_landmarks(rows, events, sample, typical)
+        follower = Follower(_on_host(learn_sensors, pairs, *usual), span)
         stacked = _life_tables(events.over(typical), np.ones(len(rows)), len(causes))
         details: tuple[str | SummaryTable, ...] = ()
         if sample is not None:
@@ -124,6 +124,12 @@ def fit_survival(fleet: Fleet, key: Key, use_readings: bool = True) -> Fit:
     by_cause = listing((f"{np.sum(events.cause == code)} by {name}" for code, name in enumerate(causes)), 12)
     told = counted(failures, "failure") + f" ({by_cause})" * (len(causes) > 1) + f"; {len(fleet) - failures} censored."
     return Fit(model, np.nan, True, 0, (), len(whole), int(whole.observed.sum()), notes, details=(told, *details))
+
+
+def _at_landmarks(fleet: Fleet, events: Events, sample: Sample, typical: float) -> tuple[np.ndarray, np.ndarray]:
+    """The readings, and the log of the life left. A floor keeps the last moments of a life from dominating."""
+    rows, left = sample.positions(fleet), np.where(events.failed, events.end, np.nan)[sample.owner]
+    return np.where(fleet.usable, fleet.values, np.nan)[rows], np.log((left - fleet.time[rows]) / typical + 0.1)
 
 
 def _on_host(function: Any, *arguments: Any) -> Any:
@@ -189,7 +195,7 @@ def _cross_validated(
         chances.append(map_units(ensemble.held_out_chances, shared, items, floats_per_unit=20_000))
     chances = join_units(chances)[np.argsort(np.argsort(fold_of, kind="stable"))]
     groups = min(bucket(len(rank)), 1024)
-    shares, scores = _on_host(ensemble.stack, chances, remaining, weights, rank[owner] % groups, groups, key)
+    shares, scores, sharpness = _on_host(ensemble.stack, chances, remaining, weights, rank[owner] % groups, groups, key)
 
     shares = np.where(shares < _LEAST_WEIGHT, 0, shares) / shares[shares >= _LEAST_WEIGHT].sum()
     helps = scores[-1] < (1 - _LEAST_GAIN) * np.nanmin(scores[:2])
@@ -208,7 +214,10 @@ def _cross_validated(
     ]
     joints: JointCandidate | None = folds.joint if len(used[-1]) else None
     stacked = tables._replace(
-        folds=Candidates(folds.encoder, life, linear, networks, joints), weights=shares[shares > 0], score=scores[-1]
+        folds=Candidates(folds.encoder, life, linear, networks, joints),
+        weights=shares[shares > 0],
+        score=scores[-1],
+        sharpness=sharpness,
     )
     return stacked, follower._replace(joints=joints), (SummaryTable.of(table), sentence)
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxprog.core.beliefs import Gaussian
 from jaxprog.core.laws import Law, Limit, Number
-from jaxprog.core.numerics.special import LOG_2PI, mills_ratio, normal_cdf
+from jaxprog.core.numerics.special import mills_ratio, normal_cdf, normal_density
 from jaxprog.core.numerics.tracing import epsilon, fresh
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
@@ -26,7 +26,7 @@ def passage_cdf(
     ahead = (drift * time - gap) / sd
     pull = drift + drift_variance * gap / diffusion
     mirrored = (drift * time + gap + 2 * drift_variance * gap * time / diffusion) / sd
-    tail = jnp.exp(-(ahead**2 + LOG_2PI) / 2) * mills_ratio(jnp.abs(mirrored))
+    tail = normal_density(ahead) * mills_ratio(jnp.abs(mirrored))
     returned = jnp.where(mirrored >= 0, tail, jnp.exp(jnp.minimum(2 * gap * pull / diffusion, 0)) - tail)
     return normal_cdf(ahead) + returned
 
@@ -83,12 +83,15 @@ class BrownianLaw(Law):
         low = jnp.clip((reached - doubt - mean) / self.gap_sd, least, _REACH)
         high = jnp.clip((jnp.maximum(reached, 0) + doubt - mean) / self.gap_sd, least, _REACH)
 
-        scores = (low + high) / 2 + (high - low) / 2 * fresh(_NODES)
-        weights = fresh(_WEIGHTS) * jnp.exp(-(scores**2) / 2)
-        gaps, drifts = mean + self.gap_sd * scores, self.drift - self.coupling * self.gap_sd * scores
-        doubtful = (
-            jnp.sum(weights * passage_cdf(time, gaps, drifts, self.drift_variance, self.diffusion)) / weights.sum()
-        )
+        def add_node(sums: tuple[Number, Number], rule: tuple[Number, Number]) -> tuple[tuple[Number, Number], None]:
+            score = (low + high) / 2 + (high - low) / 2 * rule[0]
+            gap, drift = mean + self.gap_sd * score, self.drift - self.coupling * self.gap_sd * score
+            weight, chance = rule[1] * jnp.exp(-(score**2) / 2), passage_cdf(time, gap, drift, *variances)
+            return (sums[0] + weight * chance, sums[1] + weight), None
+
+        # A loop leaves the vector lanes to the units, which is several times as fast as a sum over an axis of nodes.
+        variances, nothing = (self.drift_variance, self.diffusion), jnp.zeros_like(low)
+        doubtful = jnp.divide(*jax.lax.scan(add_node, (nothing, nothing), (fresh(_NODES), fresh(_WEIGHTS)))[0])
         above_least, above_low, above_high, above_all = normal_cdf(-jnp.array([least, low, high, _REACH]))
         covered = above_least - above_low + (above_low - above_high) * doubtful
         return jnp.clip(covered / (above_least - above_all), 0, 1)

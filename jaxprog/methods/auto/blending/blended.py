@@ -16,15 +16,13 @@ from jaxprog.core.quantile_laws import SCORES, TabulatedLaw
 from jaxprog.core.status import Status
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import UnitMetadata
-from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError
 from jaxprog.methods.auto.blending.blend import average, blend, log_quantiles
 from jaxprog.methods.auto.messages import refuse_filter, refuse_load, warn_if_far
 from jaxprog.methods.cross_validation import DATA_ERRORS, quietly
 from jaxprog.methods.paths import Extent, first_channel
-from jaxprog.results.fit import Fit
 from jaxprog.results.history import History
-from jaxprog.results.predictor import Predictor
+from jaxprog.results.predictor import Learnt, Predictor
 from jaxprog.results.remaining import RemainingLife, remaining_life
 from jaxprog.results.state import State
 
@@ -51,7 +49,7 @@ class BlendedState(State):
         return np.min([each.codes for each in self.members], axis=0)
 
 
-class Blended(Predictor):
+class Blended(Learnt):
     """What `Auto` fits from candidates: its members, heaviest first, whose log quantiles of life are averaged.
 
     Attributes:
@@ -62,14 +60,6 @@ class Blended(Predictor):
     labels: tuple[str, ...]
     weights: Float[np.ndarray, " members"]
     extent: Extent
-
-    @property
-    def name(self) -> str:  # type: ignore[override]
-        """A property, so that the name finds `Auto`, which fits this."""
-        return "auto"
-
-    def fit(self, fleet: Fleet, key: Key, *, threshold: Threshold | None = None, **options: Any) -> Fit:
-        raise InputError("This blend is fitted already. For a new one, use jp.fit('auto', fleet).")
 
     def track(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None) -> BlendedState:
         refuse_filter(filter)

@@ -36,7 +36,7 @@ class Baselines(NamedTuple):
 
 def baselines_of(reference: Reference, lives: LifeTable, unit: Snapshot, level: Number) -> Baselines:
     age, height = unit.age / lives.typical, reference.height(level)
-    offset = _OFFSET_PER_LIFE * age + _OFFSET_WHEN_NEW
+    offset = offset_at(age)
 
     # The median of a log-logistic life with about the table's spread, given survival so far.
     median = reference.curve.time(height) / reference.curve.time(reference.height(lives.level))
@@ -53,6 +53,10 @@ def baselines_of(reference: Reference, lives: LifeTable, unit: Snapshot, level: 
     # The spread of log life, widened for a small fleet, and carried over to the response by the delta method.
     spread = (lives.spread + 0.2 / (lives.units + 1)) * (by_table + age) / (by_table + offset)
     return Baselines(jnp.log(jnp.clip(remaining, 0, 1e6) + offset[..., None]), jnp.minimum(spread, 1.5), offset)
+
+
+def offset_at(age: Array) -> Array:
+    return _OFFSET_PER_LIFE * age + _OFFSET_WHEN_NEW
 
 
 def remaining_of(response: Array, offset: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxprog.methods.auto.arrays import interpolated
 from jaxprog.methods.auto.features.baselines import BY_SHORT_PACE, BY_WHOLE_PACE, Baselines, baselines_of
@@ -81,6 +81,15 @@ class Cases(NamedTuple):
         return self.inputs[..., -MEASURES:]
 
     @property
+    def is_read(self) -> Bool[Array, "*cases"]:
+        return self.inputs[..., MEASURES + UnitInputs._fields.index("unread")] == 0
+
+    @property
+    def novelty(self) -> Float[Array, "*cases"]:
+        """The variance of the loads' effect that the training units say nothing of."""
+        return self.inputs[..., MEASURES + UnitInputs._fields.index("novelty")] ** 2
+
+    @property
     def position(self) -> Float[Array, "*cases coordinates"]:
         return self.inputs[..., _PLACING.copy()]
 
@@ -99,7 +108,7 @@ def cases_of(reference: Reference, conditions: Conditions, lives: LifeTable, uni
         return jnp.stack([jnp.broadcast_to(each, unit.age.shape).astype(unit.age.dtype) for each in columns], axis=-1)
 
     groups = [
-        jnp.where(unread[..., None], 0, 3 * jnp.arcsinh(scores / 3)),
+        jnp.where(unread[..., None], 0, softened(scores)),
         stacked(*_unit_inputs(reference, lives, peers, baselines, novelty, unit, level)),
         stacked(*_fleet_inputs(reference, conditions, lives, height)),
         jnp.arcsinh(2 * unit.slopes * lives.typical / height) - 1,
@@ -165,6 +174,11 @@ def _fleet_inputs(reference: Reference, conditions: Conditions, lives: LifeTable
     scatter = [_half_log(reference.noise / height, 5e-4) + 2.5, _half_log(reference.start_sd / height, 2e-3) + 2]
     loads = [conditions.weights.any(), 2 * conditions.explained.max(), jnp.sum(conditions.weights**2)]
     return [*size, *law, *censoring, *reach, *shape, *scatter, *loads]
+
+
+def softened(scores: Array) -> Array:
+    """With the tails drawn in."""
+    return 3 * jnp.arcsinh(scores / 3)
 
 
 def _half_log(value: Array, floor: float) -> Array:

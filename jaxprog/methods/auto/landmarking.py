@@ -1,0 +1,133 @@
+"""A Bayesian linear regression at each of the reference's ages, among the units still working at that age.
+
+This is strict landmarking (van Houwelingen 2007). The network pools all ages under a broad prior, so it is slow to
+believe that a few units are much alike, and blurs what happens at one age. These regressions do neither. Times are in
+typical lives, and the response is that of `baselines`.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxprog.core.numerics.tracing import fresh
+from jaxprog.core.quantile_laws import SCORES, student_of_normal
+from jaxprog.methods.auto.arrays import interpolated, mean_of
+from jaxprog.methods.auto.features.baselines import offset_at
+from jaxprog.methods.auto.features.cases import MEASURES, Cases, softened
+from jaxprog.methods.auto.features.reference import Standings
+from jaxprog.methods.paths import Number
+
+# How many of the loads' regressors are used, and the prior variance of each beside that of all the measures.
+_LOADS, _LOAD_VARIANCE = 8, 0.3
+# This share of the measures' prior variance is spread evenly. The rest goes to those that predict best alone.
+_EVEN_SHARE = 0.3
+# The ratios of signal to noise that are averaged over, and the power by which their prior falls.
+_RATIOS, _PARSIMONY = np.array([0.1, 1, 4, 16, 64, 256, 1024]), 0.3
+# The prior of the residual variance counts as this many units, and its standard deviation is at least this.
+_PRIOR_UNITS, _LEAST_SD = 4.0, 0.003
+# A prediction that is moved to another level is unsure by this share of the move.
+_DOUBT_OF_MOVE = 0.3
+# Widths are compared at these two of `SCORES`, and the narrower prediction is favoured by this power of their ratio.
+_LOW, _MEDIAN, _HIGH, _SHARPNESS = 6, 10, 14, 4
+
+
+class AgeRegressions(NamedTuple):
+    """With a row for each age.
+
+    Attributes:
+        units: how many were working.
+        centre, mean: the means of the regressors and of the response.
+        variance, leverage: the predictive variance at the centre, and what each squared regressor adds to it.
+        imputed: the mean variance of the response that comes from imputing censored lives.
+    """
+
+    units: Float[Array, "*ages"]
+    centre: Float[Array, "*ages regressors"]
+    mean: Float[Array, "*ages"]
+    coefficients: Float[Array, "*ages regressors"]
+    variance: Float[Array, "*ages"]
+    leverage: Float[Array, "*ages regressors"]
+    imputed: Float[Array, "*ages"]
+
+
+def regress_by_age(
+    ages: Float[Array, " ages"],
+    standings: Standings,
+    loads: Float[Array, "units rank"],
+    lives: Float[Array, " units"],
+    doubts: Float[Array, " units"],
+) -> AgeRegressions:
+    """`doubts` are the standard deviations of the `lives`, which are zero unless a life is imputed."""
+
+    def at_age(age: Number, scores: Float[Array, "units measures"], seen: Array) -> AgeRegressions:
+        working, ahead = seen & (lives > age), jnp.maximum(lives - age, 0) + offset_at(age)
+        units, columns = (
+            working.sum(dtype=float),
+            jnp.column_stack([softened(scores), loads[:, :_LOADS], jnp.log(ahead)]),
+        )
+        means = mean_of(columns, working[:, None])
+        centred = jnp.where(working[:, None], columns - means, 0)
+        coefficients, variance, leverage = _posterior(centred.T @ centred, jnp.maximum(units, 1))
+        imputed = mean_of((doubts / ahead) ** 2, working)
+        return AgeRegressions(units, means[:-1], means[-1], coefficients, variance, leverage, imputed)
+
+    return jax.vmap(at_age, (0, 1, 1))(ages, standings.scores, standings.seen)
+
+
+def _posterior(products: Float[Array, "n+1 n+1"], units: Number) -> tuple[Array, Number, Array]:
+    """From the centred cross-products of the regressors and the response, averaged over `_RATIOS` by their evidence."""
+    gram, moment, total = products[:-1, :-1], products[-1, :-1], products[-1, -1] + 1e-9
+    explained = jnp.minimum(moment**2 / (jnp.diag(gram) + 0.3) / total, 1)[:MEASURES]
+    relevance = jax.nn.softmax(-(units - 1) / 2 * jnp.log(1 - explained + 1e-4))
+    prior = jnp.append((1 - _EVEN_SHARE) * relevance + _EVEN_SHARE / MEASURES, jnp.full(_LOADS, _LOAD_VARIANCE))
+    root = jnp.sqrt(prior)
+    values, vectors = jnp.linalg.eigh(gram * root * root[:, None])
+    values, projected, ratios = jnp.maximum(values, 0), (moment * root) @ vectors, jnp.asarray(fresh(_RATIOS))
+
+    gains = ratios[:, None] / (1 + ratios[:, None] * values)
+    expected, degrees = total / units / (1 + ratios) + _LEAST_SD**2, units - 1 + _PRIOR_UNITS
+    squares = jnp.maximum(total - gains @ projected**2, 0) + _PRIOR_UNITS * expected
+    deviance = (
+        jnp.log1p(ratios[:, None] * values).sum(1) + degrees * jnp.log(squares) - _PRIOR_UNITS * jnp.log(expected)
+    )
+    chances = jax.nn.softmax(-deviance / 2 - _PARSIMONY * jnp.log(ratios))
+    noise = chances * squares / degrees
+    # The coefficients' error adds its mean over the units, in proportion to a case's distance from their centre.
+    leverage = prior * (noise @ gains @ values) / (prior @ jnp.diag(gram) + 0.3)
+    return root * (vectors @ (chances @ gains * projected)), noise.sum() * (1 + 1 / units), leverage
+
+
+def combined(
+    quantiles: Float[Array, " scores"],
+    regressions: AgeRegressions,
+    ages: Float[Array, " ages"],
+    age: Number,
+    case: Cases,
+    move: Number,
+) -> Float[Array, " scores"]:
+    """The network's quantiles of one case's response, drawn towards those of the regressions around its age.
+
+    Args:
+        move: about how much higher the response is at the case's level than at the regressions'.
+    """
+    distances = jnp.append(case.scores, case.loads[:_LOADS]) - regressions.centre
+    ahead = jnp.exp(regressions.mean + jnp.sum(distances * regressions.coefficients, axis=-1))
+    variances = regressions.variance + jnp.sum(distances**2 * regressions.leverage, axis=-1)
+    table = jnp.column_stack([ahead - offset_at(ages), variances, regressions.units, regressions.imputed])
+    remaining, variance, units, imputed = interpolated(age, ages, table)
+    mean = jnp.log(jnp.maximum(remaining + case.offset, case.offset / 2)) + move
+    sd = jnp.sqrt(variance + imputed + (_DOUBT_OF_MOVE * move) ** 2)
+    scores, median = jnp.asarray(fresh(SCORES)), quantiles[_MEDIAN]
+    own, theirs = sd * jnp.abs(student_of_normal(scores, units + 1)), jnp.abs(quantiles - median)
+
+    # Two units cannot tell their own scatter, and imputed lives only repeat what the network believes.
+    weight = jnp.sqrt(1 - 2 / jnp.maximum(units, 2)) / (1 + 0.5 * imputed / variance) ** 2
+    weight *= jax.nn.sigmoid(_SHARPNESS * jnp.log((theirs[_LOW] + theirs[_HIGH]) / (2 * own[_HIGH])))
+    comparable = case.is_read & (age > 0.999 * ages[0]) & (age < 1.001 * ages[-1]) & jnp.isfinite(weight * mean)
+    weight *= jnp.maximum(1 - case.novelty, 0)
+    # Widths are averaged geometrically, and grow as in a mixture where the two disagree.
+    widths = jnp.hypot(theirs ** (1 - weight) * own**weight, scores * jnp.sqrt(weight * (1 - weight)) * (mean - median))
+    return jnp.where(comparable, median + weight * (mean - median) + jnp.sign(scores) * widths, quantiles)
