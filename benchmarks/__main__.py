@@ -8,7 +8,15 @@ import subprocess
 import sys
 from pathlib import Path
 
-PARTS = {"speed": "Beside other packages", "gamma_speed": "The Gamma process", "scale": "Scale", "reading": "Files"}
+PARTS = {
+    "speed": "Beside other packages",
+    "jobs": "Whole jobs",
+    "monte_carlo": "A Monte-Carlo study",
+    "million": "A million units",
+    "gamma_speed": "The Gamma process",
+    "scale": "Scale",
+    "reading": "Files",
+}
 
 
 def main():

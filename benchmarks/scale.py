@@ -50,14 +50,18 @@ def one_long_unit(share):
     )
 
 
-def peak_gib(units):
-    jp.track(MODEL, simulated(units, 20), filter=jp.ParticleFilter(1024))
+def peak_gib():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (30 if sys.platform == "darwin" else 20)
+
+
+def peak_with_particles(units):
+    jp.track(MODEL, simulated(units, 20), filter=jp.ParticleFilter(1024))
+    return peak_gib()
 
 
 def memory(share):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-        peak = fresh.submit(peak_gib, 50_000 // share).result()
+        peak = fresh.submit(peak_with_particles, 50_000 // share).result()
     yield f"{50_000 // share} units x 1024 particles x 20 readings: the process peaks at {peak:.2f} GiB"
 
 

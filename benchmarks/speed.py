@@ -22,24 +22,29 @@ from jaxprog.runtime.batching import cores
 LEVELS = np.array([0.05, 0.5, 0.95])
 
 
-def problem(states, units, steps):
-    model, times = decay_model(states), np.arange(1.0, steps + 1)
-    values = jp.simulate(model, times, units).values.reshape(units, steps)
+def problem(states, units, steps, apart=False):
+    model, times = decay_model(states, apart), np.arange(1.0, steps + 1)
+    values = jp.simulate(model, times, units).values.reshape(units, steps, *[-1] * apart)
     numbers = {name: getattr(model, name) for name in ("initial_mean", "initial_sd", "process_sd", "noise_sd")}
     return model, jp.Fleet.from_arrays(times, values), {"times": times, "values": values, **numbers}
 
 
-def unscented(share, states=2, x64=False, new=False, in_jit=False):
-    model, fleet, given = problem(states, 8192 // share, 100)
+def unscented(share, states=2, x64=False, new=False, in_jit=False, apart=False):
+    model, fleet, given = problem(states, 8192 // share // (4 if apart else 1), 100, apart)
+
+    def tracked():
+        made = jp.Fleet.from_arrays(given["times"], given["values"]) if new else fleet
+        return jp.track(model, made, filter=jp.UnscentedFilter()).mean
+
     with jax.enable_x64(x64):
         if in_jit:  # The model, the times and the values are all traced, and already on the device.
             arrays = jax.device_put((model, given["times"], given["values"]))
             track = jax.jit(lambda model, times, values: core.track(model, core.Readings(times, values)).mean)
             ours = timed(lambda: np.asarray(track(*arrays)))
         else:
-            ours = timed(lambda: jp.track(model, fleet.replace() if new else fleet, filter=jp.UnscentedFilter()).mean)
+            ours = timed(tracked)
     title = f"unscented, {states} states, {len(fleet)} x 100, float{64 if x64 else 32}"
-    title += ", new Fleet" * new + ", core.track in jit" * in_jit
+    title += ", from NumPy arrays" * new + f", {states // 2} channels" * apart + ", core.track in jit" * in_jit
     sd = np.sqrt(np.einsum("uii->ui", jp.track(model, fleet).covariance))
     peers = {"dynamax": given | {"x64": x64}}
     return title, 100, ours, "unscented", peers, 0.02 * sd
@@ -72,6 +77,7 @@ JOBS = {
     "unscented-float64": partial(unscented, x64=True),
     "unscented-4": partial(unscented, states=4),
     "unscented-8": partial(unscented, states=8),
+    "unscented-16": partial(unscented, states=16, apart=True),
     "particle": particle,
     "whole-job": whole_job,
 }
@@ -81,21 +87,30 @@ def lines(names, share, alone):
     """The table, a line at a time. Times are per unit-step, per particle-step, or per unit for the whole job."""
     device = jax.devices()[0].device_kind
     yield f"JAX {jax.__version__}, Python {platform.python_version()}, {device}, {cores()} cores\n"
-    yield "| work | jaxprog, ns | first call, s | peer | peer, ns | first call, s | ratio | answers |"
-    yield "| --- | --: | --: | --- | --: | --: | --: | --- |"
+    yield "| work | best, ns | median | first call, s | peer | best | median | first call | ratio | of medians | answers |"
+    yield "| --- | --: | --: | --: | --- | --: | --: | --: | --: | --: | --- |"
     for name in names:
-        title, steps, (answer, seconds, warm_up), job, peers, tolerance = JOBS[name](share)
-        ours = 1e9 * seconds / len(answer) / steps
-        start = f"| {title} | {ours:,.1f} | {warm_up:.1f} |"
+        title, steps, ours, job, peers, tolerance = JOBS[name](share)
+        start = f"| {title} | {cells(ours, steps)} |"
         if alone:
-            yield f"{start} | | | | |"
+            yield start + " |" * 7
             continue
         for package, given in peers.items():
-            other, seconds, warm_up = run_peer(package, job, **given)
-            theirs = 1e9 * seconds / len(other) / steps
-            agree = np.sqrt(np.mean(((other - answer[: len(other)]) / tolerance[: len(other)]) ** 2)) < 1
+            theirs = run_peer(package, job, **given)
+            shared = len(theirs.answer)
+            agree = np.sqrt(np.mean(((theirs.answer - ours.answer[:shared]) / tolerance[:shared]) ** 2)) < 1
+            best, median = np.divide(per_step(theirs, steps), per_step(ours, steps))
             verdict = "agree" if agree else "DIFFER"
-            yield f"{start} {package} | {theirs:,.0f} | {warm_up:.1f} | {theirs / ours:,.1f} | {verdict} |"
+            yield f"{start} {package} | {cells(theirs, steps)} | {best:,.1f} | {median:,.1f} | {verdict} |"
+
+
+def per_step(timing, steps):
+    return 1e9 * np.array([timing.best, timing.median]) / len(timing.answer) / steps
+
+
+def cells(timing, steps):
+    best, median = per_step(timing, steps)
+    return f"{best:,.1f} | {median:,.1f} | {timing.warm_up:.1f}"
 
 
 def main():

@@ -41,6 +41,7 @@ from jaxprog.errors import JaxprogWarning as JaxprogWarning
 from jaxprog.evaluation import metrics as metrics
 from jaxprog.evaluation.backtest import Backtest as Backtest
 from jaxprog.evaluation.backtesting import backtest as backtest
+from jaxprog.io.partitions import predict_partitions as predict_partitions
 from jaxprog.io.reading import read as read
 from jaxprog.io.reading import read_events as read_events
 from jaxprog.io.storage import load as load
@@ -83,6 +84,7 @@ from jaxprog.results.history import History as History
 from jaxprog.results.remaining import RemainingLife as RemainingLife
 from jaxprog.results.state import State as State
 from jaxprog.runtime.batching import batching as batching
+from jaxprog.runtime.cache_folder import enable_cache as enable_cache
 from jaxprog.studies.result import Study as Study
 from jaxprog.studies.running import study as study
 

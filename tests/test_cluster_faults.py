@@ -61,7 +61,7 @@ def test_a_chunk_that_keeps_killing_workers_fails_alone_and_is_tried_again_later
 
 def test_a_study_with_no_workers_left_says_so_and_ends(cluster, chunks, monkeypatch):
     chunks({}, seconds=0.2)
-    monkeypatch.setattr(runners, "_POLL_SECONDS", 0.05)
+    monkeypatch.setattr("jaxprog.runtime.cluster._POLL_SECONDS", 0.05)
     monkeypatch.setattr(runners, "_checked", lambda layout, budget: cluster[0].scale(0) or layout)
     with (
         dask.config.set({"jaxprog.worker-wait": "0.3s"}),

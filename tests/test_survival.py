@@ -171,8 +171,7 @@ def test_with_a_threshold_the_other_channels_are_evidence():
     assert np.abs(both[1] - left).mean() < 0.4 * np.abs(one[1] - left).mean()
     assert np.mean((both[0] < left) & (left < both[2])) > 0.85
 
-    # The first unit is beyond the level from the start, and moves further away.
-    odd = running.replace(values=running.values + np.outer(running.owner == 0, [5, 0]))
+    # Within a short horizon the first channel rules out failure, which must not silence the others.
+    assert_allclose(jp.predict(fit, running, 1, horizon=30).cdf(30), jp.predict(fit, running, 1).cdf(30), atol=1e-3)
     with pytest.warns(jp.JaxprogWarning):
-        mixed = jp.predict(fit.model, odd, 1)
-    assert_allclose(mixed.quantile(0.5)[1:], both[1, 1:], rtol=0.02)
+        assert (jp.predict(fit, running, 1, direction="falling").status == "failed").all()

@@ -3,18 +3,28 @@
 import sys
 import time
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import numpy as np
 
 
+class Timing(NamedTuple):
+    """Seconds: the best and the median of the warm calls, and what the first call took beyond the best."""
+
+    answer: np.ndarray
+    best: float
+    median: float
+    warm_up: float
+
+
 def timed(work, budget=3.0, calls=3):
-    """The answer, the best of at least `calls` warm calls, and what the first call took beyond that."""
+    """Time a first call, and then at least `calls` warm ones."""
     seconds = []
     while len(seconds) <= calls or (sum(seconds[1:]) < budget and len(seconds) < 200):
         began = time.perf_counter()
         answer = np.asarray(work())
         seconds.append(time.perf_counter() - began)
-    return answer, min(seconds[1:]), max(seconds[0] - min(seconds[1:]), 0)
+    return Timing(answer, min(seconds[1:]), np.median(seconds[1:]), max(seconds[0] - min(seconds[1:]), 0))
 
 
 def serve(**jobs):
@@ -22,7 +32,6 @@ def serve(**jobs):
     job, exchange = sys.argv[1:]
     with np.load(exchange) as arrays:
         problem = SimpleNamespace(**{name: array if array.ndim else array.item() for name, array in arrays.items()})
-    # Some peers update before they predict, so their prior is ours one step on.
-    problem.first_sd = np.hypot(problem.initial_sd, problem.process_sd)
-    answer, seconds, warm_up = timed(jobs[job](problem))
-    np.savez(exchange, answer=answer, seconds=seconds, warm_up=warm_up)
+    if hasattr(problem, "process_sd"):  # Some peers update before they predict, so their prior is ours one step on.
+        problem.first_sd = np.hypot(problem.initial_sd, problem.process_sd)
+    np.savez(exchange, **timed(jobs[job](problem), calls=getattr(problem, "calls", 3))._asdict())

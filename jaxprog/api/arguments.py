@@ -49,7 +49,7 @@ def same_model(one: object, other: object) -> bool:
             return np.array_equal(left, right, equal_nan=left.dtype.kind == right.dtype.kind == "f")
         return bool(eqx.tree_equal(leaf, other))
 
-    return structure == other_structure and all(map(same, leaves, others))
+    return structure == other_structure and all(map(same, leaves, others))  # type: ignore[operator]
 
 
 def tracked(model: Source, fleet: Fleet | State, filter: Filter | str | None, key: Key) -> tuple[Predictor, State]:

@@ -7,6 +7,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from jaxprog.api.arguments import Source, tracked
 from jaxprog.core.filters.base import Filter
+from jaxprog.core.fitting.laplace import Laplace
 from jaxprog.core.numerics.draws import as_key
 from jaxprog.core.prediction import checked_paths
 from jaxprog.core.schedules import Load, future_of
@@ -14,10 +15,14 @@ from jaxprog.core.verbs.predicting import Direction
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError
+from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import predict_state
 from jaxprog.results.remaining import RemainingLife, given_events
 from jaxprog.results.state import State
 from jaxprog.results.status import warn_of
+
+# A fit to this many units knows even its variances well enough to predict under a few of its draws.
+_NARROW_FROM = 100
 
 
 def predict(
@@ -52,7 +57,9 @@ def predict(
     """
     predictor, state = tracked(model, fleet, filter, as_key(key))
     options = {"direction": direction, "horizon": horizon, "simulate": simulate, "paths": paths, "load": load}
-    life = predict_state(predictor, state, threshold, as_key(key), **options)
+    posterior = model.posterior if isinstance(model, Fit) and model.unit_count >= _NARROW_FROM else None
+    may_thin = posterior is not None and posterior.method == Laplace.name
+    life = predict_state(predictor, state, threshold, as_key(key), **options, may_thin=may_thin)
     if isinstance(fleet, Fleet) and fleet.events is not None:
         life = given_events(life, fleet.events)
     warn_of(life.metadata, life.codes)

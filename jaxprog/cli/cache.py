@@ -1,7 +1,6 @@
 """Tracing and compiling are most of the time of a small job, so commands keep their programs between runs."""
 
 import contextlib
-import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -10,7 +9,7 @@ import jax
 import platformdirs
 
 from jaxprog.cli.output import tell
-from jaxprog.runtime.cache_folder import prune, why_unsafe
+from jaxprog.runtime.cache_folder import keep_all_programs, prune, why_unsafe
 from jaxprog.runtime.compilation import wrap_calls
 from jaxprog.runtime.programs import KeptPrograms
 
@@ -20,8 +19,7 @@ def kept_programs() -> Iterator[None]:
     """Keep them in JAX's cache folder if the user has set one, and otherwise in the package's own."""
     chosen = jax.config.values["jax_compilation_cache_dir"]
     folder = platformdirs.user_cache_path("jaxprog") if chosen is None else Path(chosen)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    keep_all_programs()
     # A bucket, as in gs://, is JAX's alone.
     is_wanted = jax.config.values["jax_enable_compilation_cache"] and chosen != "" and "://" not in str(chosen)
     if not (is_wanted and _is_usable(folder)):

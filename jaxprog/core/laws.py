@@ -9,12 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxprog.core.clocks import Clock
 from jaxprog.core.numerics.roots import root_given_limit
+from jaxprog.core.numerics.vectorising import take_units
 
 Number = Float[Array, ""]
+
+# An error of this size in the variance of a normal score moves the chance below a 5% quantile by 0.0005.
+_SCORE_VARIANCE = 0.006
 
 
 class Limit(NamedTuple):
@@ -164,3 +168,34 @@ class MixtureLaw(Law):
 
     def typical(self) -> Number:
         return jnp.exp(self._average(lambda law: jnp.clip(jnp.log(law.typical()), -100, 100)))
+
+
+class MirroredMixture(MixtureLaw):
+    """A mixture over draws that come in mirrored pairs, of which only as many are used as their spread calls for.
+
+    A pair cancels the parameters' error to first order. It has no reverse-mode derivative.
+
+    Attributes:
+        pairs: how many are used. Members i and i + half of all are a pair.
+    """
+
+    pairs: Int[Array, ""]
+
+    @staticmethod
+    def pairs_for(mixture: MixtureLaw) -> Int[Array, ""]:
+        """Enough that the variance of the members' normal scores is right to `_SCORE_VARIANCE`."""
+        weights, half = mixture.weights, len(mixture.weights) // 2
+        variance = jnp.var(ndtri(mixture.cdf_by_draw(mixture.typical())))
+        wanted = jnp.ceil(2 * (variance / _SCORE_VARIANCE) ** 2)
+        return jnp.where((wanted < half) & (weights.min() > 0.9 * weights.max()), jnp.maximum(wanted, 1), half).astype(
+            int
+        )
+
+    def _average(self, function: Callable[[Law], Number]) -> Number:
+        def add(rank: Int[Array, ""], sums: tuple[Number, Number]) -> tuple[Number, Number]:
+            index = rank // 2 + rank % 2 * (len(self.weights) // 2)
+            weight, value = self.weights[index], function(take_units(self.members, index))
+            return sums[0] + jnp.where(weight > 0, weight * value, 0), sums[1] + weight
+
+        total, weight = jax.lax.fori_loop(0, 2 * self.pairs, add, (jnp.zeros(()), jnp.zeros(())))
+        return total / jnp.where(weight > 0, weight, 1)

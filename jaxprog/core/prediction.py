@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 
 from jaxprog.core.beliefs import Belief
 from jaxprog.core.health_paths import health_paths
-from jaxprog.core.laws import Law, Limit, MixtureLaw, Number, Stretched
+from jaxprog.core.laws import Law, Limit, MirroredMixture, MixtureLaw, Number, Stretched
 from jaxprog.core.life import Life, mixed_outcome, outcome
 from jaxprog.core.load_profile import LoadProfile, Pace, UnderLoad
 from jaxprog.core.model import Model, Step
@@ -46,6 +46,7 @@ class PredictionOptions:
         direction: +1 where health fails by rising and -1 by falling; None leaves it to the model.
         load: the future load; None leaves it to the model.
         of_first_reading: the threshold was given as a share of it.
+        may_thin: the draws of the parameters are mirrored pairs from a narrow posterior, and need not all be used.
     """
 
     threshold: Quantity
@@ -56,6 +57,7 @@ class PredictionOptions:
     key: Key
     load: Future = None
     of_first_reading: bool = False
+    may_thin: bool = False
 
 
 def predict_life(unit_map: UnitMap, tracked: Tracked, options: PredictionOptions) -> tuple[Life, Quantity]:
@@ -74,7 +76,7 @@ def predict_life(unit_map: UnitMap, tracked: Tracked, options: PredictionOptions
     horizon = xp.full(shape, np.inf if options.horizon is None else options.horizon, float)
     lost = members.is_lost(tracked.counts)
 
-    if model.has_life_law and only_pace and not options.simulate:
+    if is_closed := model.has_life_law and only_pace and not options.simulate:
         function, shared = bound(_closed_form, model, tracked.parameters, scale, options.key, False)
         floats = 8 * count * sum(leaf.size for leaf in jax.tree.leaves(members.belief)) // members.health.size
         law = unit_map(function, shared, (limit, (members.belief, members.now)), floats_per_unit=floats, precise=True)
@@ -107,6 +109,9 @@ def predict_life(unit_map: UnitMap, tracked: Tracked, options: PredictionOptions
         items = law, horizon, lost, status
         weights, horizon, share, chances = unit_map(mixed_outcome, (), items, floats_per_unit=floats, precise=True)
         law = MixtureLaw(law, weights, chances[0])
+        if options.may_thin and is_closed:
+            pairs = unit_map(MirroredMixture.pairs_for, (), (law,), floats_per_unit=floats, precise=True)
+            law = MirroredMixture(law.members, weights, law.failed, pairs)
     p_failed, p_never, status = chances
     return Life(law, horizon, p_failed, p_never, direction, status, tracked.seeds), share
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from jaxprog.core.events import Events
 from jaxprog.core.numerics.tracing import as_array, fresh
@@ -36,6 +36,17 @@ class Rows(NamedTuple):
 
 class UnsplitRows(Rows):
     """Rows whose gaps may exceed the model's longest step, and must be crossed in sub-steps."""
+
+
+class ScheduledRows(Rows):
+    """Rows of units that were all read at the same distinct times, in every channel, and have no loads.
+
+    Only padding is missing, or a whole unit that is padding. So the covariances of a linear model serve all units.
+    """
+
+    @property
+    def seen(self) -> Bool[Array, "*units rows"]:
+        return (self.dt > 0) | (jnp.arange(self.dt.shape[-1]) == 0)
 
 
 class Readings(eqx.Module):

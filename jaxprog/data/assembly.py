@@ -138,9 +138,17 @@ def fleet_from_arrays(
 
     load_table = np.array([column(name, load) for name, load in loads.items()]).reshape(len(loads), count * length).T
     labels = Labels(channels=Labels.for_channels(channels), loads=tuple(loads))
-    owner = np.repeat(np.arange(count), length)
     origin = start if isinstance(start, str) else _numbers("start", in_order_of(names, start))
-    return assemble(names, owner, column("times", times), readings.reshape(-1, channels), load_table, labels, origin)
+    stamps, rows = _numbers("times", times), (column("times", times), readings.reshape(-1, channels), load_table)
+    if units is None and readings.size and isinstance(origin, str) and stamps.shape == (length,) and _is_plain(stamps):
+        # One vector of times settles the order of all rows, so none need be checked.
+        check_choice("start", origin, RULES)
+        return aged(RaggedArrays(names, length * np.arange(count + 1), *rows, np.zeros(count), labels), origin, None)
+    return assemble(names, np.repeat(np.arange(count), length), *rows, labels, origin)
+
+
+def _is_plain(stamps: Float[np.ndarray, " times"]) -> bool:
+    return bool(np.isfinite(stamps).all() and (np.diff(stamps) > 0).all() and placeholders(stamps, False) is None)
 
 
 def _numbers(name: str, array: Numbers) -> Float[np.ndarray, "..."]:

@@ -12,7 +12,7 @@ from jaxprog.core.status import Status
 from jaxprog.data import merge
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.increments import IncrementStatistics
-from jaxprog.data.ragged import Labels, derived, first_and_last, in_blocks, reduced, seeds_of
+from jaxprog.data.ragged import Labels, derived, first_and_last, in_blocks, rebuilt, reduced, seeds_of
 from jaxprog.data.timeline import up_to_last_reading
 
 
@@ -178,7 +178,10 @@ def _metadata(
     time = np.maximum(_at(used.time, np.where(used.lengths > 0, used.offsets[1:] - 1, -1), 0), since)
     loads = [_at(load, first_and_last(used, ~np.isnan(load))[1]) for load in used.loads.T]
     junk = np.flatnonzero(np.abs(fleet.values) >= JUNK_FROM) // fleet.values.shape[1] if not fleet.usable.all() else []
-    in_tail = np.concatenate([_in_tail(block, time[units]) for units, block in in_blocks(fleet)])
+    if len(fleet.time) and fleet.observed.all() and (rows := _last_rows(fleet, time)) is not None:
+        tail = rebuilt(fleet, rows, np.arange(len(fleet) + 1))
+    else:
+        tail = fleet.keep(np.concatenate([_in_tail(block, time[units]) for units, block in in_blocks(fleet)]))
     return UnitMetadata(
         labels=fleet.labels,
         units=fleet.units,
@@ -192,13 +195,20 @@ def _metadata(
         load=np.array(loads).reshape(len(loads), len(fleet)).T,
         seed=seeds_of(fleet),
         increments=IncrementStatistics.of(used, before),
-        tail=fleet.keep(in_tail).replace(notes=(), misdated=()),
+        tail=tail.replace(notes=(), misdated=()),
         misdated=np.isin(fleet.units.astype(str), fleet.misdated) if fleet.misdated else None,
     )
 
 
 def _either(one: np.ndarray | None, other: np.ndarray | None) -> Any:
     return other if one is None else one if other is None else one | other
+
+
+def _last_rows(fleet: Fleet, time: Float[np.ndarray, " units"]) -> Int[np.ndarray, " units"] | None:
+    """Each unit's last row, if every unit has just that one at `time`."""
+    rows = fleet.offsets[1:] - 1
+    is_alone = fleet.lengths.min() > 1 and (fleet.time[rows] == time).all() and (fleet.time[rows - 1] < time).all()
+    return rows if is_alone else None
 
 
 def _in_tail(fleet: Fleet, time: Float[np.ndarray, " units"]) -> Bool[np.ndarray, " rows"]:

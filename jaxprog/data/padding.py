@@ -9,9 +9,9 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxprog.core.numerics.tracing import float_dtype
 from jaxprog.core.numerics.vectorising import bucket, take_units
-from jaxprog.core.readings import Rows
+from jaxprog.core.readings import Rows, ScheduledRows
 from jaxprog.core.scale import LEVEL, TIME, Scale
-from jaxprog.data.ragged import RaggedArrays, derived, in_blocks
+from jaxprog.data.ragged import RaggedArrays, derived, in_blocks, schedule_of
 from jaxprog.runtime.batching import join_units, map_units
 
 # Padding this many rows costs less than compiling another program.
@@ -35,13 +35,15 @@ def padded(fleet: RaggedArrays, scale: Scale, since: Float[np.ndarray, " units"]
 
     longest = int(fleet.lengths.max())
     length = bucket(longest, least=4, per_octave=16) if len(fleet.time) > _CHEAP_ROWS else bucket(longest, per_octave=4)
-    shared = _share_times(fleet, since)
+    shared = len(fleet.time) > _CHEAP_ROWS and _share_times(fleet, since)
     time, dt = (_aligned((1 if shared else len(fleet), length)) for _ in range(2))
     value, load = (_aligned((len(fleet), length, column.shape[1])) for column in (fleet.values, fleet.loads))
+    has_gaps = not fleet.usable.all()
     # Padding repeats the last time and load, so that a model's functions stay finite there.
     for units, block in in_blocks(fleet):
         internal = scale.to_internal(block.values, LEVEL)
-        internal[~block.usable] = np.nan
+        if has_gaps:
+            internal[~block.usable] = np.nan
         _spread(value[units], block, internal, np.nan)
         _spread(load[units], block, block.loads, None, fleet.loads[0] if len(fleet.loads) else 0)
     for units, block in in_blocks(fleet.take([0]) if shared else fleet):
@@ -49,18 +51,31 @@ def padded(fleet: RaggedArrays, scale: Scale, since: Float[np.ndarray, " units"]
         _spread(dt[units], block, scale.to_internal(gaps(block, None if since is None else since[units]), TIME), 0)
     if shared:
         time, dt = (np.broadcast_to(column, (len(fleet), length)) for column in (time, dt))
-    readings = Rows(time, dt, value, load)
+    readings = (ScheduledRows if shared and _is_complete(fleet) else Rows)(time, dt, value, load)
     if since is None:
         derived(fleet)["padded"] = (wanted, readings)
     return readings
 
 
+def filled_up(fleet: RaggedArrays, scale: Scale, units: int, by_schedule: bool) -> Rows:
+    """`padded`, with units that have no readings up to a number. `by_schedule` marks a shared schedule as such."""
+    readings, count = padded(fleet.replace(), scale), len(fleet)
+    by_schedule = by_schedule and _share_times(fleet, None) and _is_complete(fleet)
+    time, dt, value, load = tables = [_aligned((units, *column.shape[1:])) for column in readings]
+    for table, column in zip(tables, readings, strict=True):
+        table[:count], table[count:] = column, column[0]
+    value[count:], dt[count:] = np.nan, dt[0] if by_schedule else 0
+    return (ScheduledRows if by_schedule else Rows)(time, dt, value, load)
+
+
 def _share_times(fleet: RaggedArrays, since: Float[np.ndarray, " units"] | None) -> bool:
-    """Whether all units were read together. Only in a large fleet is that worth a program of its own."""
-    if len(fleet.time) <= _CHEAP_ROWS or np.ptp(fleet.lengths) or (since is not None and np.ptp(since)):
-        return False
-    times = fleet.time.reshape(len(fleet), -1)
-    return bool((times[-1] == times[0]).all() and (times == times[0]).all())
+    """Whether all units were read together."""
+    return not (since is not None and np.ptp(since)) and schedule_of(fleet) is not None
+
+
+def _is_complete(fleet: RaggedArrays) -> bool:
+    """Whether a fleet that shares its times makes `ScheduledRows`."""
+    return bool(not fleet.loads.size and fleet.usable.all() and (np.diff(fleet.time[: fleet.lengths[0]]) > 0).all())
 
 
 def _spread(table: np.ndarray, fleet: RaggedArrays, column: np.ndarray, fill: float | None, spare: Any = None) -> None:
@@ -106,7 +121,7 @@ def map_fleet(
         floats = floats_per_unit + 2 * sum(column[0].size for column in readings)
         own = take_units(items, positions)
         if len(part) > 1 and not np.asarray(readings.time).strides[0]:
-            common = function, shared, readings.time[0], readings.dt[0]
+            common = function, shared, type(readings), readings.time[0], readings.dt[0]
             return map_units(_on_schedule, common, (*readings[2:], own), floats_per_unit=floats, **options)
         return map_units(function, shared, (readings, *own), floats_per_unit=floats, **options)
 
@@ -118,10 +133,17 @@ def map_fleet(
 
 
 def _on_schedule(
-    function: Callable[..., PyTree], shared: tuple, time: Array, dt: Array, value: Array, load: Array, item: tuple
+    function: Callable[..., PyTree],
+    shared: tuple,
+    kind: type[Rows],
+    time: Array,
+    dt: Array,
+    value: Array,
+    load: Array,
+    item: tuple,
 ) -> PyTree:
     """With the times outside the batch, whatever follows from them alone is worked out once for all units."""
-    return function(*shared, Rows(time, dt, value, load), *item)
+    return function(*shared, kind(time, dt, value, load), *item)
 
 
 def length_groups(lengths: Int[np.ndarray, " units"]) -> list[Int[np.ndarray, " n"]]:

@@ -147,6 +147,15 @@ def derived(fleet: RaggedArrays) -> dict[str, Any]:
     return vars(fleet).setdefault("_derived", {})
 
 
+def schedule_of(fleet: RaggedArrays) -> Float[np.ndarray, " times"] | None:
+    """The times of every unit's rows, if they are the same and there are any."""
+    if "schedule" not in derived(fleet):
+        times = fleet.time.reshape(len(fleet), -1) if len(fleet.time) and not np.ptp(fleet.lengths) else None
+        is_shared = times is not None and (times[-1] == times[0]).all() and (times == times[0]).all()
+        derived(fleet)["schedule"] = fleet.time[: fleet.lengths[0]] if is_shared else None
+    return derived(fleet)["schedule"]
+
+
 def positions_of(fleet: RaggedArrays, names: Iterable) -> Int[np.ndarray, " n"]:
     """Where the named units stand. Names are compared as text."""
     index = {str(name): position for position, name in enumerate(fleet.units)}
@@ -195,7 +204,9 @@ def reduced(operation: np.ufunc, column: np.ndarray, offsets: Int[np.ndarray, " 
 
 def seeds_of(fleet: RaggedArrays) -> UInt32[np.ndarray, " units"]:
     """A hash of each unit's name, so that its random draws do not depend on its company."""
-    return np.array([zlib.crc32(str(name).encode(errors="replace")) for name in fleet.units.tolist()], np.uint32)
+    names = map(str, fleet.units.tolist())
+    encoded = map(str.encode, names) if fleet.units.dtype.kind in "iu" else (n.encode(errors="replace") for n in names)
+    return np.fromiter(map(zlib.crc32, encoded), np.uint32, len(fleet))
 
 
 def coded(levels: Sequence[str], position: Int[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:

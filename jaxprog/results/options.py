@@ -21,10 +21,13 @@ def prediction_options(
     simulate: bool = False,
     paths: int = 1000,
     load: Load | None = None,
+    may_thin: bool = False,
 ) -> PredictionOptions:
     if horizon is not None and not 0 < horizon < np.inf:
         raise InputError(f"horizon must be a positive, finite time, not {horizon}.")
     paths = checked_paths(paths)
     future = future_of(load, len(metadata), paths, key)
     levels, signs, relative = limits(threshold, direction, metadata)
-    return PredictionOptions(levels, signs, horizon and float(horizon), simulate, paths, key, future, relative)
+    return PredictionOptions(
+        levels, signs, horizon and float(horizon), simulate, paths, key, future, relative, may_thin
+    )

@@ -102,7 +102,7 @@ def map_units(
         size = devices * _chunk_size(
             -(-units // devices), workers * floats_per_unit * float_dtype().itemsize, wide, heavy
         )
-        return join_units(_in_threads(run, range(0, units, size), workers, description))
+        return _in_threads(run, range(0, units, size), workers, description)
 
 
 def _draws_in_turn(
@@ -177,19 +177,33 @@ def _chunk_size(units: int, bytes_per_unit: int, wide: bool, heavy: bool) -> int
     return min(wanted, 1 << (fitting.bit_length() - 1))
 
 
+def chunk_count(units: int, bytes_per_unit: int) -> int | None:
+    """How many equal chunks a fit makes of a padded fleet, if it must: a power of two that divides `units`."""
+    settings = _settings.get()
+    most = settings.chunk_size or min(settings.memory // bytes_per_unit, units if side_by_side() else _CPU_MOST)
+    count = 1
+    while units // count > most and units % (2 * count) == 0:
+        count *= 2
+    return count if count > 1 else None
+
+
 @cache
 def _pool(workers: int) -> ThreadPoolExecutor:
     """Kept between calls, since a new thread's first compiled call is slow."""
     return ThreadPoolExecutor(workers, "jaxprog")
 
 
-def _in_threads(run: Callable[[int], PyTree], starts: range, workers: int, description: str) -> list[PyTree]:
+def _in_threads(run: Callable[[int], PyTree], starts: range, workers: int, description: str) -> PyTree:
     """XLA runs small programs on one core and releases the interpreter lock, so threads fill the other cores."""
     if len(starts) == 1:
-        return [run(starts[0])]
-    results = []
+        return run(starts[0])
+    joined = None
     with progress(description, len(starts)) as advance:
-        for result in _pool(workers).map(as_here(run), starts):
-            results.append(result)
+        # Each chunk is let go once it is in place, so that the results are not held twice.
+        for start, result in zip(starts, _pool(workers).map(as_here(run), starts), strict=True):
+            if not start:
+                joined = jax.tree.map(lambda part: np.empty((starts.stop, *part.shape[1:]), part.dtype), result)
+            for whole, part in zip(jax.tree.leaves(joined), jax.tree.leaves(result), strict=True):
+                whole[start : start + len(part)] = part
             advance()
-    return results
+    return joined

@@ -1,12 +1,50 @@
-"""The folder in which the command line keeps programs: where it is, who may write to it, and how large it grows."""
+"""The folder in which programs are kept between runs: where it is, who may write to it, and how large it grows."""
 
 import contextlib
 import os
 import stat
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
+import jax
+import platformdirs
+from jax.experimental.compilation_cache import compilation_cache
+
+from jaxprog.errors import InputError
+
 MOST_BYTES = 500_000_000
+
+
+def enable_cache(folder: str | os.PathLike | None = None) -> Path:
+    """Keep compiled programs on disk, so that later runs of Python start sooner. Returns the folder.
+
+    Args:
+        folder: by default JAX's own if one is set, and otherwise the one that the command line uses.
+    """
+    chosen = folder or jax.config.values["jax_compilation_cache_dir"]
+    path = Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("jaxprog")
+    try:
+        path.mkdir(0o700, parents=True, exist_ok=True)
+        reason = why_unsafe(path)
+    except OSError as error:
+        reason = f"it cannot be made ({error.strerror})"
+    if reason:
+        raise InputError(
+            f"The cache in {path} is not used, because {reason}. Give a folder that only you can write to."
+        )
+    if not chosen:
+        prune(path.glob("*-cache"))
+    keep_all_programs()
+    jax.config.update("jax_compilation_cache_dir", str(path))
+    compilation_cache.reset_cache()
+    return path
+
+
+def keep_all_programs() -> None:
+    """Small ones too, which are most of a small job. A clash of two runs over an entry only costs a compilation."""
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
 def why_unsafe(folder: Path) -> str | None:

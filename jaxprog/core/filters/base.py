@@ -6,15 +6,16 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxprog.core.beliefs import Belief, Gaussian
+from jaxprog.core.filters import parallel
 from jaxprog.core.model import Model, Reading, Step
 from jaxprog.core.names import by_name
 from jaxprog.core.numerics import unrolling
-from jaxprog.core.numerics.vectorising import take_units
+from jaxprog.core.numerics.vectorising import in_any_unit, take_units
 from jaxprog.core.purity import refuse_host_randomness
-from jaxprog.core.readings import Rows, UnsplitRows
+from jaxprog.core.readings import Rows, ScheduledRows, UnsplitRows
 from jaxprog.core.scale import Scalar
 from jaxprog.core.substeps import in_substeps
 from jaxprog.errors import InputError
@@ -35,6 +36,16 @@ class Filter(eqx.Module):
         self, model: Model, belief: Belief, step: Step, value: Reading, key: PRNGKeyArray
     ) -> tuple[Belief, Float[Array, ""]]:
         """Predict over the step, then use the reading. Returns the new belief and the reading's log-likelihood."""
+
+    def scheduled_step(
+        self, model: Model, belief: Belief, step: Step, value: Reading, key: PRNGKeyArray, seen: Bool[Array, ""]
+    ) -> tuple[Belief, Float[Array, ""]]:
+        """`step`, where whether there is a reading is known without looking at it."""
+        return self.step(model, belief, step, value, key)
+
+    def is_exact_if_linear(self, model: Model) -> bool:
+        """Whether it would be Kalman's filter, if the model's functions were linear."""
+        return False
 
     def smooth(self, model: Model, beliefs: Belief, steps: Step, key: PRNGKeyArray, split: bool) -> Gaussian:
         """The moments of the state at each row given all readings, from the filtered beliefs at each row.
@@ -88,14 +99,23 @@ def run_filter(
         if split:
             step, value, key = row
             belief, gain = in_substeps(_substep, model, (filter, value, key), (carry[0], jnp.zeros(())), step)
+        elif isinstance(readings, ScheduledRows):
+            belief, gain = filter.scheduled_step(model, carry[0], *row)
         else:
             belief, gain = filter.step(model, carry[0], *row)
         return (belief, carry[1] + gain), belief if history else None
 
+    def in_sequence() -> tuple[tuple[Belief, Array], Belief | None]:
+        rows = steps, readings.value, keys, *([readings.seen] if isinstance(readings, ScheduledRows) else [])
+        return unrolling.scan(advance, (start, jnp.zeros(())), rows, filter.unrolls(model) and not split)
+
     start = filter.init(model, first_key) if belief is None else belief
-    rows = steps, readings.value, keys
-    unroll = filter.unrolls(model) and not split
-    (belief, log_likelihood), beliefs = unrolling.scan(advance, (start, jnp.zeros(())), rows, unroll)
+    if not split and filter.is_exact_if_linear(model) and parallel.suits(model, steps):
+        every, total, sound = parallel.filtered(model, filter.step, start.moments(), steps, readings.value, keys)
+        at_once = (take_units(every, -1), total), every if history else None
+        (belief, log_likelihood), beliefs = jax.lax.cond(in_any_unit(~sound), in_sequence, lambda: at_once)
+    else:
+        (belief, log_likelihood), beliefs = in_sequence()
     return Filtering(belief, log_likelihood, jnp.maximum(steps.time[-1], age), beliefs)
 
 

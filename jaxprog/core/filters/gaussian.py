@@ -88,6 +88,16 @@ class GaussianFilter(Filter):
         noise_sd = model.reading_sd(mean[: -len(value)], step)
         return condition_robustly(model.noise_shape, RobustGaussian.of(belief), mean, rows, value, noise_sd, read)
 
+    def scheduled_step(
+        self, model: Model, belief: Belief, step: Step, value: Reading, key: PRNGKeyArray, seen: Bool[Array, ""]
+    ) -> tuple[Belief, Float[Array, ""]]:
+        if not self.is_exact_if_linear(model):
+            return self.step(model, belief, step, value, key)
+        return condition(self.joint(model, belief.moments(), step), value, seen)
+
+    def is_exact_if_linear(self, model: Model) -> bool:
+        return type(self).step is GaussianFilter.step and model.noise_shape is None
+
     def unrolls(self, model: Model) -> bool:
         # The robust update's quadrature would unroll into a program that is slow to compile.
         return super().unrolls(model) and not isinstance(model.noise_shape, StudentT)
@@ -169,13 +179,18 @@ def _regression(
     return jnp.where(idle, 0, covariances) / jnp.where(idle, 1, variance), variance
 
 
-def condition(joint: Spread, value: Reading) -> tuple[Gaussian, Float[Array, ""]]:
-    """Use one channel at a time, which needs no matrix inverse and lets any of them be missing."""
+def condition(
+    joint: Spread, value: Reading, is_read: Bool[Array, ""] | None = None
+) -> tuple[Gaussian, Float[Array, ""]]:
+    """Use one channel at a time, which needs no matrix inverse and lets any of them be missing.
+
+    `is_read` says that all are there or none is, so that the gains do not depend on the reading.
+    """
     mean, rows = joint
     dim = len(mean) - len(value)
     log_likelihood = jnp.zeros(())
     for column, reading in enumerate(value, dim):
-        seen = ~jnp.isnan(reading)
+        seen = ~jnp.isnan(reading) if is_read is None else is_read
         gain, variance = _regression(rows, column, seen)
         surprise = jnp.where(seen, reading - mean[column], 0)
         mean = mean + gain * surprise

@@ -4,13 +4,16 @@ import abc
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxprog.core.fitting.space import Space
 from jaxprog.core.model import Model
 from jaxprog.core.names import by_name
 from jaxprog.core.numerics.optimise import Lbfgs, Point, Value, run_searches
+from jaxprog.core.numerics.vectorising import take_units
 from jaxprog.core.readings import Rows
 from jaxprog.core.scale import Scale
 
@@ -62,15 +65,31 @@ class Fitter(eqx.Module):
 
 
 class Likelihood(NamedTuple):
-    """A fleet's log-likelihood as a function of a point of a `Space`."""
+    """A fleet's log-likelihood as a function of a point of a `Space`.
+
+    Attributes:
+        chunks: add it up over so many equal parts of the fleet, so that a gradient holds one part's steps at a time.
+    """
 
     fitter: Fitter
     space: Space
     readings: Rows
     key: PRNGKeyArray
+    chunks: int | None = None
 
     def at(self, point: Point) -> Value:
-        return self.fitter.log_likelihoods(self.space.model(point), self.readings, self.key).sum()
+        model = self.space.model(point)
+        if self.chunks is None:
+            return self.fitter.log_likelihoods(model, self.readings, self.key).sum()
+        # Units are dealt in turn, so that each device has its share of every chunk.
+        shape = len(self.readings.time) // self.chunks, self.chunks
+        dealt = jax.tree.map(lambda column: column.reshape(*shape, *column.shape[1:]), self.readings)
+
+        @jax.checkpoint
+        def of_chunk(index: Int[Array, ""]) -> Value:
+            return self.fitter.log_likelihoods(model, take_units(dealt, np.s_[:, index]), self.key).sum()
+
+        return jax.lax.map(of_chunk, jnp.arange(self.chunks)).sum()
 
     @property
     def reading_count(self) -> Value:

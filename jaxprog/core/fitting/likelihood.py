@@ -12,13 +12,21 @@ from jaxprog.core.filters.sigma_points import UnscentedFilter
 from jaxprog.core.fitting.base import Fitter, Likelihood
 from jaxprog.core.model import Model
 from jaxprog.core.numerics.optimise import Lbfgs
-from jaxprog.core.numerics.vectorising import each_unit
-from jaxprog.core.readings import Rows
+from jaxprog.core.numerics.vectorising import each_unit, take_units
+from jaxprog.core.readings import Rows, ScheduledRows
 from jaxprog.errors import InputError
 
 
 def filter_log_likelihoods(model: Model, filter: Filter, readings: Rows, key: PRNGKeyArray) -> Float[Array, " units"]:
-    return each_unit(lambda unit: run_filter(model, filter, unit, key).log_likelihood, (), (readings,))
+    def of_unit(unit: Rows) -> Float[Array, ""]:
+        return run_filter(model, filter, unit, key).log_likelihood
+
+    if not isinstance(readings, ScheduledRows):
+        return each_unit(of_unit, (), (readings,))
+    # With the times outside the batch, the clock and any gains that follow from them alone are worked out once.
+    first, is_real = take_units(readings, 0), ~jnp.isnan(readings.value[:, 0, 0])
+    values = jnp.where(is_real[:, None, None], readings.value, jnp.where(first.seen[:, None], 0, jnp.nan))
+    return jnp.where(is_real, each_unit(lambda value: of_unit(first._replace(value=value)), (), (values,)), 0)
 
 
 class MaximumLikelihood(Fitter):

@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from typing import Protocol
 
 import jax
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 # "cpu", "gpu", or "auto" to follow the device.
 STRATEGY: ContextVar[str] = ContextVar("strategy", default="auto")
@@ -65,6 +65,15 @@ def over_units(
 ) -> PyTree:
     """A `UnitMap` for traced arrays. Only the strategy "cpu" takes units in turn, since a loop cannot be sharded."""
     return each_unit(function, shared, items, heavy and STRATEGY.get() == "cpu")
+
+
+@jax.custom_batching.custom_vmap
+def in_any_unit(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Under `vmap`, whether the flag is set anywhere in the batch. A `cond` on it then runs one branch, not both."""
+    return flag
+
+
+in_any_unit.def_vmap(lambda _, __, flags: (in_any_unit(flags.any()), False))
 
 
 def take_units(tree: PyTree, rows: ArrayLike | slice | tuple | None) -> PyTree:

@@ -19,7 +19,10 @@ from jaxprog.io.reading.sources import Part
 
 
 def fleet_of(parts: list[Part], request: Request) -> Fleet:
-    rows = _gathered(parts, request)
+    return fleet_of_rows(_gathered(parts, request), request)
+
+
+def fleet_of_rows(rows: Rows, request: Request) -> Fleet:
     labels, start = dataclasses.replace(rows.labels, loads=tuple(rows.loads)), _start(rows, request)
     if rows.clock != "numbers":
         from_first = isinstance(start, str) and start in ("first", "auto" * (rows.clock == "dates"))
@@ -79,7 +82,7 @@ def _gathered(parts: list[Part], request: Request) -> Rows:
         request.note(f"There are {len(notes) - 10} more such notes. Read a file or a sheet alone to see its own.")
     if len(found) > 1:
         request.found["parts"] = f"{len(found)}: {listing(part.label for part in found)}"
-    return _joined(_named(found, request), request)
+    return joined(_named(found, request), request)
 
 
 def _named(found: dict[Part, Rows], request: Request) -> dict[Part, Rows]:
@@ -125,7 +128,7 @@ def _clash(found: dict[Part, Rows]) -> str:
     return ""
 
 
-def _joined(found: dict[Part, Rows], request: Request) -> Rows:
+def joined(found: dict[Part, Rows], request: Request) -> Rows:
     (first, model), tables = next(iter(found.items())), list(found.values())
     for part, rows in found.items():
         # Headers carry the units of measurement. Columns that are chosen by number may be called anything.

@@ -55,7 +55,7 @@ def open_parts(request: Request) -> list[Part]:
     check_size(sum(file.path.stat().st_size for file in files), "bytes")
     if table := _data_set(files, request):
         return [Part(path.name, "", lambda _: table)]
-    return [Part(file.name, file.label, partial(_only_table, file)) for file in files]
+    return [Part(file.name, file.label, partial(only_table, file)) for file in files]
 
 
 def open_grid(request: Request) -> tuple[list[str] | None, Grid]:
@@ -91,7 +91,7 @@ def _sheets(path: Path, request: Request) -> dict[str, Opener]:
     return {"": partial(find_table, text_grid(data, request))}
 
 
-def _only_table(file: folders.File, request: Request) -> Table:
+def only_table(file: folders.File, request: Request) -> Table:
     sheets = _sheets(file.path, request)
     if len(sheets) > 1:
         raise InputError(f"Several sheets hold data. Choose one for all files, as in {option('sheet', min(sheets))}.")

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxprog.core.fitting.space import Freeze, frozen, settled
@@ -13,7 +12,8 @@ from jaxprog.core.parameters import assign, parameters, to_user
 from jaxprog.core.readings import Rows
 from jaxprog.core.scale import Scale
 from jaxprog.data.fleet import Fleet
-from jaxprog.data.padding import padded
+from jaxprog.data.padding import filled_up
+from jaxprog.data.ragged import first_and_last
 from jaxprog.data.timeline import up_to_last_reading, within_ranges
 from jaxprog.errors import InputError, listing, warn
 from jaxprog.methods.state_space.preparation import lacks_loads, prepared, readable, scale_of, with_own_loads
@@ -21,6 +21,8 @@ from jaxprog.methods.state_space.stress_start import with_stress_started
 
 # A reading this many times further out than the bulk of the fleet's would decide the fit on its own.
 _WILD = 1e6
+# From this many units on, a shared schedule is worth a program of its own.
+_SCHEDULED_FROM = 128
 
 
 class Problem(NamedTuple):
@@ -39,11 +41,8 @@ class Problem(NamedTuple):
 
     def readings(self, devices: int) -> Rows:
         """The fleet in internal units. Empty units fill it to a common size, so that fits share a program."""
-        spare = devices * bucket(-(-len(self.fleet) // devices), least=8, per_octave=2) - len(self.fleet)
-        readings = padded(self.fleet, self.scale)
-        readings = jax.tree.map(lambda column: np.concatenate([column, column[:1].repeat(spare, 0)]), readings)
-        readings.value[len(self.fleet) :], readings.dt[len(self.fleet) :] = np.nan, 0
-        return readings
+        units = devices * bucket(-(-len(self.fleet) // devices), least=8, per_octave=2)
+        return filled_up(self.fleet, self.scale, units, len(self.fleet) >= _SCHEDULED_FROM)
 
     def to_user(self, fitted: Model) -> Model:
         """A model from internal units, with the frozen parameters exactly as they were given."""
@@ -74,7 +73,8 @@ def pose(model: Model, fleet: Fleet, freeze: Freeze = ()) -> Problem:
         model, free = settled(model, free, pinned)
         fleet = fleet.replace(values=np.where(at_birth[:, None], np.nan, fleet.values))
         notes += (f"The reading at age 0 is always {levels[0]:g}, so it is taken as the start and not as evidence.",)
-    fleet = fleet.take(np.unique(fleet.owner[fleet.observed]))
+    if not (is_read := first_and_last(fleet, fleet.observed)[0] >= 0).all():
+        fleet = fleet.take(np.flatnonzero(is_read))
     return Problem(model, free, prepared(model, up_to_last_reading(fleet)), scale, notes)
 
 

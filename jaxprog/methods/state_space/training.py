@@ -17,19 +17,23 @@ from jaxprog.core.fitting.space import Freeze, Space
 from jaxprog.core.model import Model
 from jaxprog.core.names import describe
 from jaxprog.core.numerics.draws import Key
+from jaxprog.core.numerics.vectorising import take_units
 from jaxprog.core.parameters import assign, to_internal
 from jaxprog.core.readings import Rows
 from jaxprog.data.fleet import Fleet
 from jaxprog.errors import warn
+from jaxprog.methods.paths import evenly
 from jaxprog.methods.state_space.assessment import assess
 from jaxprog.methods.state_space.clock_choice import with_clock_chosen
 from jaxprog.methods.state_space.problem import pose
 from jaxprog.results.fit import Fit
-from jaxprog.runtime.batching import FEWEST_PER_DEVICE, mesh_for
+from jaxprog.runtime.batching import FEWEST_PER_DEVICE, chunk_count, mesh_for
 from jaxprog.runtime.compilation import call_compiled
 
 # Two programs that each wait for all the devices can deadlock.
 _ALL_DEVICES = threading.Lock()
+# What a gradient keeps of a row, for each entry of the belief; and the units that are enough for starting values.
+_FLOATS_PER_ENTRY, _GUESS_FROM = 10, 512
 
 
 def fit_fleet(
@@ -48,7 +52,10 @@ def fit_fleet(
     # A fit without a posterior uses the program that has one, so that the folds of a cross-validation compile nothing.
     explorer = (method or Laplace()) if problem.free else None
     with jax.enable_x64(True), _ALL_DEVICES if mesh else contextlib.nullcontext():
-        given = to_internal(problem.model, problem.scale), problem.free, problem.readings(mesh.size if mesh else 1)
+        readings = problem.readings(mesh.size if mesh else 1)
+        floats = _FLOATS_PER_ENTRY * readings.time.shape[1] * problem.model.dim * (problem.model.dim + 1)
+        chunks = chunk_count(len(readings.time) // (mesh.size if mesh else 1), 8 * floats)
+        given = to_internal(problem.model, problem.scale), problem.free, readings, chunks
         outcome = call_compiled(_fit, mesh, fitter, explorer, np.bool_(method is not None), key, *given)
         space, result, found = jax.device_get(outcome)
     fitted = assign(space.start, space.values(result.point))
@@ -95,9 +102,10 @@ def _fit(
     model: Model,
     free: tuple[str, ...],
     readings: Rows,
+    chunks: int | None,
 ) -> tuple[Space, Estimate, Exploration | None]:
     """A whole fit, from the starting values to the posterior, as one program."""
     if mesh is not None:
         readings = jax.lax.with_sharding_constraint(readings, NamedSharding(mesh, PartitionSpec("units")))
-    space = Space.from_data(model, free, readings)
-    return space, *solve(Likelihood(fitter, space, readings, key), uncertainty, wanted)
+    space = Space.from_data(model, free, take_units(readings, evenly(len(readings.time), _GUESS_FROM)))
+    return space, *solve(Likelihood(fitter, space, readings, key, chunks), uncertainty, wanted)

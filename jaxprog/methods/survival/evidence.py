@@ -60,9 +60,8 @@ class WithEvidence(Learnt):
             return life
         by_all = self.sensors.predict_failure(state.sensors, options.horizon)
         # The other channels know nothing of a unit that would have to cross the level from the far side.
-        law = EitherLaw(
-            GivenLog(by_all.law, np.zeros(len(life)), life.codes == Status.FAILED), life.law, life.p_never == 1
-        )
+        away = life.direction != self.first.extent.side(life.threshold)  # type: ignore[attr-defined]
+        law = EitherLaw(GivenLog(by_all.law, np.zeros(len(life)), life.codes == Status.FAILED), life.law, away)
         life_by_all = remaining_life(
             life.metadata, law, life.health, life.threshold, life.direction, options.horizon, life.codes
         )

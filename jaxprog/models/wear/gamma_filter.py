@@ -13,7 +13,7 @@ from jaxprog.core.model import Model, Reading, Step
 from jaxprog.core.names import describe
 from jaxprog.core.numerics.gamma_functions import blurred_gamma, gamma_log_density
 from jaxprog.core.numerics.matrices import gram, root
-from jaxprog.core.numerics.special import safe_sqrt
+from jaxprog.core.numerics.special import expm1, safe_sqrt
 from jaxprog.core.numerics.tracing import fresh
 from jaxprog.errors import InputError
 from jaxprog.models.wear.process import Numbers, Span, WearProcess
@@ -84,7 +84,7 @@ def _update(
         pace, precision = pace_mode(prior_shape, weight * slope, weight * (surprise + per_pace[0]), pace)
     width = jax.lax.rsqrt(precision)
     log_pace = jnp.log(pace) + width * fresh(_SCORES)
-    offsets, nodes = per_pace[:, None] * jnp.expm1(log_pace), jnp.ones_like(log_pace)
+    offsets, nodes = per_pace[:, None] * expm1(log_pace), jnp.ones_like(log_pace)
     seen = surprise - offsets[0]
     density, increment, spread = blurred_gamma(seen, variance * nodes, shape * nodes, grain * jnp.exp(log_pace))
     # Health's share is written apart, since 1 - gain would cancel where the noise is small.

@@ -85,7 +85,7 @@ class StochasticEM(Fitter):
         return Quadrature().log_likelihoods(model, readings, key)
 
     def search(self, likelihood: Likelihood) -> Estimate:
-        _, space, readings, key = likelihood
+        space, readings, key = likelihood.space, likelihood.readings, likelihood.key
         best = likelihood._replace(fitter=Quadrature()).maximum()
         numbers = jnp.arange(self.iterations)
 

@@ -91,7 +91,8 @@ class BrownianLaw(Law):
 
         # A loop leaves the vector lanes to the units, which is several times as fast as a sum over an axis of nodes.
         variances, nothing = (self.drift_variance, self.diffusion), jnp.zeros_like(low)
-        doubtful = jnp.divide(*jax.lax.scan(add_node, (nothing, nothing), (fresh(_NODES), fresh(_WEIGHTS)))[0])
+        rule = jnp.asarray(fresh(_NODES)), jnp.asarray(fresh(_WEIGHTS))
+        doubtful = jnp.divide(*jax.lax.scan(add_node, (nothing, nothing), rule)[0])
         above_least, above_low, above_high, above_all = normal_cdf(-jnp.array([least, low, high, _REACH]))
         covered = above_least - above_low + (above_low - above_high) * doubtful
         return jnp.clip(covered / (above_least - above_all), 0, 1)
