@@ -20,8 +20,8 @@ LEVELS = [0.05, 0.5, 0.95]
 
 def seconds(job, calls=3):
     """The time of a first run, which compiles, and the least of the later ones."""
-    _, warm, compiling = timed(lambda: jax.block_until_ready(job()) is None, budget=0, calls=calls)
-    return warm + compiling, warm
+    timing = timed(lambda: jax.block_until_ready(job()) is None, budget=0, calls=calls)
+    return timing.best + timing.warm_up, timing.best
 
 
 def study(units):

@@ -87,7 +87,7 @@ def lines(names, share, alone):
     """The table, a line at a time. Times are per unit-step, per particle-step, or per unit for the whole job."""
     device = jax.devices()[0].device_kind
     yield f"JAX {jax.__version__}, Python {platform.python_version()}, {device}, {cores()} cores\n"
-    yield "| work | best, ns | median | first call, s | peer | best | median | first call | ratio | of medians | answers |"
+    yield "| work | best, ns | median | first, s | peer | best | median | first | ratio | of medians | answers |"
     yield "| --- | --: | --: | --: | --- | --: | --: | --: | --: | --: | --- |"
     for name in names:
         title, steps, ours, job, peers, tolerance = JOBS[name](share)
