@@ -1,6 +1,7 @@
 """The paths that large fleets and long records take give the answers of the plain ones."""
 
 import os
+import re
 
 import jax
 import jax.numpy as jnp
@@ -208,3 +209,15 @@ def test_one_line_keeps_compiled_programs(tmp_path):
     finally:
         jax.config.update("jax_compilation_cache_dir", before)
         jax.experimental.compilation_cache.compilation_cache.reset_cache()
+
+
+def test_auto_gives_lapack_no_batches_which_can_hang_a_small_pool_of_threads(fleet, monkeypatch):
+    def lowered(function, *args):
+        packed = jax.tree.map(compilation.in_force, compilation.Packed.of(args))
+        raise SystemExit(jax.jit(lambda packed: compilation.call_packed(function, packed)).lower(packed).as_text())
+
+    monkeypatch.setattr("jaxprog.methods.auto.training.call_compiled", lowered)
+    with pytest.raises(SystemExit) as stop:
+        jp.fit("auto", fleet, threshold=2, screen=False)
+    operands = re.findall(r"custom_call @lapack_.*? : \(tensor<([\dx]*)xf", stop.value.code)
+    assert operands and all(shape.count("x") == 1 for shape in operands)

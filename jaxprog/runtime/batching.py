@@ -22,7 +22,7 @@ from jaxprog.core.numerics.vectorising import bucket, each_unit, side_by_side, s
 from jaxprog.core.parameters import assign
 from jaxprog.core.tracking import ParameterDraws, each_draw
 from jaxprog.errors import InputError, check_choice
-from jaxprog.runtime.compilation import call_outside
+from jaxprog.runtime.compilation import call_outside, compiled_hastily
 from jaxprog.runtime.progress import progress
 
 # On a CPU: the fewest units side by side that are worth a thread of their own, the most that stay in the cache,
@@ -98,7 +98,7 @@ def map_units(
         result = call_outside(_on_each_device, mesh, *arguments) if mesh else call_outside(each_unit, *arguments)
         return jax.tree.map(lambda array: np.asarray(array)[: units - start], result)
 
-    with jax.enable_x64(precise or in_float64()):
+    with jax.enable_x64(precise or in_float64()), compiled_hastily(not heavy and units < _CPU_LEAST // 2):
         size = devices * _chunk_size(
             -(-units // devices), workers * floats_per_unit * float_dtype().itemsize, wide, heavy
         )

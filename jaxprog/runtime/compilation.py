@@ -39,9 +39,9 @@ def call_outside(function: Callable[..., Result], *args: PyTree) -> Result:
 
 
 @contextmanager
-def compiled_hastily() -> Iterator[None]:
-    """For programs of hundreds of small kernels, which take far longer to compile than to run."""
-    token = _hasty.set(True)
+def compiled_hastily(wanted: bool = True) -> Iterator[None]:
+    """For programs that take far longer to compile than to run: those of a small job, or of many small kernels."""
+    token = _hasty.set(wanted or _hasty.get())
     try:
         yield
     finally:

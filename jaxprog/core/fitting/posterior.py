@@ -6,6 +6,7 @@ The optimiser, the posterior's mode and the Hessians are stages of `run_searches
 import abc
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -19,7 +20,7 @@ from jaxprog.core.fitting.priors import Prior
 from jaxprog.core.fitting.space import Space
 from jaxprog.core.names import by_name
 from jaxprog.core.numerics.derivatives import nan_where
-from jaxprog.core.numerics.matrices import matmul
+from jaxprog.core.numerics.matrices import lapack, matmul
 from jaxprog.core.numerics.optimise import Lbfgs, Point, Search, Value, run_searches
 from jaxprog.core.numerics.tracing import in_float64, library
 from jaxprog.core.parameters import parameters
@@ -223,6 +224,6 @@ def probe_mode(*finished: Finished) -> tuple[Probe, Surface]:
 
 def covariance_root(curvature: Matrix, least: float) -> tuple[Matrix, Matrix]:
     """The symmetric root of the inverse, with no direction's curvature taken as less than `least`; and its inverse."""
-    vectors, values = jax.lax.linalg.eigh(curvature, symmetrize_input=False, sort_eigenvalues=False)
+    vectors, values = lapack(partial(jax.lax.linalg.eigh, symmetrize_input=False, sort_eigenvalues=False), curvature)
     roots = jnp.sqrt(jnp.maximum(jnp.abs(values), least))
     return matmul(vectors / roots, vectors.T), matmul(vectors * roots, vectors.T)

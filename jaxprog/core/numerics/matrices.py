@@ -1,8 +1,17 @@
-"""Algebra on one unit's small matrices, from operations that `unrolling` can take apart."""
+"""Algebra on small matrices: one unit's from operations that `unrolling` can take apart, and others by LAPACK."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
+
+Result = TypeVar("Result")
 
 
 def matmul(left: Float[ArrayLike, "..."], right: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
@@ -31,3 +40,19 @@ def root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
         rows.append(jnp.concatenate([jnp.zeros(done), row]))
         rest = rest[1:, 1:] - row[1:, None] * row[1:]
     return jnp.stack(rows)
+
+
+def lapack(function: Callable[..., Result], *matrices: Array) -> Result:
+    """`function(*matrices)` for one that factorises them. On a CPU, a `vmap` takes them one at a time.
+
+    jaxlib shares a batch among the threads of the pool that it runs in, and waits for them. When every thread is
+    doing that, the process hangs. The result has no reverse-mode derivative.
+    """
+    return (sequential_vmap(lambda *each: function(*each)) if jax.default_backend() == "cpu" else function)(*matrices)
+
+
+@partial(jnp.vectorize, signature="(n,n)->(n,n)")
+def inverse_root(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """The inverse of the lower Cholesky factor, by `lapack`."""
+    identity = np.eye(len(matrix), dtype=matrix.dtype)
+    return lapack(lambda each: solve_triangular(jnp.linalg.cholesky(each), identity, lower=True), matrix)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxprog.core.events import Events
+from jaxprog.core.numerics.matrices import inverse_root, lapack
 
 SLOW_INDICATORS = 3
 # Nearness to failure falls to 1/e at this share of a typical life before it.
@@ -37,9 +38,9 @@ def learn_indicators(
     """
     channels, moments = last.shape[1], _covariance(jnp.column_stack([last, target]), weights)
     total, identity = moments[:-1, :-1], jnp.eye(channels)
-    first = jnp.linalg.solve(total + (0.01 + 5 / (weights.sum() + 1)) * identity, moments[-1, :-1])
-    whitening = jnp.linalg.inv(jnp.linalg.cholesky(total + 0.05 * identity))
-    slow = jnp.linalg.eigh(whitening @ _covariance(smooth, weights) @ whitening.T)[1][:, -SLOW_INDICATORS:]
+    first = lapack(jnp.linalg.solve, total + (0.01 + 5 / (weights.sum() + 1)) * identity, moments[-1, :-1])
+    whitening = inverse_root(total + 0.05 * identity)
+    slow = lapack(jnp.linalg.eigh, whitening @ _covariance(smooth, weights) @ whitening.T)[1][:, -SLOW_INDICATORS:]
     indicators = jnp.column_stack([first, whitening.T @ slow])
     return indicators / jnp.sqrt(jnp.sum(indicators * (total @ indicators), axis=0) + 1e-12)
 

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxprog.core.numerics.matrices import lapack
+
 _REGIMES = 12
 # A reading is wild if it lies this many times the range of the central 99% outside that range.
 _WILD = 3.0
@@ -146,7 +148,7 @@ def _shrunk_effects(changes: Float[Array, "rows terms+1"], change: Float[Array, 
     seen = ~jnp.isnan(change)
     changes, change = changes * seen[:, None], jnp.where(seen, change, 0)
     gram = changes.T @ changes
-    inverse = jnp.linalg.inv(gram + (1e-3 + 1e-9 * jnp.diag(gram)) * jnp.eye(len(gram)))
+    inverse = lapack(jnp.linalg.inv, gram + (1e-3 + 1e-9 * jnp.diag(gram)) * jnp.eye(len(gram)))
     effects, degrees = inverse @ (changes.T @ change), jnp.sum(inverse * gram)
     noise = jnp.sum((change - changes @ effects) ** 2) / jnp.maximum(seen.sum() - degrees, 1)
     by_age = (changes[:, -1] @ change) ** 2 / (gram[-1, -1] + 1e-30)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxprog.core.numerics.matrices import lapack
 from jaxprog.core.numerics.tracing import fresh
 from jaxprog.core.quantile_laws import SCORES, student_of_normal
 from jaxprog.methods.auto.arrays import interpolated, mean_of
@@ -84,7 +85,7 @@ def _posterior(products: Float[Array, "n+1 n+1"], units: Number) -> tuple[Array,
     relevance = jax.nn.softmax(-(units - 1) / 2 * jnp.log(1 - explained + 1e-4))
     prior = jnp.append((1 - _EVEN_SHARE) * relevance + _EVEN_SHARE / MEASURES, jnp.full(_LOADS, _LOAD_VARIANCE))
     root = jnp.sqrt(prior)
-    values, vectors = jnp.linalg.eigh(gram * root * root[:, None])
+    values, vectors = lapack(jnp.linalg.eigh, gram * root * root[:, None])
     values, projected, ratios = jnp.maximum(values, 0), (moment * root) @ vectors, jnp.asarray(fresh(_RATIOS))
 
     gains = ratios[:, None] / (1 + ratios[:, None] * values)

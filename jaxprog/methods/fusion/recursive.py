@@ -1,6 +1,7 @@
 """Train a forecaster one example at a time: by recursive least squares and recursive Levenberg-Marquardt."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from optax import GradientTransformation
 
-from jaxprog.core.numerics.matrices import matmul
+from jaxprog.core.numerics.matrices import lapack, matmul
 from jaxprog.errors import InputError
 from jaxprog.methods.fusion.forecasters import Forecaster, Inputs, Output
 
@@ -82,7 +83,7 @@ def marquardt_step(
 ) -> tuple[Vector, Matrix]:
     """The change of weights H⁻¹ j e, and the new curvature H = λ H + j jᵀ + (1 - λ) δ I."""
     curvature = forgetting * curvature + jnp.outer(slope, slope) + (1 - forgetting) * damping * jnp.eye(len(slope))
-    step = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(curvature), True), slope * error)
+    step = lapack(partial(jax.scipy.linalg.solve, assume_a="pos"), curvature, slope * error)
     # Rounding can leave the curvature short of positive definite. That example is then passed over.
     return jnp.where(jnp.isfinite(step).all(), step, 0), curvature
 

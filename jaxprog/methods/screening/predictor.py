@@ -77,10 +77,12 @@ class Screened(Predictor):
 
         working = life.codes < Status.FAILED
         passed = np.where(failed, 1, np.where(working, life.cdf(elapsed[:, None])[:, 0], 0))
-        levels = passed[:, None] + (1 - passed[:, None]) * _ONE_SD
-        with np.errstate(all="ignore"):
-            low, median, high = (life.quantile(levels) - elapsed[:, None]).T
-            power = np.hypot(1, screening.lives.blur / (np.log(high / low) / 2))
+        median = power = np.ones(len(life))
+        if screening.lives.blur.any():
+            levels = passed[:, None] + (1 - passed[:, None]) * _ONE_SD
+            with np.errstate(all="ignore"):
+                low, median, high = (life.quantile(levels) - elapsed[:, None]).T
+                power = np.hypot(1, screening.lives.blur / (np.log(high / low) / 2))
         law = RevisedLaw(law, elapsed, passed, median, np.where(np.isfinite(power * median), power, 1))
         if self.screens.of_health:
             health = np.where(

@@ -9,7 +9,7 @@ from jaxprog.core.fitting.likelihood import MaximumLikelihood
 from jaxprog.core.numerics.draws import Key
 from jaxprog.core.parameters import parameters, to_internal
 from jaxprog.methods.state_space.problem import Problem
-from jaxprog.runtime.compilation import call_compiled
+from jaxprog.runtime.compilation import call_compiled, compiled_hastily
 
 # A bend that so many units do not show is too slight to matter.
 _MOST_UNITS = 192
@@ -34,7 +34,7 @@ def with_clock_chosen(problem: Problem, key: Key) -> tuple[Problem, tuple[str, .
     # A process of wear is judged by its first two moments, since its own likelihood costs far more.
     filter = "kalman" if model.monotone else None
     fitter = MaximumLikelihood(filter, tolerance=_CLOSE_ENOUGH / float(sample.usable.sum()))
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), compiled_hastily():
         given = fitter, to_internal(model, problem.scale), problem.free, readings, key
         scores = np.asarray(call_compiled(clock_scores, *given))
     model = model.replace(clock=CLOCKS[scores.argmax()]())

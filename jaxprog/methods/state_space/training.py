@@ -28,12 +28,14 @@ from jaxprog.methods.state_space.clock_choice import with_clock_chosen
 from jaxprog.methods.state_space.problem import pose
 from jaxprog.results.fit import Fit
 from jaxprog.runtime.batching import FEWEST_PER_DEVICE, chunk_count, mesh_for
-from jaxprog.runtime.compilation import call_compiled
+from jaxprog.runtime.compilation import call_compiled, compiled_hastily
 
 # Two programs that each wait for all the devices can deadlock.
 _ALL_DEVICES = threading.Lock()
 # What a gradient keeps of a row, for each entry of the belief; and the units that are enough for starting values.
 _FLOATS_PER_ENTRY, _GUESS_FROM = 10, 512
+# A fit to fewer rows takes longer to compile than to run.
+_SMALL_ROWS = 20_000
 
 
 def fit_fleet(
@@ -56,7 +58,8 @@ def fit_fleet(
         floats = _FLOATS_PER_ENTRY * readings.time.shape[1] * problem.model.dim * (problem.model.dim + 1)
         chunks = chunk_count(len(readings.time) // (mesh.size if mesh else 1), 8 * floats)
         given = to_internal(problem.model, problem.scale), problem.free, readings, chunks
-        outcome = call_compiled(_fit, mesh, fitter, explorer, np.bool_(method is not None), key, *given)
+        with compiled_hastily(readings.time.size < _SMALL_ROWS):
+            outcome = call_compiled(_fit, mesh, fitter, explorer, np.bool_(method is not None), key, *given)
         space, result, found = jax.device_get(outcome)
     fitted = assign(space.start, space.values(result.point))
     log_likelihood = float(result.log_likelihood) - problem.used * float(np.log(problem.scale.value))

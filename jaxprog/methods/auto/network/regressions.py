@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from jaxprog.core.numerics.matrices import inverse_root
 from jaxprog.core.numerics.vectorising import take_units
 from jaxprog.methods.auto.features.baselines import remaining_of
 from jaxprog.methods.auto.features.landmarks import LANDMARKS, Landmarks
@@ -127,7 +127,7 @@ def _posterior(gram: Float[Array, "*fits n n"], moment: Float[Array, "*fits n"])
     """The mean and covariance of coefficients whose prior is standard normal."""
     identity = jnp.broadcast_to(jnp.eye(REGRESSORS, dtype=gram.dtype), gram.shape)
     precision = gram + identity * (1 + _JITTER * gram)
-    root = solve_triangular(jnp.linalg.cholesky(jax.lax.stop_gradient(precision)), identity, lower=True)
+    root = inverse_root(jax.lax.stop_gradient(precision))
     covariance = _inverse(precision, root.mT @ root)
     return jnp.sum(covariance * moment[..., None, :], axis=-1), covariance
 
