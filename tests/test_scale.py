@@ -221,3 +221,13 @@ def test_auto_gives_lapack_no_batches_which_can_hang_a_small_pool_of_threads(fle
         jp.fit("auto", fleet, threshold=2, screen=False)
     operands = re.findall(r"custom_call @lapack_.*? : \(tensor<([\dx]*)xf", stop.value.code)
     assert operands and all(shape.count("x") == 1 for shape in operands)
+
+
+def test_a_fit_that_starts_from_a_sample_equals_the_plain_one(fleet, fit, monkeypatch):
+    monkeypatch.setattr(training, "_MANY_UNITS", 256)
+    other = jp.fit(jp.WienerProcess(), fleet, screen=False, uncertainty=jp.Laplace(18))
+    assert other.converged and other.iterations < fit.iterations / 2
+    for name, error in fit.standard_errors.items():
+        assert other.parameters[name] == pytest.approx(fit.parameters[name], abs=0.05 * error)
+        assert other.standard_errors[name] == pytest.approx(error, rel=0.02)
+        assert other.posterior.draws[name].std() == pytest.approx(error, rel=0.05)

@@ -19,6 +19,8 @@ Number = Float[Array, ""]
 
 # An error of this size in the variance of a normal score moves the chance below a 5% quantile by 0.0005.
 _SCORE_VARIANCE = 0.006
+# A unit has "clearly" failed when the chance that it has crossed is above this.
+FAILED_ABOVE = 0.95
 
 
 class Limit(NamedTuple):
@@ -187,9 +189,9 @@ class MirroredMixture(MixtureLaw):
         weights, half = mixture.weights, len(mixture.weights) // 2
         variance = jnp.var(ndtri(mixture.cdf_by_draw(mixture.typical())))
         wanted = jnp.ceil(2 * (variance / _SCORE_VARIANCE) ** 2)
-        return jnp.where((wanted < half) & (weights.min() > 0.9 * weights.max()), jnp.maximum(wanted, 1), half).astype(
-            int
-        )
+        pairs = jnp.where((wanted < half) & (weights.min() > 0.9 * weights.max()), jnp.maximum(wanted, 1), half)
+        # A failed unit's law is not used, and must not hold up its batch.
+        return jnp.where(mixture.failed > FAILED_ABOVE, 1, pairs).astype(int)
 
     def _average(self, function: Callable[[Law], Number]) -> Number:
         def add(rank: Int[Array, ""], sums: tuple[Number, Number]) -> tuple[Number, Number]:

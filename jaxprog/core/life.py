@@ -10,16 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from jaxprog.core.laws import Law, Number
+from jaxprog.core.laws import FAILED_ABOVE, Law, Number
 from jaxprog.core.numerics import draws
 from jaxprog.core.numerics.derivatives import implicit_root
 from jaxprog.core.numerics.draws import Seed, key_words
 from jaxprog.core.numerics.tracing import as_array, call_jitted, float_dtype
 from jaxprog.core.readings import broadcast
 from jaxprog.core.status import Status
-
-# A unit has "clearly" failed when the chance that it has crossed is above this.
-FAILED_ABOVE = 0.95
 
 PerUnit = Float[Array, " units"]
 Code = Int[Array, ""]

@@ -170,13 +170,25 @@ class RemainingLife(Tabular):
             raise InputError(f"{name} holds NaN.")
         return np.broadcast_to(grid, (len(self), grid.shape[1]))
 
+    def _searched(self, items: tuple, levels: Float[np.ndarray, "units n"]) -> Float[np.ndarray, "units n"]:
+        """A batch searches until its slowest unit is done, so those that may have failed go apart, if at all."""
+        lives = np.where(self.codes >= Status.DIVERGED, np.nan, 0.0)[:, None].repeat(levels.shape[1], 1)
+        wanted = np.flatnonzero((self.codes < Status.FAILED) & (levels > 0).any(1))
+        if len(wanted):
+            order = wanted[np.argsort(self.p_failed[wanted], kind="stable")]
+            lives[order] = _evaluate(at_each, (quantile_at,), take_units((*items, levels), order), levels.shape[1])
+        return lives
+
     def _at(self, function: Callable[..., Array], grid: Float[np.ndarray, "units n"], asked: Points) -> np.ndarray:
         """A small fleet's points go a block at a time, so that one compiled program serves however many are asked."""
         blocks, (units, points) = [grid], grid.shape
         if units <= _SMALL_FLEET and 0 < points <= _BLOCK * _MOST_BLOCKS:
             blocks = np.split(np.pad(grid, ((0, 0), (0, -points % _BLOCK)), "edge"), -(-points // _BLOCK), axis=1)
         items = self.law, self.horizon, self.codes.astype(np.int64)
-        values = np.hstack([_evaluate(at_each, (function,), (*items, block), block.shape[1]) for block in blocks])
+        if units <= _SMALL_FLEET or function is not quantile_at:
+            values = np.hstack([_evaluate(at_each, (function,), (*items, block), block.shape[1]) for block in blocks])
+        else:
+            values = self._searched(items, grid)
         return values[:, :points] if np.ndim(asked) else values[:, 0]
 
 

@@ -170,11 +170,7 @@ class Uncertainty(eqx.Module):
 
     def explore(self, likelihood: Likelihood, wanted: Bool[ArrayLike, ""] = True) -> tuple[Estimate, Exploration]:
         """Fit, and then explore the posterior. Where that is not `wanted`, its searches are skipped at run time."""
-        first, size = likelihood.fitter.search(likelihood), likelihood.space.size
-
-        def information(fitted: Finished) -> tuple[Probe, Surface]:
-            step = 1e-4 if in_float64() else 5e-3
-            return Probe.along(step * jnp.eye(size), jnp.eye(size) / step), fitted[1].around(fitted[0].point)
+        first = likelihood.fitter.search(likelihood)
 
         def mode(fitted: Finished, probed: Finished) -> tuple[Lbfgs, Surface]:
             prior = Prior.of(likelihood.space, fitted[0].point, likelihood.reading_count)
@@ -184,7 +180,7 @@ class Uncertainty(eqx.Module):
 
         stages: list[Stage] = [
             lambda: (first, Surface.plain(likelihood)),
-            information,
+            information_stage,
             mode,
             probe_mode,
             *self.stages(likelihood),
@@ -192,9 +188,8 @@ class Uncertainty(eqx.Module):
         count = jnp.where(wanted, len(stages), 1)
         finished = run_searches(lambda position, surface: surface.height(likelihood, position), stages, count)
         draws, samples, divergences = self.drawn(likelihood, finished)
-        prior, sd = finished[2][1].prior, jnp.linalg.norm(covariance_root(finished[1][0].curvature(), 1e-6)[0], axis=1)
+        sd, vague = standard_deviations(finished[1][0], finished[2][1].prior)
         draws = nan_where(~jnp.isfinite(sd.sum() + finished[2][0].value), draws)
-        vague = sd > jnp.where(prior.positive, _VAGUE_LOG, prior.sd)
         return estimate_of(finished[0][0]), Exploration(draws, samples, sd, vague, divergences)
 
 
@@ -208,6 +203,19 @@ def solve(
 def uncertainty_for(choice: Uncertainty | str | bool | None) -> Uncertainty | None:
     """The method given or named. True is Laplace's, and False is none."""
     return by_name("uncertainty", "laplace" if choice is True else choice, Uncertainty) if choice else None
+
+
+def information_stage(fitted: Finished) -> tuple[Probe, Surface]:
+    """The stage that measures the observed information at the estimate."""
+    (search, surface), step = fitted, 1e-4 if in_float64() else 5e-3
+    identity = jnp.eye(len(search.point))
+    return Probe.along(step * identity, identity / step), surface.around(surface.point(search.point))
+
+
+def standard_deviations(information: Probe, prior: Prior) -> tuple[Point, Bool[Array, " size"]]:
+    """The standard errors, and which of them say nothing useful."""
+    sd = jnp.linalg.norm(covariance_root(information.curvature(), 1e-6)[0], axis=1)
+    return sd, sd > jnp.where(prior.positive, _VAGUE_LOG, prior.sd)
 
 
 def seek_mode(surface: Surface) -> tuple[Lbfgs, Surface]:

@@ -79,7 +79,7 @@ class Screened(Predictor):
         passed = np.where(failed, 1, np.where(working, life.cdf(elapsed[:, None])[:, 0], 0))
         median = power = np.ones(len(life))
         if screening.lives.blur.any():
-            levels = passed[:, None] + (1 - passed[:, None]) * _ONE_SD
+            levels = (passed[:, None] + (1 - passed[:, None]) * _ONE_SD) * (screening.lives.blur[:, None] > 0)
             with np.errstate(all="ignore"):
                 low, median, high = (life.quantile(levels) - elapsed[:, None]).T
                 power = np.hypot(1, screening.lives.blur / (np.log(high / low) / 2))

@@ -12,6 +12,8 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from jaxprog.core.clocks import AutoClock
 from jaxprog.core.fitting.base import Estimate, Fitter, Likelihood
 from jaxprog.core.fitting.laplace import Laplace
+from jaxprog.core.fitting.likelihood import MaximumLikelihood
+from jaxprog.core.fitting.many_units import solve_from_sample
 from jaxprog.core.fitting.posterior import Exploration, Uncertainty, solve, uncertainty_for
 from jaxprog.core.fitting.space import Freeze, Space
 from jaxprog.core.model import Model
@@ -36,6 +38,8 @@ _ALL_DEVICES = threading.Lock()
 _FLOATS_PER_ENTRY, _GUESS_FROM = 10, 512
 # A fit to fewer rows takes longer to compile than to run.
 _SMALL_ROWS = 20_000
+# From this many units on, a fit starts from that to an eighth as many.
+_MANY_UNITS = 16_384
 
 
 def fit_fleet(
@@ -111,4 +115,11 @@ def _fit(
     if mesh is not None:
         readings = jax.lax.with_sharding_constraint(readings, NamedSharding(mesh, PartitionSpec("units")))
     space = Space.from_data(model, free, take_units(readings, evenly(len(readings.time), _GUESS_FROM)))
-    return space, *solve(Likelihood(fitter, space, readings, key, chunks), uncertainty, wanted)
+    whole, units = Likelihood(fitter, space, readings, key, chunks), len(readings.time)
+    if units < _MANY_UNITS or not isinstance(uncertainty, Laplace) or not isinstance(fitter, MaximumLikelihood):
+        return space, *solve(whole, uncertainty, wanted)
+    # The first unit comes first, since a shared schedule is taken from it. Even spacing could miss a kind of unit.
+    chosen = np.append(0, 1 + np.random.default_rng(0).permutation(units - 1)[: _MANY_UNITS // 8 - 1])
+    parts = chunks and min(1 << (len(chosen) * chunks // units).bit_length(), len(chosen))
+    sample = whole._replace(readings=take_units(readings, chosen), chunks=parts)
+    return space, *solve_from_sample(whole, sample, uncertainty.draws)
