@@ -11,6 +11,7 @@ from jaxprog.core.fitting.base import Fitter
 from jaxprog.core.fitting.posterior import Uncertainty
 from jaxprog.core.fitting.space import Freeze
 from jaxprog.core.model import Model
+from jaxprog.core.names import describe
 from jaxprog.core.numerics.draws import as_key
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.thresholds import Threshold
@@ -18,8 +19,10 @@ from jaxprog.errors import InputError, listing, warn
 from jaxprog.methods.choice import predictor_of, to_fit
 from jaxprog.methods.screening.learning import learn_screens
 from jaxprog.methods.screening.training import Training, screened_training
+from jaxprog.methods.state_space.preparation import warn_of_limits
 from jaxprog.methods.survival.choice import fit_events
 from jaxprog.methods.survival.evidence import with_evidence
+from jaxprog.models.paths.model import PathModel
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
 from jaxprog.runtime.progress import progress
@@ -66,7 +69,7 @@ def fit(
     with progress("Fitting"):
         chosen = getattr(predictor, "model", predictor)
         if (learnt := fit_events(chosen, fleet, threshold is not None, as_key(key), given)) is not None:
-            return learnt
+            return _told_of_limits(learnt, fleet, False)
         fleet = as_fleet(fleet)
         screens = learn_screens(fleet, chosen) if screen else None
         training = Training(fleet, np.arange(len(fleet)), ()) if screens is None else screened_training(screens, fleet)
@@ -74,4 +77,11 @@ def fit(
             warn(note)
         result = predictor.fit(training.fleet, as_key(key), threshold=training.threshold(threshold, fleet), **given)
         result = with_evidence(result, chosen, training.fleet, threshold, as_key(key))
-    return dataclasses.replace(result, notes=(*training.notes, *result.notes), screens=screens)
+    result = dataclasses.replace(result, notes=(*training.notes, *result.notes), screens=screens)
+    return _told_of_limits(result, fleet, isinstance(chosen, Model) or isinstance(result.model, PathModel))
+
+
+def _told_of_limits(result: Fit, fleet: Fleet, is_filtered: bool) -> Fit:
+    if fleet.censored is not None and not is_filtered:
+        warn_of_limits(fleet, f"The fit of {describe(result.model)}")
+    return result

@@ -2,18 +2,21 @@
 
 import dataclasses
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxprog.api.arguments import Source
 from jaxprog.api.predicting import predict
-from jaxprog.core.model import Model, channel_count
+from jaxprog.core.model import Model, Step, channel_count
 from jaxprog.core.numerics.draws import as_key
 from jaxprog.core.schedules import Load, future_of
 from jaxprog.core.status import Status
 from jaxprog.core.verbs.predicting import Direction, first_loads
 from jaxprog.data.fleet import Fleet
-from jaxprog.data.thresholds import Threshold
+from jaxprog.data.thresholds import Threshold, parse
+from jaxprog.errors import InputError
 from jaxprog.methods.state_space.preparation import prepared
 from jaxprog.results.fit import Fit
 from jaxprog.results.remaining import RemainingLife
@@ -36,6 +39,8 @@ def lifetime(
         load: the use conditions, as in `predict`. Several values of a constant load give a row each.
     """
     source = model.model if isinstance(model, Fit) else model
+    if isinstance(source, Model) and isinstance(threshold, str):
+        threshold = level_for_new_units(source, threshold)
     future, loads = first_loads(getattr(source, "load_names", ()), future_of(load, None, paths, as_key(key)))
     count = max(map(len, loads.values()), default=1)
     units = ["new"] if count == 1 else [f"new {index + 1}" for index in range(count)]
@@ -54,3 +59,21 @@ def lifetime(
         key=key,
     )
     return dataclasses.replace(life, codes=np.where(life.codes == Status.NO_READINGS, Status.OK, life.codes))
+
+
+def level_for_new_units(model: Model, threshold: Threshold) -> float:
+    """One threshold as a level. A share is of the health of a typical new unit."""
+    try:
+        number, is_share = parse(threshold)
+    except ValueError:
+        number, is_share = np.nan, False
+    if not np.isfinite(number):
+        raise InputError(f"New units have one threshold: a number, or a share such as '70%'; not {threshold!r}.")
+    if not is_share:
+        return number
+    with jax.enable_x64(True):
+        new = Step(jnp.zeros(()), jnp.zeros(()), model.derived_loads(jnp.ones(len(model.load_order(())))))
+        start, sd = map(float, model.health_moments(model.initial(), new))
+    if abs(start) <= 3 * sd or not model.health_is_reading:
+        raise InputError("A threshold in % is a share of a new unit's reading, but that is about zero. Give a level.")
+    return number * start

@@ -1,16 +1,19 @@
 """The verbs `predict` and `forecast`."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from jaxprog.api.arguments import Source, tracked
-from jaxprog.core.filters.base import Filter
+from jaxprog.core.filters.base import Filter, filter_for
 from jaxprog.core.fitting.laplace import Laplace
+from jaxprog.core.model import Model, is_read_once
 from jaxprog.core.numerics.draws import as_key
 from jaxprog.core.prediction import checked_paths
 from jaxprog.core.schedules import Load, future_of
+from jaxprog.core.status import Status
 from jaxprog.core.verbs.predicting import Direction
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.thresholds import Threshold
@@ -23,6 +26,8 @@ from jaxprog.results.status import warn_of
 
 # A fit to this many units knows even its variances well enough to predict under a few of its draws.
 _NARROW_FROM = 100
+_READ_ONCE = "The fit saw no unit twice, so it cannot tell how one goes on. It is for the lifetime of new units."
+_AT_LIMITS = "Its censored readings were taken at their limits. The wiener, gamma and path models do better."
 
 
 def predict(
@@ -62,8 +67,26 @@ def predict(
     life = predict_state(predictor, state, threshold, as_key(key), **options, may_thin=may_thin)
     if isinstance(fleet, Fleet) and fleet.events is not None:
         life = given_events(life, fleet.events)
+    life = _doubted(life, model, fleet, filter)
     warn_of(life.metadata, life.codes)
     return life
+
+
+def _doubted(life: RemainingLife, source: Source, fleet: Fleet | State, filter: Filter | str | None) -> RemainingLife:
+    """With the units marked whose readings the model cannot take for what they are."""
+    model = source.model if isinstance(source, Fit) else source
+    notes = np.full(len(life), "", object)
+    if isinstance(source, Fit) and is_read_once(model):
+        notes[life.metadata.count > 0] = _READ_ONCE
+    limited = fleet.owner[fleet.censored != 0] if isinstance(fleet, Fleet) and fleet.censored is not None else []
+    if len(limited) and not (isinstance(model, Model) and filter_for(model, filter).takes_censoring(model)):
+        notes[limited] = _AT_LIMITS
+    if not (doubted := notes != "").any():
+        return life
+    if (before := life.metadata.remarks) is not None:
+        notes = np.array([f"{one} {other}".strip() for one, other in zip(before, notes, strict=True)], object)
+    codes = np.maximum(life.codes, doubted * int(Status.DOUBTFUL))
+    return dataclasses.replace(life, metadata=dataclasses.replace(life.metadata, remarks=notes), codes=codes)
 
 
 def forecast(

@@ -49,5 +49,5 @@ def simulate(
             raise InputError(f"units must be at least 1, not {units}.")
         blanks = np.zeros((units or len(ages), ages.shape[-1]))
         plan = Fleet.from_arrays(ages, blanks, loads=loads, start="zero")
-    simulated = simulate_fleet(source, plan.replace(events=None), threshold, as_key(key))
+    simulated = simulate_fleet(source, plan.replace(events=None, censored=None), threshold, as_key(key))
     return with_failures(source, simulated, as_key(key)) if isinstance(source, JointModel) else simulated  # type: ignore[return-value]

@@ -4,11 +4,12 @@ import pkgutil
 import sys
 import warnings
 from importlib import import_module
-from typing import Any
+from typing import Annotated, Any
 
 import jax
 import typer
 
+import jaxprog
 from jaxprog.cli import commands
 from jaxprog.cli.cache import kept_programs
 from jaxprog.cli.output import tell
@@ -21,6 +22,23 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxprog {jaxprog.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
 for module in pkgutil.iter_modules(commands.__path__):
     app.command()(getattr(import_module(f"{commands.__name__}.{module.name}"), module.name))
 

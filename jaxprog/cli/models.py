@@ -8,8 +8,10 @@ from typing import Annotated, Any
 from typer import Option
 
 import jaxprog as jp
+from jaxprog.api.bounding import usual_models
 from jaxprog.core.names import by_name, named_classes
 from jaxprog.errors import InputError, check_choice, listing
+from jaxprog.models.paths.shapes import SHAPES
 from jaxprog.results.predictor import Predictor
 
 _LAWS: dict[str, Any] = {
@@ -17,24 +19,32 @@ _LAWS: dict[str, Any] = {
     "arrhenius-kelvin": partial(jp.Arrhenius, temperature_unit="kelvin"),
     "inverse-power": jp.InversePower,
     "log-linear": jp.LogLinear,
+    "peck": jp.Peck,
+    "coffin-manson": jp.CoffinManson,
 }
 _MODELS = listing(sorted(named_classes(jp.Model, Predictor)), 20)
 
 LoadOption = Annotated[
     list[str] | None, Option(metavar="NAME=VALUE", help="The future load; repeat it for more. By default as so far.")
 ]
+UseOption = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="The load in use; repeat it for more.")]
 
 
 @dataclasses.dataclass(frozen=True)
 class ModelChoice:
     model: Annotated[
-        str | None, Option(help=f"One of {_MODELS}. By default auto, or wiener with --clock or --stress.")
+        str | None,
+        Option(metavar="NAME", help=f"One of {_MODELS}. By default auto, or wiener with --clock or --stress."),
     ] = None
-    clock: Annotated[str | None, Option(help="The shape of wear in time: linear, power, exponential or auto.")] = None
+    clock: Annotated[
+        str | None, Option(metavar="CLOCK", help="The shape of wear in time: linear, power, exponential or auto.")
+    ] = None
     stress: Annotated[
         list[str] | None,
         Option(metavar="COLUMN=LAW", help=f"How a load speeds ageing up: {listing(_LAWS)}. Repeat it for more."),
     ] = None
+    path: Annotated[str | None, Option(metavar="SHAPE", help=f"Of a path model: {listing(SHAPES)}.")] = None
+    response: Annotated[str | None, Option(metavar="identity|log", help="Of a path model.")] = None
     no_screen: Annotated[bool, Option("--no-screen", help="Use every reading as it is, however incredible.")] = False
 
     @property
@@ -47,6 +57,10 @@ class ModelChoice:
             check_choice("The law in --stress", law, _LAWS)
             laws.append(_LAWS[law](column))
         settings = {name: value for name, value in {"clock": self.clock, "stress": tuple(laws)}.items() if value}
+        if self.path or self.response:
+            if self.model not in (None, "path") or self.clock:
+                raise InputError("--path and --response are for the model path, which takes no --clock.")
+            return jp.PathModel(self.path or "linear", response=self.response or "identity", stress=tuple(laws))  # type: ignore[arg-type]
         model = by_name("--model", self.model or ("wiener" if settings else "auto"), jp.Model, Predictor)
         model = model.for_name() if isinstance(model, jp.Model) else model
         for setting in settings:
@@ -64,6 +78,22 @@ def future_load(entries: list[str] | None) -> dict[str, float] | None:
         return {name: float(value) for name, value in pairs} or None
     except ValueError:
         raise InputError(f"--load takes a number after the =, as in temp_c=55; not {listing(entries or ())}.") from None
+
+
+def load_ranges(entries: list[str]) -> dict[str, tuple[float, float]]:
+    """What `--allowed` says, as `jp.plan` takes it."""
+    ends = {name: value.partition(":")[::2] for name, value in _pairs("--allowed", entries, "temp_c=50:90")}
+    try:
+        return {name: (float(low), float(high)) for name, (low, high) in ends.items()}
+    except ValueError:
+        raise InputError(f"--allowed takes two numbers, as in temp_c=50:90; not {listing(entries)}.") from None
+
+
+def life_test_model(choice: ModelChoice, fleet: jp.Fleet, load: dict[str, float] | None) -> Any:
+    """The model of `choice`, except that --stress alone leaves it to the data whether the test is destructive."""
+    model = choice.build()
+    is_open = choice.stress and not (choice.model or choice.clock or choice.path or choice.response)
+    return usual_models(fleet, model.stress, load)[0] if is_open else model
 
 
 def _pairs(option: str, entries: Iterable[str] | None, example: str) -> list[tuple[str, str]]:

@@ -25,18 +25,34 @@ from jaxprog.errors import InputError, listing
 from jaxprog.io.reading.request import Request
 
 _THRESHOLD = Option(
+    metavar="LEVEL",
     help="Where a unit has failed: a level, a share of its first reading such as 80%, a column of FILE, or a file"
-    " of unit names and thresholds."
+    " of unit names and thresholds.",
 )
 
 File = Annotated[
-    Path, Argument(help="Readings in CSV, text, Excel, Parquet or MATLAB. Or a folder, or a pattern in quotes.")
+    Path,
+    Argument(
+        metavar="FILE", help="Readings in CSV, text, Excel, Parquet or MATLAB. Or a folder, or a pattern in quotes."
+    ),
 ]
 OptionalThreshold = Annotated[str | None, _THRESHOLD]
 EventsOption = Annotated[
-    Path | None, Option(help="A log of failures (unit, time, failed, and perhaps cause) for the table that is fitted.")
+    Path | None,
+    Option(
+        metavar="FILE", help="A log of failures (unit, time, failed, and perhaps cause) for the table that is fitted."
+    ),
 ]
-DirectionOption = Annotated[str | None, Option(help="Whether failure is by 'rising' or 'falling'.")]
+DirectionOption = Annotated[
+    str | None, Option(metavar="rising|falling", help="Whether failure is by 'rising' or 'falling'.")
+]
+NewUnitThreshold = Annotated[
+    str, Option(metavar="LEVEL", help="Where a unit has failed: a level, or a share of a new unit's, such as 70%.")
+]
+ConfidenceOption = Annotated[float, Option(metavar="CHANCE", help="Of bounds, or that spares suffice.")]
+WithinOption = Annotated[
+    float | None, Option(metavar="TIME", help="Rank units by their chance of failure in this time, and count spares.")
+]
 FormatOption = Annotated[Format, Option(help="How to print the result.")]
 
 
@@ -44,22 +60,31 @@ FormatOption = Annotated[Format, Option(help="How to print the result.")]
 class Reader:
     """The options of `jp.read`. Each is worked out from the file unless it is given."""
 
-    unit: Annotated[str | None, Option(help="The column of unit names; or 'file' or 'sheet'.")] = None
-    time: Annotated[str | None, Option(help="The column of times or dates; or 'row' to count rows.")] = None
-    value: Annotated[list[str] | None, Option(help="A column of readings; repeat it for more, or '*' for all.")] = None
-    loads: Annotated[list[str] | None, Option(help="A column of loads; repeat it for more.")] = None
-    facts: Annotated[list[str] | None, Option(help="A column that groups units, such as lot; repeat it for more.")] = (
-        None
-    )
-    layout: Annotated[str | None, Option(help="'long', 'column-per-unit' or 'row-per-unit'.")] = None
-    sheet: Annotated[str | None, Option(help="A sheet's name or number; or '*' for all.")] = None
+    unit: Annotated[str | None, Option(metavar="COLUMN", help="The column of unit names; or 'file' or 'sheet'.")] = None
+    time: Annotated[
+        str | None, Option(metavar="COLUMN", help="The column of times or dates; or 'row' to count rows.")
+    ] = None
+    value: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="A column of readings; repeat it for more, or '*' for all.")
+    ] = None
+    loads: Annotated[list[str] | None, Option(metavar="COLUMN", help="A column of loads; repeat it for more.")] = None
+    facts: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="A column that groups units, such as lot; repeat it for more.")
+    ] = None
+    layout: Annotated[str | None, Option(metavar="LAYOUT", help="'long', 'column-per-unit' or 'row-per-unit'.")] = None
+    sheet: Annotated[str | None, Option(metavar="SHEET", help="A sheet's name or number; or '*' for all.")] = None
     start: Annotated[
         str | None,
-        Option(help="Age counts from time 'zero', each unit's 'first' row, or a column of installation dates."),
+        Option(
+            metavar="RULE|COLUMN",
+            help="Age counts from time 'zero', each unit's 'first' row, or a column of installation dates.",
+        ),
     ] = None
-    dates: Annotated[str | None, Option(help="'day-first' or 'month-first', for dates like 01/02/2024.")] = None
-    decimal: Annotated[str | None, Option(help="The decimal mark, '.' or ','.")] = None
-    encoding: Annotated[str | None, Option(help="The text's encoding, such as cp1251.")] = None
+    dates: Annotated[
+        str | None, Option(metavar="ORDER", help="'day-first' or 'month-first', for dates like 01/02/2024.")
+    ] = None
+    decimal: Annotated[str | None, Option(metavar="MARK", help="The decimal mark, '.' or ','.")] = None
+    encoding: Annotated[str | None, Option(metavar="NAME", help="The text's encoding, such as cp1251.")] = None
 
     def read(self, path: Path, events: Path | None = None, sensors: bool = False) -> jp.Fleet:
         """The file's fleet, with any log. Notes on how it was understood go to standard error.
@@ -106,6 +131,14 @@ def read_fleets(reader: Reader, file: Path, train: Path | None, events: Path | N
     if train is None:
         return [reader.read(file, events, sensors)]
     return [reader.read(file, None, sensors), reader.read(train, events, sensors)]
+
+
+def loaded(path: Path, kind: Any, option: str) -> Any:
+    item = jp.load(path)
+    if not isinstance(item, kind):
+        swapped = " Are --fit and --state the wrong way round?" * isinstance(item, jp.State | jp.Fit)
+        raise InputError(f"--{option} {path} does not hold a {option}.{swapped}")
+    return item
 
 
 def threshold_of(text: str | None, *fleets: jp.Fleet) -> Threshold | None:

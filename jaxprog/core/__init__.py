@@ -6,6 +6,10 @@ only for the form of its arguments, and never warns: trouble with a unit's value
 
 from jaxprog.core.events import Events as Events
 from jaxprog.core.life import Life as Life
+from jaxprog.core.qualification.bounds import Bounds as Bounds
+from jaxprog.core.qualification.bounds import Interval as Interval
+from jaxprog.core.qualification.bounds import life_bounds as life_bounds
+from jaxprog.core.qualification.bounds import thermal_index as thermal_index
 from jaxprog.core.readings import Readings as Readings
 from jaxprog.core.simulation import Truth as Truth
 from jaxprog.core.status import Status as Status

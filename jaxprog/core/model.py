@@ -11,10 +11,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxprog.core.beliefs import Belief, Gaussian
+from jaxprog.core.censoring import noise_log_likelihood, side_of
 from jaxprog.core.laws import Law, Limit
 from jaxprog.core.numerics import draws
 from jaxprog.core.numerics.matrices import gram
 from jaxprog.core.numerics.special import normal_log_density, safe_sqrt
+from jaxprog.core.numerics.tracing import is_traced
 from jaxprog.core.parameters import Parametric, natural_scale
 from jaxprog.core.readings import Rows
 from jaxprog.core.scale import Dimension, Quantity, Scalar, Scale
@@ -148,6 +150,10 @@ class Model(Parametric):
         health, slope = jax.value_and_grad(self.health_of)(belief.mean, step)
         return health, safe_sqrt(jnp.sum(slope[:, None] * belief.covariance * slope))
 
+    def response_at(self, x: Vector, step: Step, normals: Normals) -> tuple[Reading, Reading]:
+        """The mean of a reading and the scale of its noise, on a scale where that noise is additive."""
+        return self.expected_reading(x, step, normals), self.reading_sd(x, step)
+
     # Sampling, for the particle filter and for simulation.
 
     def sample_initial(self, key: PRNGKeyArray, count: int) -> Particles:
@@ -183,8 +189,13 @@ class Model(Parametric):
         deviation = jnp.where(seen, value, 0) - self.expected_reading(x, step, normals)
         sd = self.reading_sd(x, step)
         if self.noise_shape is None:
-            return jnp.where(seen, normal_log_density(deviation, sd), 0).sum()
-        return jnp.where(seen, self.noise_shape.log_prob(deviation / sd) - jnp.log(sd), 0).sum()
+            densities = normal_log_density(deviation, sd)
+        else:
+            densities = self.noise_shape.log_prob(deviation / sd) - jnp.log(sd)
+        if side_of(step) is not None:
+            first = noise_log_likelihood(self.noise_shape, (deviation / sd)[0], densities[0], step)
+            densities = densities.at[0].set(first)
+        return jnp.where(seen, densities, 0).sum()
 
     def weigh(self, key: PRNGKeyArray, particles: Particles, step: Step, value: Reading) -> Float[Array, " count"]:
         """Each particle's log likelihood. Noise that is not additive is drawn, which leaves the filter exact."""
@@ -304,3 +315,9 @@ def channel_count(model: Model, load: Float[ArrayLike, " columns"]) -> int:
         return model.expected_reading(model.initial().mean, step, jnp.zeros(model.measure_normals))
 
     return jax.eval_shape(reading, load).size
+
+
+def is_read_once(model: object) -> bool:
+    """Whether it is a model of a destructive test, in which all scatter is between units."""
+    fixed = model.read_once() if isinstance(model, Model) else {}
+    return bool(fixed) and not any(is_traced(getattr(model, name)) or np.any(getattr(model, name)) for name in fixed)

@@ -34,6 +34,7 @@ def prepare(
     since: Float[Array, " units"] | None = None,
     held: Float[Array, "units columns"] | None = None,
     read: bool = True,
+    planned: bool = False,
 ) -> Prepared:
     """Check, fill in and order the readings for a model. Each unit ends at its last reading.
 
@@ -41,6 +42,7 @@ def prepare(
         trailing: the units that, if they have no reading, age through all their rows. None is every unit, read or not.
         since, held: the age from which each unit carries on, and its loads then.
         read: as in `Model.load_order`.
+        planned: the values only mark where readings are to be drawn, so the model cannot rule them out.
     """
     if not isinstance(readings, Readings):
         raise InputError(f"Expected core.Readings, not a {type(readings).__name__}. A Fleet has to_readings().")
@@ -55,10 +57,11 @@ def prepare(
     trailing = None if trailing is None else jnp.broadcast_to(trailing, units)
     needed = len({each.name for each in model.load_ranges})
     values = readings.values
-    if (rule := model.reading_range) is not None:
+    if (rule := model.reading_range) is not None and not planned:
         values = jnp.where(rule.accepts(values) | jnp.isnan(values), values, jnp.inf)
     items = readings.times, values, loads, impossible, since, held, trailing
     rows, status = each_unit(_unit_rows, (needed, model.averages_repeats), items)
+    rows = rows._replace(censored=readings.censored)
     kind = UnsplitRows if model.longest_step is not None and model.splits_gaps else Rows
     return Prepared(kind(*rows._replace(load=model.derived_loads(rows.load))), status, readings.seeds, names)
 

@@ -17,17 +17,29 @@ JUNK_FROM = 1e30
 
 
 class Rows(NamedTuple):
-    """One unit's rows, or a fleet's with a leading axis. A row with dt = 0 and no value changes nothing: padding."""
+    """One unit's rows, or a fleet's with a leading axis. A row with dt = 0 and no value changes nothing: padding.
+
+    Attributes:
+        censored: -1 where the first channel's reading is known only to lie below its value, and +1 above.
+    """
 
     time: Float[Array, "*units rows"]
     dt: Float[Array, "*units rows"]
     value: Float[Array, "*units rows channels"]
     load: Float[Array, "*units rows loads"]
+    censored: Float[Array, "*units rows"] | None = None
 
     @property
     def counts(self) -> Int[Array, "*units"]:
         """The number of readings that are not missing."""
         return jnp.sum(~jnp.isnan(self.value), axis=(-2, -1))
+
+    @property
+    def exact_counts(self) -> Int[Array, "*units"]:
+        """The number of those whose likelihood is a density, and so depends on their units."""
+        if self.censored is None:
+            return self.counts
+        return self.counts - jnp.sum((self.censored != 0) & ~jnp.isnan(self.value[..., 0]), axis=-1)
 
     def to_internal(self, scale: Scale) -> Self:
         time, dt = scale.to_internal(self.time, TIME), scale.to_internal(self.dt, TIME)
@@ -59,6 +71,7 @@ class Readings(eqx.Module):
             to (units, readings), or an array (units, readings[, loads]) in the model's order. NaN is the last known.
         seeds: a whole number for each unit, from which its random draws follow; by default its position.
         events: how each unit's life ended, for a `JointModel`.
+        censored: -1 where the first channel is known only to lie below its value, +1 above, and 0 where it is exact.
     """
 
     times: Float[Array, "units readings"]
@@ -67,6 +80,7 @@ class Readings(eqx.Module):
     seeds: UInt32[Array, " units"]
     load_names: tuple[str, ...] | None = eqx.field(static=True)
     events: Events | None
+    censored: Float[Array, "units readings"] | None
 
     def __init__(
         self,
@@ -76,6 +90,7 @@ class Readings(eqx.Module):
         loads: Mapping[str, ArrayLike] | ArrayLike | None = None,
         seeds: ArrayLike | None = None,
         events: Events | None = None,
+        censored: ArrayLike | None = None,
     ) -> None:
         values = as_array(values)
         if not 1 <= values.ndim <= 3 or not values.size:
@@ -84,6 +99,7 @@ class Readings(eqx.Module):
         shape = self.values.shape[:2]
         self.times = broadcast("times", times, shape)
         self.seeds = broadcast("seeds", jnp.arange(shape[0]) if seeds is None else seeds, shape[:1], jnp.uint32)
+        self.censored = None if censored is None else jnp.sign(broadcast("censored", censored, shape))
         kinds = zip(Events._fields, events or (), (float, float, int, float), strict=False)
         self.events = events and Events(*(broadcast(name, ages, shape[:1], kind) for name, ages, kind in kinds))
         if isinstance(loads, Mapping | None):

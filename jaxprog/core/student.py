@@ -39,6 +39,10 @@ class StudentT(eqx.Module):
         peak = math.lgamma(half + 0.5) - math.lgamma(half) - math.log(self.degrees * math.pi) / 2
         return peak - (half + 0.5) * jnp.log1p(jnp.square(value) / self.degrees)
 
+    def cdf(self, value: Numbers) -> Numbers:
+        tail = jax.scipy.special.betainc(self.degrees / 2, 0.5, self.degrees / (self.degrees + jnp.square(value))) / 2
+        return jnp.where(value < 0, tail, 1 - tail)
+
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Numbers:
         return jax.random.t(key, self.degrees, sample_shape)
 

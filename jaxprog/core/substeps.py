@@ -27,7 +27,7 @@ def in_substeps(move: Callable[..., Carry], model: Model, args: tuple, carry: Ca
     def advance(fixed: tuple[Model, tuple, Step], state: tuple[Array, Carry]) -> tuple[Array, Carry]:
         (model, args, step), to_go = fixed, state[0] - 1
         dt = step.dt / substep_count(model, step)
-        return to_go, move(model, *args, state[1], Step(step.time - to_go * dt, dt, step.load), to_go)
+        return to_go, move(model, *args, state[1], step._replace(time=step.time - to_go * dt, dt=dt), to_go)
 
     start = jnp.nan_to_num(substep_count(model, step), nan=1, posinf=1).astype(int), carry
     return while_loop(lambda _, state: state[0] > 0, advance, (model, args, step), start)[1]

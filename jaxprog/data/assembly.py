@@ -28,6 +28,7 @@ def assemble(
     start: str | PerUnit,
     notes: tuple[str, ...] = (),
     are_dates: bool = False,
+    censored: Int[np.ndarray, " rows"] | None = None,
 ) -> RaggedArrays:
     """A fleet from rows in any order; `owner` is each row's position in `units`. The fleet may keep the arrays.
 
@@ -41,6 +42,8 @@ def assemble(
         raise InputError("There are no units: the table is empty.")
     if len({str(name) for name in units}) < len(units):
         raise InputError(f"Unit names must differ as text, but some of these do not: {listing(units)}.")
+    if censored is not None:  # It follows its rows as a further load.
+        loads = np.column_stack([loads, censored])
     if (timeless := ~np.isfinite(time)).any():
         if (lost := timeless & ~np.isnan(values).all(1)).any():
             raise InputError(
@@ -64,7 +67,11 @@ def assemble(
                 lambda column: column.take(order, 0, mode="clip") if column.size else column, (time, values, loads)
             )
         offsets = offsets_of(lengths.result())
-    fleet = RaggedArrays(units, offsets, time, values, loads, np.zeros(len(units)), labels, notes, misdated)
+    if censored is not None:
+        loads, censored = loads[:, :-1], loads[:, -1] * ~np.isnan(values[:, 0])
+        notes += (f"Censored readings, known only to lie beyond a limit: {np.count_nonzero(censored)}.",)
+    columns = units, offsets, time, values, loads, np.zeros(len(units))
+    fleet = RaggedArrays(*columns, labels, notes, misdated, censored=censored)
     return aged(fleet, "first" if are_dates and rule == "auto" else rule, installed)
 
 
@@ -113,7 +120,12 @@ def _packed(owner: Int[np.ndarray, " rows"], time: Float[np.ndarray, " rows"]) -
 
 
 def fleet_from_arrays(
-    times: Numbers, values: Numbers, loads: Mapping[str, Numbers], units: Sequence | None, start: Start
+    times: Numbers,
+    values: Numbers,
+    loads: Mapping[str, Numbers],
+    units: Sequence | None,
+    start: Start,
+    censored: Numbers | None = None,
 ) -> RaggedArrays:
     """See `Fleet.from_arrays`."""
     readings = _numbers("values", values)
@@ -140,6 +152,9 @@ def fleet_from_arrays(
     labels = Labels(channels=Labels.for_channels(channels), loads=tuple(loads))
     origin = start if isinstance(start, str) else _numbers("start", in_order_of(names, start))
     stamps, rows = _numbers("times", times), (column("times", times), readings.reshape(-1, channels), load_table)
+    if censored is not None:
+        sides = np.nan_to_num(column("censored", censored))
+        return assemble(names, np.repeat(np.arange(count), length), *rows, labels, origin, censored=sides)
     if units is None and readings.size and isinstance(origin, str) and stamps.shape == (length,) and _is_plain(stamps):
         # One vector of times settles the order of all rows, so none need be checked.
         check_choice("start", origin, RULES)

@@ -37,7 +37,7 @@ class Fleet(RaggedArrays):
         """From a long table with a row per reading, in any order.
 
         Args:
-            value: the column of readings, or one for each channel.
+            value: the column of readings, or one for each channel. The first may hold limits, such as "<0.5".
             loads: the load columns; by default every other numeric column.
             facts: columns that group units, such as lot or maker, which become loads of codes. By default, unless
                 `loads` is given, every column of text that stays the same for each unit.
@@ -57,12 +57,14 @@ class Fleet(RaggedArrays):
         loads: Mapping[str, ArrayLike | Sequence] | None = None,
         units: Sequence | None = None,
         start: Start = "auto",
+        censored: ArrayLike | Sequence | None = None,
     ) -> "Fleet":
         """From `values` shaped (units, readings[, channels]), with NaN for missing.
 
-        `times` and each named load broadcast to (units, readings). A vector of values is a single unit.
+        `times`, each named load and `censored` broadcast to (units, readings). A vector of values is a single unit.
+        `censored` is -1 where the first channel is known only to lie below its value, +1 above, and otherwise 0.
         """
-        return plain_fleet(fleet_from_arrays(times, values, loads or {}, units, start))
+        return plain_fleet(fleet_from_arrays(times, values, loads or {}, units, start, censored))
 
     def to_frame(self) -> "pd.DataFrame":
         """A long table: unit, time, value (or a column for each channel), then the loads."""
@@ -71,6 +73,10 @@ class Fleet(RaggedArrays):
         channels = ("value",) if self.values.shape[1] == 1 else self.labels.channels
         numbers = zip((*channels, *self.labels.loads), (*self.values.T, *self.loads.T), strict=True)
         frame = pd.DataFrame({"unit": self.units[self.owner], "time": self.time, **dict(numbers)})
+        if self.censored is not None:
+            marks = np.array(["", ">", "<"])[self.censored]
+            cells = zip(marks, self.values[:, 0].tolist(), strict=True)
+            frame[channels[0]] = pd.Series([f"{mark}{value}" if mark else value for mark, value in cells], dtype=object)
         for name, levels in (each for each in self.labels.categories if each[0] in frame):
             frame[name] = frame[name].map(dict(zip(coded(levels, np.arange(len(levels))), levels, strict=True)))
         return frame
@@ -88,7 +94,9 @@ class Fleet(RaggedArrays):
             return padded
 
         loads = {name: table(self.loads[:, self.labels.loads.index(name)]) for name in self.labels.numeric}
-        return Readings(table(self.time), table(self.values), loads=loads, seeds=seeds_of(self), events=self.events)
+        sides = None if self.censored is None else np.nan_to_num(table(self.censored))
+        others: dict[str, Any] = {"loads": loads, "seeds": seeds_of(self), "events": self.events, "censored": sides}
+        return Readings(table(self.time), table(self.values), **others)
 
     def _checked_load(self, allowed: LoadRange) -> Float[np.ndarray, " rows"]:
         """A load at each row. The unit's last possible value stands in for one that is missing or impossible."""

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from jaxprog.data.ages import RULES, in_order_of
 from jaxprog.data.assembly import assemble
-from jaxprog.data.ragged import Labels, PerUnit, RaggedArrays, Start, coded, is_fact
+from jaxprog.data.ragged import ABOVE, BELOW, Labels, PerUnit, RaggedArrays, Start, coded, is_fact
 from jaxprog.errors import InputError, listing
 
 _HOUR = pd.Timedelta(hours=1)
@@ -65,8 +65,10 @@ def fleet_from_frame(
         tuple((str(name), levels) for name, (levels, _) in categories.items()),
     )
     load_table = np.column_stack([_table(frame, load_names), *(coded(*each) for each in categories.values())])
-    columns = _hours(stamps), _table(frame, channels), load_table
-    return assemble(np.asarray(units), owner, *columns, labels, origin, notes, stamps.dtype.kind == "M")
+    first, sides = _without_limit_signs(frame[channels[0]])
+    values = np.column_stack([_numbers(first), _table(frame, channels[1:])])
+    columns = _hours(stamps), values, load_table
+    return assemble(np.asarray(units), owner, *columns, labels, origin, notes, stamps.dtype.kind == "M", sides)
 
 
 def origins(given: Sequence, are_dates: bool) -> PerUnit:
@@ -137,6 +139,16 @@ def _as_list(names: str | Sequence[str]) -> list[str]:
 
 def _table(frame: pd.DataFrame, names: list[str]) -> Float[np.ndarray, "rows columns"]:
     return np.array([_numbers(frame[name]) for name in names]).reshape(len(names), len(frame)).T
+
+
+def _without_limit_signs(column: pd.Series) -> tuple[pd.Series, Int[np.ndarray, " rows"] | None]:
+    """A column in which "<0.5" is "0.5", and the side of each limit."""
+    if pd.api.types.is_numeric_dtype(column):
+        return column, None
+    text = column.astype(str).str.strip()
+    sides = text.str.match(ABOVE, na=False).to_numpy(np.int8) - text.str.match(BELOW, na=False).to_numpy(np.int8)
+    plain = column.astype(object).where(sides == 0, text.str.replace(f"{ABOVE}|{BELOW}", "", regex=True))
+    return (plain, sides) if sides.any() else (column, None)
 
 
 def _numbers(column: pd.Series) -> Float[np.ndarray, " rows"]:

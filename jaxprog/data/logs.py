@@ -51,7 +51,7 @@ def merged(fleet: AnyFleet, log: RaggedArrays, holds: str) -> AnyFleet:
     if not shared and (absent := [name for name in fleet.units if str(name) not in index]):
         raise InputError(f"The log has no rows for unit {listing(absent)}. A log without a column of units serves all.")
 
-    parts, short = [], []
+    parts, short, sides = [], [], fleet.sides
     for position, name in enumerate(fleet.units):
         source = 0 if shared else index[str(name)]
         own, logged = slice(*fleet.offsets[position : position + 2]), slice(*log.offsets[source : source + 2])
@@ -66,15 +66,17 @@ def merged(fleet: AnyFleet, log: RaggedArrays, holds: str) -> AnyFleet:
         values = np.where(order[:, None] < len(read), fleet.values[own][row], np.nan)
         columns = zip(log.values[logged].T, log.usable[logged].T, strict=True)
         added = [_in_force(stamps[known], column[known], time, holds) for column, known in columns]
-        parts.append((time, values, np.column_stack([fleet.loads[own][row], *added])))
+        parts.append(
+            (time, values, np.column_stack([fleet.loads[own][row], *added]), sides[own][row] * (order < len(read)))
+        )
         if len(read) and _falls_short(stamps, read[-1], holds):
             short.append(name)
     if short:
         warn(f"The log does not cover the whole life of unit {listing(short)}, so its nearest value fills the rest.")
-    time, values, loads = map(np.concatenate, zip(*parts, strict=True))
+    time, values, loads, sides = map(np.concatenate, zip(*parts, strict=True))
     labels = dataclasses.replace(fleet.labels, loads=fleet.labels.loads + names)
     offsets = offsets_of(np.array([len(part[0]) for part in parts]))
-    return fleet.replace(offsets=offsets, time=time, values=values, loads=loads, labels=labels)
+    return fleet.replace(offsets=offsets, time=time, values=values, loads=loads, labels=labels, censored=sides)
 
 
 def _in_force(

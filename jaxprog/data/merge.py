@@ -38,7 +38,8 @@ def aligned(fleet: Fleet, tail: Fleet, since: Float[np.ndarray, " known"]) -> Fl
     loads = np.array([columns.get(name, unknown) for name in labels.loads]).reshape(len(labels.loads), len(time)).T
     order = sorted_order(owner, time, fleet.values[:, 0])
     offsets = offsets_of(np.bincount(owner, minlength=len(units)))
-    return Fleet(units, offsets, time[order], fleet.values[order], loads[order], start, labels, (), fleet.misdated)
+    rows = offsets, time[order], fleet.values[order], loads[order]
+    return Fleet(units, *rows, start, labels, (), fleet.misdated, censored=fleet.sides[order])
 
 
 def with_columns(fleet: Fleet, first: Labels, needed: Labels) -> Fleet:
@@ -71,9 +72,9 @@ def joined(earlier: Fleet, later: Fleet) -> Fleet:
     """The rows of both, over the units of `later`. Of two rows at one time without a reading, `later`'s is kept."""
     if not len(earlier.time):
         return later
-    owner, time, values, loads, observed = (
+    owner, time, values, loads, observed, sides = (
         np.concatenate([getattr(earlier, name), getattr(later, name)])
-        for name in ("owner", "time", "values", "loads", "observed")
+        for name in ("owner", "time", "values", "loads", "observed", "sides")
     )
     order = sorted_order(owner, time, values[:, 0])
     one, next_one = order[:-1], order[1:]
@@ -81,7 +82,9 @@ def joined(earlier: Fleet, later: Fleet) -> Fleet:
     twins &= ~observed[one] & ~observed[next_one] & ((one < len(earlier.time)) != (next_one < len(earlier.time)))
     order = order[~np.isin(order, np.minimum(one, next_one)[twins])]
     offsets = offsets_of(np.bincount(owner[order], minlength=len(later)))
-    return later.replace(offsets=offsets, time=time[order], values=values[order], loads=loads[order])
+    return later.replace(
+        offsets=offsets, time=time[order], values=values[order], loads=loads[order], censored=sides[order]
+    )
 
 
 def with_loads_carried(fleet: Fleet, last: Float[np.ndarray, "units loads"]) -> Fleet:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
@@ -35,7 +36,7 @@ def padded(fleet: RaggedArrays, scale: Scale, since: Float[np.ndarray, " units"]
 
     longest = int(fleet.lengths.max())
     length = bucket(longest, least=4, per_octave=16) if len(fleet.time) > _CHEAP_ROWS else bucket(longest, per_octave=4)
-    shared = len(fleet.time) > _CHEAP_ROWS and _share_times(fleet, since)
+    shared = len(fleet.time) > _CHEAP_ROWS and _share_times(fleet, since) and fleet.censored is None
     time, dt = (_aligned((1 if shared else len(fleet), length)) for _ in range(2))
     value, load = (_aligned((len(fleet), length, column.shape[1])) for column in (fleet.values, fleet.loads))
     has_gaps = not fleet.usable.all()
@@ -52,6 +53,9 @@ def padded(fleet: RaggedArrays, scale: Scale, since: Float[np.ndarray, " units"]
     if shared:
         time, dt = (np.broadcast_to(column, (len(fleet), length)) for column in (time, dt))
     readings = (ScheduledRows if shared and _is_complete(fleet) else Rows)(time, dt, value, load)
+    if fleet.censored is not None:
+        _spread(sides := _aligned(time.shape), fleet, fleet.censored, 0)
+        readings = readings._replace(censored=sides)
     if since is None:
         derived(fleet)["padded"] = (wanted, readings)
     return readings
@@ -61,11 +65,15 @@ def filled_up(fleet: RaggedArrays, scale: Scale, units: int, by_schedule: bool) 
     """`padded`, with units that have no readings up to a number. `by_schedule` marks a shared schedule as such."""
     readings, count = padded(fleet.replace(), scale), len(fleet)
     by_schedule = by_schedule and _share_times(fleet, None) and _is_complete(fleet)
-    time, dt, value, load = tables = [_aligned((units, *column.shape[1:])) for column in readings]
-    for table, column in zip(tables, readings, strict=True):
+
+    def filled(column: np.ndarray) -> np.ndarray:
+        table = _aligned((units, *column.shape[1:]))
         table[:count], table[count:] = column, column[0]
+        return table
+
+    time, dt, value, *others = jax.tree.map(filled, readings)
     value[count:], dt[count:] = np.nan, dt[0] if by_schedule else 0
-    return (ScheduledRows if by_schedule else Rows)(time, dt, value, load)
+    return (ScheduledRows if by_schedule else Rows)(time, dt, value, *others)
 
 
 def _share_times(fleet: RaggedArrays, since: Float[np.ndarray, " units"] | None) -> bool:
@@ -75,7 +83,8 @@ def _share_times(fleet: RaggedArrays, since: Float[np.ndarray, " units"] | None)
 
 def _is_complete(fleet: RaggedArrays) -> bool:
     """Whether a fleet that shares its times makes `ScheduledRows`."""
-    return bool(not fleet.loads.size and fleet.usable.all() and (np.diff(fleet.time[: fleet.lengths[0]]) > 0).all())
+    is_plain = not fleet.loads.size and fleet.censored is None and fleet.usable.all()
+    return bool(is_plain and (np.diff(fleet.time[: fleet.lengths[0]]) > 0).all())
 
 
 def _spread(table: np.ndarray, fleet: RaggedArrays, column: np.ndarray, fill: float | None, spare: Any = None) -> None:
@@ -118,11 +127,11 @@ def map_fleet(
 
     def run(part: RaggedArrays, positions: Any) -> PyTree:
         readings = padded(part, scale, None if since is None else since[positions])
-        floats = floats_per_unit + 2 * sum(column[0].size for column in readings)
+        floats = floats_per_unit + 2 * sum(column[0].size for column in readings[:4])
         own = take_units(items, positions)
         if len(part) > 1 and not np.asarray(readings.time).strides[0]:
             common = function, shared, type(readings), readings.time[0], readings.dt[0]
-            return map_units(_on_schedule, common, (*readings[2:], own), floats_per_unit=floats, **options)
+            return map_units(_on_schedule, common, (*readings[2:4], own), floats_per_unit=floats, **options)
         return map_units(function, shared, (readings, *own), floats_per_unit=floats, **options)
 
     groups = length_groups(fleet.lengths)

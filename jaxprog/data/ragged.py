@@ -16,6 +16,8 @@ from jaxprog.errors import InputError, listing
 
 _BLOCK_ROWS = 1 << 17
 _MOST_LEVELS = 30
+# How a censored reading begins.
+BELOW, ABOVE = "^[<≤＜]=? *", "^[>≥＞]=? *"
 
 # "auto", "zero" or "first"; or when each unit was installed, as a column's name or by unit name.
 Start = str | Mapping[Any, Any]
@@ -67,6 +69,8 @@ class RaggedArrays:
         notes: how the input was understood, where that was not obvious.
         misdated: the names of the units that had a row left out for its date.
         events, causes: how each unit's life ended, if that was recorded; and the names of the causes of failure.
+        censored: -1 where the first channel's reading is known only to lie below its value, +1 above, and 0 where it
+            is exact. None if all are exact.
     """
 
     units: Shaped[np.ndarray, " units"]
@@ -80,8 +84,14 @@ class RaggedArrays:
     misdated: tuple[str, ...] = ()
     events: Events | None = None
     causes: tuple[str, ...] = ()
+    censored: Int[np.ndarray, " rows"] | None = None
 
     def __post_init__(self) -> None:
+        if self.censored is not None:
+            if np.shape(self.censored) != self.time.shape:
+                raise InputError(f"censored has shape {np.shape(self.censored)}, but there are {len(self.time)} rows.")
+            sides = np.sign(np.nan_to_num(self.censored)).astype(np.int8)
+            object.__setattr__(self, "censored", sides if sides.any() else None)
         # Device layouts are cached, so the rows must not change under them.
         for array in (self.time, self.values, self.loads):
             array.flags.writeable = False
@@ -108,6 +118,11 @@ class RaggedArrays:
     def observed(self) -> Bool[np.ndarray, " rows"]:
         """Rows with a usable reading in some channel."""
         return self.usable[:, 0] if self.usable.shape[1] == 1 else np.any(self.usable, axis=1)
+
+    @property
+    def sides(self) -> Int[np.ndarray, " rows"]:
+        """`censored`, with zeros in place of None."""
+        return np.zeros(len(self.time), np.int8) if self.censored is None else self.censored
 
     def select(self, names: Iterable) -> Self:
         """The named units."""
@@ -168,7 +183,8 @@ def positions_of(fleet: RaggedArrays, names: Iterable) -> Int[np.ndarray, " n"]:
 def rebuilt(fleet: AnyFleet, rows: np.ndarray | slice, offsets: Int[np.ndarray, " n"], **changes: Any) -> AnyFleet:
     """A fleet made of the given rows, with any other field changed."""
     columns = {"time": fleet.time[rows], "values": fleet.values[rows], "loads": fleet.loads[rows]}
-    return fleet.replace(**columns | {"offsets": offsets} | changes)
+    sides = None if fleet.censored is None else fleet.censored[rows]
+    return fleet.replace(**columns | {"offsets": offsets, "censored": sides} | changes)
 
 
 def in_blocks(fleet: AnyFleet) -> Iterator[tuple[slice, AnyFleet]]:

@@ -135,4 +135,5 @@ class CrossValidation(NamedTuple):
             time=np.insert(part.time, at, 0),
             values=np.insert(part.values, at, np.nan, axis=0),
             loads=np.insert(part.loads, at, 0, axis=0),
+            censored=np.insert(part.sides, at, 0),
         )

@@ -19,7 +19,7 @@ from jaxprog.core.scale import Quantity
 from jaxprog.errors import InputError
 
 
-def _as_pytree(function: Callable | None) -> Callable | None:
+def as_pytree(function: Callable | None) -> Callable | None:
     """A plain function becomes part of the model's structure, so that every leaf of the model is a number."""
     return jax.tree_util.Partial(function) if callable(function) and jax.tree_util.all_leaves([function]) else function
 
@@ -43,15 +43,15 @@ class StateSpaceModel(Model):
     _: KW_ONLY
     initial_mean: Quantity = real()
     initial_sd: Quantity = positive()
-    step: Callable[..., ArrayLike] = eqx.field(converter=_as_pytree)
-    measure: Callable[..., ArrayLike] = eqx.field(converter=_as_pytree)
+    step: Callable[..., ArrayLike] = eqx.field(converter=as_pytree)
+    measure: Callable[..., ArrayLike] = eqx.field(converter=as_pytree)
     process_sd: Quantity = positive(0.0)
     noise_sd: Quantity = positive(0.0)
     initial_correlation: Quantity = setting(None)
     process_correlation: Quantity = setting(None)
     step_noise: int = eqx.field(default=0, static=True)
     measure_noise: int = eqx.field(default=0, static=True)
-    health: Callable[..., ArrayLike] | None = eqx.field(default=None, converter=_as_pytree)
+    health: Callable[..., ArrayLike] | None = eqx.field(default=None, converter=as_pytree)
     max_step: Quantity = setting(None)
 
     def __check_init__(self) -> None:
@@ -90,7 +90,7 @@ class StateSpaceModel(Model):
 
     def advance(self, x: Vector, step: Step, normals: Normals) -> Vector:
         after = self.step(x, step.start, step.dt, step.load, *[normals][: self.step_noise])
-        return _shaped("step", after, x.shape, "the state")
+        return shaped("step", after, x.shape, "the state")
 
     def process_root(self, x: Vector, step: Step) -> Float[Array, " dim"] | Float[Array, "dim dim"]:
         sd = jnp.broadcast_to(self.process_sd, x.shape) * safe_sqrt(step.dt)
@@ -101,7 +101,7 @@ class StateSpaceModel(Model):
     def expected_reading(self, x: Vector, step: Step, normals: Normals) -> Reading:
         reading = self.measure(x, step.time, step.load, *[normals][: self.measure_noise])
         shape = np.shape(self.noise_sd) or jnp.asarray(reading).shape[:1] or (1,)
-        return _shaped("measure", reading, shape, "noise_sd" if np.ndim(self.noise_sd) else "a reading")
+        return shaped("measure", reading, shape, "noise_sd" if np.ndim(self.noise_sd) else "a reading")
 
     def reading_sd(self, x: Vector, step: Step) -> Reading:
         shape = self.expected_reading(x, step, jnp.zeros(self.measure_noise)).shape
@@ -118,10 +118,10 @@ class StateSpaceModel(Model):
     def health_of(self, x: Vector, step: Step) -> Float[Array, ""]:
         if self.health is None:
             return super().health_of(x, step)
-        return _shaped("health", self.health(x, step.time, step.load), (), "the threshold")
+        return shaped("health", self.health(x, step.time, step.load), (), "the threshold")
 
 
-def _shaped(function: str, result: ArrayLike, shape: tuple[int, ...], owner: str) -> Float[Array, "..."]:
+def shaped(function: str, result: ArrayLike, shape: tuple[int, ...], owner: str) -> Float[Array, "..."]:
     array = jnp.asarray(result, float)
     if array.shape != shape and {array.shape, shape} != {(), (1,)}:
         raise InputError(f"The function `{function}` returned shape {array.shape}, but {owner} has shape {shape}.")

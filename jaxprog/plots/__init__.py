@@ -2,5 +2,8 @@
 
 from jaxprog.plots.backtests import alpha_lambda as alpha_lambda
 from jaxprog.plots.backtests import calibration as calibration
+from jaxprog.plots.diagnostics import arrhenius as arrhenius
+from jaxprog.plots.diagnostics import probability as probability
+from jaxprog.plots.diagnostics import residuals as residuals
 from jaxprog.plots.fan import fan as fan
 from jaxprog.plots.trace import trace as trace

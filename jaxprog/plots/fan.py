@@ -51,9 +51,9 @@ def fan(
     one, level, now = fleet.take(np.array([row])), life.threshold[row], life.time[row]
     labels = fleet.labels
     if threshold is None:
-        ax = style.axes(ax, labels.time, "health", _headline(life, row, quantiles[row]))
+        ax = style.axes(ax, labels.time, "health", headline(life, row, quantiles[row]))
         return _without_threshold(ax, model, fleet, life, row, quantiles[row])
-    ax = style.axes(ax, labels.time, labels.channels[0], _headline(life, row, quantiles[row]))
+    ax = style.axes(ax, labels.time, labels.channels[0], headline(life, row, quantiles[row]))
 
     bounds = _bounds(fleet, level)
     for other in np.unique(np.linspace(0, len(fleet) - 1, _MOST_OTHERS).astype(int)):
@@ -125,7 +125,7 @@ def _readings(fleet: Fleet, position: int) -> tuple[np.ndarray, np.ndarray]:
     return fleet.time[rows], fleet.values[rows, 0]
 
 
-def _headline(life: RemainingLife, row: int, quantiles: np.ndarray) -> str:
+def headline(life: RemainingLife, row: int, quantiles: np.ndarray) -> str:
     name = f"{life.metadata.labels.unit} {life.units[row]}"
     if life.codes[row] >= Status.FAILED:
         return f"{name}: {life.status[row]}"

@@ -70,15 +70,16 @@ class Fit(eqx.Module):
 
     def summary(self) -> str:
         """The model, its parameters and the outcome, as text."""
-        return Report("\n".join(map(as_text, self._blocks())))
+        return Report("\n".join(map(as_text, self.blocks())))
 
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return f"<div>{''.join(map(as_html, self._blocks()))}</div>"
+        return f"<div>{''.join(map(as_html, self.blocks()))}</div>"
 
-    def _blocks(self) -> list[Block]:
+    def blocks(self) -> list[Block]:
+        """The sentences and tables of the summary."""
         units = counted(self.unit_count, "unit")
         blocks: list[Block] = [f"{describe(self.model)} fitted to {self.reading_count} readings of {units}"]
         if not (np.isnan(self.log_likelihood) and self.converged):

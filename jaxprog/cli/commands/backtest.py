@@ -23,19 +23,33 @@ def backtest(
     file: File,
     reader: Reader,
     threshold: OptionalThreshold = None,
-    events: Annotated[Path | None, Option(help="A log of failures for FILE, in place of a threshold.")] = None,
-    model: Annotated[str, Option(help="The model's name.")] = "auto",
-    train: Annotated[Path | None, Option(help="Fit once to this table, instead of holding units of FILE out.")] = None,
-    folds: Annotated[int | None, Option(help="How many groups of units to hold out in turn; by default 3.")] = None,
-    at: Annotated[list[float] | None, Option(help="Predict only at this age; repeat it for more.")] = None,
-    every: Annotated[int | None, Option(help="Predict only at every so many readings.")] = None,
-    coverage: Annotated[float, Option(help="The share of lives that the interval is meant to hold.")] = 0.9,
+    events: Annotated[
+        Path | None, Option(metavar="FILE", help="A log of failures for FILE, in place of a threshold.")
+    ] = None,
+    model: Annotated[str, Option(metavar="NAME", help="The model's name.")] = "auto",
+    train: Annotated[
+        Path | None, Option(metavar="FILE", help="Fit once to this table, instead of holding units of FILE out.")
+    ] = None,
+    folds: Annotated[
+        int | None, Option(metavar="COUNT", help="How many groups of units to hold out in turn; by default 3.")
+    ] = None,
+    at: Annotated[
+        list[float] | None, Option(metavar="AGE", help="Predict only at this age; repeat it for more.")
+    ] = None,
+    every: Annotated[int | None, Option(metavar="COUNT", help="Predict only at every so many readings.")] = None,
+    coverage: Annotated[
+        float, Option(metavar="SHARE", help="The share of lives that the interval is meant to hold.")
+    ] = 0.9,
     by: Annotated[Row, Option(help="Print a row for the fleet, each unit or each prediction.")] = Row.fleet,
     format: FormatOption = Format.table,
-    plot: Annotated[Path | None, Option(help="Save the alpha-lambda and calibration plots here.")] = None,
-    plot_unit: Annotated[str | None, Option(help="The unit of the alpha-lambda plot; by default all.")] = None,
+    plot: Annotated[
+        Path | None, Option(metavar="FILE", help="Save the alpha-lambda and calibration plots here.")
+    ] = None,
+    plot_unit: Annotated[
+        str | None, Option(metavar="UNIT", help="The unit of the alpha-lambda plot; by default all.")
+    ] = None,
     direction: DirectionOption = None,
-    horizon: Annotated[float | None, Option(help="How far to look past each reading.")] = None,
+    horizon: Annotated[float | None, Option(metavar="TIME", help="How far to look past each reading.")] = None,
 ) -> None:
     """Predict the past of the units in FILE from what was known then, and score the predictions."""
     import pandas as pd

@@ -13,7 +13,9 @@ _CRITICAL_LENGTH = 1.6
 _SEEN_UNTIL = 0.06
 
 
-def demo(plot: Annotated[Path, Option(help="Where to save the fan plot.")] = Path("jaxprog-demo.png")) -> None:
+def demo(
+    plot: Annotated[Path, Option(metavar="FILE", help="Where to save the fan plot.")] = Path("jaxprog-demo.png"),
+) -> None:
     """Predict when measured fatigue cracks become critical, and compare with what happened."""
     cracks = jp.alloy_a()
     held_out = cracks.select(cracks.units[1::3])

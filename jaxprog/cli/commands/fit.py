@@ -17,7 +17,7 @@ def fit(
     file: File,
     choice: ModelChoice,
     reader: Reader,
-    out: Annotated[Path | None, Option(help="Save the fit here, for predict --fit.")] = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Save the fit here, for predict --fit.")] = None,
     threshold: OptionalThreshold = None,
     events: EventsOption = None,
 ) -> None:

@@ -5,19 +5,23 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 from typer import Option
 
 import jaxprog as jp
 from jaxprog.api.arguments import Source, as_predictor, same_model
 from jaxprog.cli.models import LoadOption, ModelChoice, future_load
 from jaxprog.cli.options import (
+    ConfidenceOption,
     DirectionOption,
     EventsOption,
     File,
     FormatOption,
     OptionalThreshold,
     Reader,
+    WithinOption,
     grouped,
+    loaded,
     read_fleets,
     threshold_of,
 )
@@ -35,18 +39,31 @@ def predict(
     reader: Reader,
     threshold: OptionalThreshold = None,
     events: EventsOption = None,
-    train: Annotated[Path | None, Option(help="Fit to this table instead of FILE.")] = None,
-    fit: Annotated[Path | None, Option(help="Use this saved fit instead of fitting.")] = None,
+    train: Annotated[Path | None, Option(metavar="FILE", help="Fit to this table instead of FILE.")] = None,
+    fit: Annotated[Path | None, Option(metavar="FILE", help="Use this saved fit instead of fitting.")] = None,
     state: Annotated[
-        Path | None, Option(help="Add FILE to the fleet kept here, and predict every unit in it. Safe to run twice.")
+        Path | None,
+        Option(
+            metavar="FILE", help="Add FILE to the fleet kept here, and predict every unit in it. Safe to run twice."
+        ),
     ] = None,
     load: LoadOption = None,
+    within: WithinOption = None,
+    confidence: ConfidenceOption = 0.95,
+    cost_ratio: Annotated[
+        float | None,
+        Option(metavar="RATIO", help="A failure's cost over a planned replacement's. Adds the best time to replace."),
+    ] = None,
     format: FormatOption = Format.table,
-    plot: Annotated[Path | None, Option(help="Save a fan plot here.")] = None,
-    plot_unit: Annotated[str | None, Option(help="The unit to plot; by default the next to fail.")] = None,
+    plot: Annotated[Path | None, Option(metavar="FILE", help="Save a fan plot here.")] = None,
+    plot_unit: Annotated[
+        str | None, Option(metavar="UNIT", help="The unit to plot; by default the next to fail.")
+    ] = None,
     direction: DirectionOption = None,
-    horizon: Annotated[float | None, Option(help="How far to look past each last reading.")] = None,
-    wait: Annotated[float, Option(min=0, help="Seconds to wait while another job is using the state.")] = 600,
+    horizon: Annotated[float | None, Option(metavar="TIME", help="How far to look past each last reading.")] = None,
+    wait: Annotated[
+        float, Option(metavar="SECONDS", min=0, help="Seconds to wait while another job is using the state.")
+    ] = 600,
 ) -> None:
     """Predict the remaining life of each unit in FILE."""
     _check_together(choice.given + ["--train"] * (train is not None), fit, state, plot, plot_unit)
@@ -55,7 +72,7 @@ def predict(
         raise InputError("What is failure? Give --threshold, or a log of failures with --events.")
     if events is not None and state is not None:
         raise InputError("A state cannot take in events. Predict from a file of the whole history, without --state.")
-    model, source = choice.build(), None if fit is None else _loaded(fit, Source, "fit")
+    model, source = choice.build(), None if fit is None else loaded(fit, Source, "fit")
     fleets = read_fleets(reader, file, train, events, sensors=threshold is None)
     level = threshold_of(threshold, *fleets)
     if source is None:
@@ -67,7 +84,8 @@ def predict(
         known = _known(state, source)
         tracked = jp.track(source, fleets[0]) if known is None else jp.update(known, fleets[0])
         life = jp.predict(source, tracked, level, **options)
-        table = (life if fleets[0].events is None else given_events(life, fleets[0].events)).to_frame()
+        life = life if fleets[0].events is None else given_events(life, fleets[0].events)
+        table = _decisions(life, within, confidence, cost_ratio)
         # The state is saved last, so a run that fails leaves it as it was.
         if state is not None:
             if known is None or not tracked.record.same_as(known.record):
@@ -95,7 +113,7 @@ def _check_together(
 def _known(path: Path | None, source: Source) -> jp.State | None:
     if path is None or not path.exists():
         return None
-    known = _loaded(path, jp.State, "state")
+    known = loaded(path, jp.State, "state")
     if not same_model(as_predictor(known.model), unscreened(as_predictor(source))):
         raise InputError(
             f"The state in {path} was tracked with another fit. Use that fit, or start a new state from a file of"
@@ -104,8 +122,15 @@ def _known(path: Path | None, source: Source) -> jp.State | None:
     return known
 
 
-def _loaded(path: Path, kind: Any, option: str) -> Any:
-    item = jp.load(path)
-    if not isinstance(item, kind):
-        raise InputError(f"--{option} {path} does not hold a {option}. Are --fit and --state the wrong way round?")
-    return item
+def _decisions(life: jp.RemainingLife, within: float | None, confidence: float, cost_ratio: float | None) -> Any:
+    """The table of lives, with a column for each decision that was asked for. Spares go to standard error."""
+    table = life.to_frame() if within is None else life.ranking(within)
+    if within is not None:
+        chances, failed = life.failure_count(within), (life.status == "failed").sum()
+        tell(f"Failures expected within {within:g}: {np.arange(len(chances)) @ chances:.3g}")
+        spares = life.spares(within, confidence)
+        tell(f"Spares for {100 * confidence:g}% confidence: {spares}, besides {failed} for units that have failed")
+    if cost_ratio is not None:
+        times = dict(zip(life.units, life.replacement_time(cost_ratio), strict=True))
+        table.insert(table.columns.get_loc("status"), "replace_in", table.unit.map(times))
+    return table

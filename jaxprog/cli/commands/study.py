@@ -14,9 +14,13 @@ from jaxprog.studies.config import read_config
 
 
 def study(
-    config: Annotated[Path, Argument(help="A TOML file of the study's settings.")],
-    folder: Annotated[Path | None, Option(help="Where results are kept; by default beside CONFIG.")] = None,
-    scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler to run on.")] = None,
+    config: Annotated[Path, Argument(metavar="CONFIG", help="A TOML file of the study's settings.")],
+    folder: Annotated[
+        Path | None, Option(metavar="FOLDER", help="Where results are kept; by default beside CONFIG.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="The address of a Dask scheduler to run on.")
+    ] = None,
     format: FormatOption = Format.table,
 ) -> None:
     """Run a Monte-Carlo study. If it is stopped, the same command carries on."""

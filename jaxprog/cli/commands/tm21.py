@@ -18,12 +18,20 @@ Outcome = jp.LumenProjection | InputError
 def tm21(
     file: File,
     reader: Reader,
-    maintained: Annotated[float, Option(help="The percentage p of Lp.")] = 70.0,
-    edition: Annotated[int, Option(help="The rules of 2011 or of 2021.")] = 2011,
-    temperature: Annotated[float | None, Option(help="Interpolate to this case temperature, in °C.")] = None,
-    by: Annotated[list[str] | None, Option(help="A column that tells test conditions apart; repeat for more.")] = None,
+    maintained: Annotated[float, Option(metavar="PERCENT", help="The percentage p of Lp.")] = 70.0,
+    edition: Annotated[int, Option(metavar="YEAR", help="The rules of 2011 or of 2021.")] = 2011,
+    temperature: Annotated[
+        float | None, Option(metavar="CELSIUS", help="Interpolate to this case temperature, in °C.")
+    ] = None,
+    by: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="A column that tells test conditions apart; repeat for more.")
+    ] = None,
     sample_size: Annotated[
-        str | None, Option(help="If each curve is a mean already, its number of LEDs or the column that holds it.")
+        str | None,
+        Option(
+            metavar="COUNT|COLUMN",
+            help="If each curve is a mean already, its number of LEDs or the column that holds it.",
+        ),
     ] = None,
     per_unit: Annotated[bool, Option("--per-unit", help="Project each LED alone, outside TM-21's rules.")] = False,
     format: FormatOption = Format.table,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxprog.core.beliefs import Belief, Gaussian
+from jaxprog.core.censoring import CensoredStep
 from jaxprog.core.filters import parallel
 from jaxprog.core.model import Model, Reading, Step
 from jaxprog.core.names import by_name
@@ -42,6 +43,10 @@ class Filter(eqx.Module):
     ) -> tuple[Belief, Float[Array, ""]]:
         """`step`, where whether there is a reading is known without looking at it."""
         return self.step(model, belief, step, value, key)
+
+    def takes_censoring(self, model: Model) -> bool:
+        """Whether its `step` heeds the side of a `CensoredStep`."""
+        return False
 
     def is_exact_if_linear(self, model: Model) -> bool:
         """Whether it would be Kalman's filter, if the model's functions were linear."""
@@ -91,6 +96,10 @@ def run_filter(
     steps, split = model.steps(readings, age), isinstance(readings, UnsplitRows)
     model.check_reading(readings.value[0], take_units(steps, 0))
     refuse_host_randomness(model, take_units(steps, 0))
+    if readings.censored is not None:
+        if not filter.takes_censoring(model):
+            raise InputError(f'The {filter.name} filter cannot use censored readings here. Use filter="particle".')
+        steps = CensoredStep(*steps, readings.censored)  # type: ignore[assignment]
     first_key, later_key = jax.random.split(key)
     # Each row's key depends on its position only, so padding changes no draw.
     keys = jax.vmap(jax.random.fold_in, (None, 0))(later_key, jnp.arange(len(steps.time)))
@@ -110,7 +119,7 @@ def run_filter(
         return unrolling.scan(advance, (start, jnp.zeros(())), rows, filter.unrolls(model) and not split)
 
     start = filter.init(model, first_key) if belief is None else belief
-    if not split and filter.is_exact_if_linear(model) and parallel.suits(model, steps):
+    if not split and readings.censored is None and filter.is_exact_if_linear(model) and parallel.suits(model, steps):
         every, total, sound = parallel.filtered(model, filter.step, start.moments(), steps, readings.value, keys)
         at_once = (take_units(every, -1), total), every if history else None
         (belief, log_likelihood), beliefs = jax.lax.cond(in_any_unit(~sound), in_sequence, lambda: at_once)

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxprog.core.beliefs import Belief, Gaussian
+from jaxprog.core.censoring import side_of, truncated
 from jaxprog.core.filters.base import Filter
 from jaxprog.core.filters.robust import RobustGaussian, condition_robustly
 from jaxprog.core.model import Model, Reading, Step
@@ -78,7 +79,7 @@ class GaussianFilter(Filter):
         self, model: Model, belief: Belief, step: Step, value: Reading, key: PRNGKeyArray
     ) -> tuple[Gaussian, Float[Array, ""]]:
         if not isinstance(model.noise_shape, StudentT):
-            return condition(self.joint(model, belief.moments(), step), value)
+            return condition(self.joint(model, belief.moments(), step), value, side=side_of(step))
 
         def read(x: Float[Array, " dim"]) -> Reading:
             return model.expected_reading(x, step, jnp.zeros(model.measure_normals))
@@ -94,6 +95,9 @@ class GaussianFilter(Filter):
         if not self.is_exact_if_linear(model):
             return self.step(model, belief, step, value, key)
         return condition(self.joint(model, belief.moments(), step), value, seen)
+
+    def takes_censoring(self, model: Model) -> bool:
+        return type(self).step is GaussianFilter.step and not isinstance(model.noise_shape, StudentT)
 
     def is_exact_if_linear(self, model: Model) -> bool:
         return type(self).step is GaussianFilter.step and model.noise_shape is None
@@ -180,11 +184,12 @@ def _regression(
 
 
 def condition(
-    joint: Spread, value: Reading, is_read: Bool[Array, ""] | None = None
+    joint: Spread, value: Reading, is_read: Bool[Array, ""] | None = None, side: Float[Array, ""] | None = None
 ) -> tuple[Gaussian, Float[Array, ""]]:
     """Use one channel at a time, which needs no matrix inverse and lets any of them be missing.
 
-    `is_read` says that all are there or none is, so that the gains do not depend on the reading.
+    `is_read` says that all are there or none is, so that the gains do not depend on the reading. `side` is that
+    of a censored first channel, whose update keeps the first two moments of the true posterior.
     """
     mean, rows = joint
     dim = len(mean) - len(value)
@@ -193,11 +198,18 @@ def condition(
         seen = ~jnp.isnan(reading) if is_read is None else is_read
         gain, variance = _regression(rows, column, seen)
         surprise = jnp.where(seen, reading - mean[column], 0)
-        mean = mean + gain * surprise
-        rows = rows - rows[:, column, None] * gain
         certain = ~seen | (variance <= 0)
         variance = jnp.where(certain, 1, variance)
         density = -0.5 * (surprise**2 / variance + jnp.log(variance) + LOG_2PI)
+        explained = gain
+        if side is not None and column == dim:
+            sd = jnp.sqrt(variance)
+            log_chance, shift, left = truncated(surprise / sd, side)
+            density = jnp.where(side == 0, density, log_chance)
+            explained = gain * jnp.where(side == 0, 1, 1 - jnp.sqrt(left))
+            surprise = jnp.where((side == 0) | (certain & (side * surprise > 0)), surprise, ~certain * shift * sd)
+        mean = mean + gain * surprise
+        rows = rows - rows[:, column, None] * explained
         # A reading that was known exactly adds nothing, unless it differs from what was known.
         agrees = jnp.abs(surprise) <= 1e-5 * jnp.abs(jnp.where(seen, reading, 0))
         log_likelihood += jnp.where(certain, jnp.where(agrees, 0, -jnp.inf), density)

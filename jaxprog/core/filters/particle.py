@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxprog.core.beliefs import Belief, Gaussian, WeightedParticles
+from jaxprog.core.censoring import side_of
 from jaxprog.core.filters.backward import Generation, backward_paths
 from jaxprog.core.filters.base import Filter
 from jaxprog.core.filters.proposals import Proposal
@@ -103,13 +104,15 @@ class ParticleFilter(Filter):
             lambda: belief.as_particles(resample_key, self.particles),
             lambda: WeightedParticles(belief.particles, belief.log_weights),
         )
-        proposed, correction = self.proposal(model, move_key, weighted.particles, step, value)
+        # A limit is no value to aim at.
+        aim = value if (side := side_of(step)) is None else value.at[0].set(jnp.where(side == 0, value[0], jnp.nan))
+        proposed, correction = self.proposal(model, move_key, weighted.particles, step, aim)
         particles = jnp.where(moves, proposed, weighted.particles)
         gain = jnp.where(moves, correction, 0)
         if isinstance(model, Restarts):
             particles, correction = jax.lax.cond(
-                belief.first & seen,
-                lambda: model.restart(jax.random.fold_in(key, 3), particles, step, value),
+                belief.first & ~jnp.isnan(aim).all(),
+                lambda: model.restart(jax.random.fold_in(key, 3), particles, step, aim),
                 lambda: (particles, jnp.zeros_like(gain)),
             )
             gain += correction
@@ -138,6 +141,9 @@ class ParticleFilter(Filter):
             degenerate=self._has_degenerated(model, belief, found),
         )
         return following, jnp.where(seen, found.log_likelihood, 0)
+
+    def takes_censoring(self, model: Model) -> bool:
+        return not model.has_users_code or type(model).reading_log_density is Model.reading_log_density
 
     def _rejuvenates(self, model: Model) -> bool:
         return self.rejuvenate and model.may_be_static

@@ -16,6 +16,7 @@ from jaxprog.core.numerics.optimise import Lbfgs, Point, Value, run_searches
 from jaxprog.core.numerics.vectorising import take_units
 from jaxprog.core.readings import Rows
 from jaxprog.core.scale import Scale
+from jaxprog.errors import InputError
 
 
 class Estimate(NamedTuple):
@@ -45,11 +46,13 @@ class Fitter(eqx.Module):
     Attributes:
         advice: for a fit that stops short.
         is_exact: it ends where the gradient of `log_likelihoods` vanishes, so the estimate can be differentiated.
+        takes_censoring: its likelihood allows for censored readings.
     """
 
     name: ClassVar[str]
     advice: ClassVar[str] = "Allow more, or freeze a parameter"
     is_exact: ClassVar[bool] = True
+    takes_censoring: ClassVar[bool] = False
 
     def rescaled(self, scale: Scale) -> Self:
         """For a model and readings in a scale's internal units. It matters to a fitter that holds data of its own."""
@@ -113,6 +116,11 @@ def estimate_of(search: Lbfgs | Estimate) -> Estimate:
     )
 
 
-def fitter_for(model: Model, choice: Fitter | str | None) -> Fitter:
-    """The fitter given or named, or else the model's own."""
-    return by_name("method", model.default_fitter if choice is None else choice, Fitter)
+def fitter_for(model: Model, choice: Fitter | str | None, censored: bool = False) -> Fitter:
+    """The fitter given or named, or else the model's own. `censored` readings may need the filter's instead."""
+    fitter = by_name("method", model.default_fitter if choice is None else choice, Fitter)
+    if not censored or fitter.takes_censoring:
+        return fitter
+    if choice is not None:
+        raise InputError(f"The method {fitter.name} cannot use censored readings. Leave method= out.")
+    return by_name("method", "likelihood", Fitter)

@@ -44,6 +44,7 @@ class MaximumLikelihood(Fitter):
     tolerance: float = 1e-6
 
     name: ClassVar[str] = "likelihood"
+    takes_censoring: ClassVar[bool] = True
 
     def log_likelihoods(self, model: Model, readings: Rows, key: PRNGKeyArray) -> Float[Array, " units"]:
         filter = filter_for(model, self.filter)

@@ -42,6 +42,16 @@ def root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return jnp.stack(rows)
 
 
+def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """By Gauss and Jordan without pivoting, for a matrix that is positive definite or has a dominant diagonal."""
+    size = len(matrix)
+    both = jnp.concatenate([matrix, jnp.eye(size)], axis=1)
+    for place in range(size):
+        row = both[place] / both[place, place]
+        both = jnp.where(np.arange(size)[:, None] == place, row, both - both[:, place, None] * row)
+    return both[:, size:]
+
+
 def lapack(function: Callable[..., Result], *matrices: Array) -> Result:
     """`function(*matrices)` for one that factorises them. On a CPU, a `vmap` takes them one at a time.
 

@@ -105,7 +105,9 @@ def fit(
 
 def _fitter(model: Model, method: Fitter | str | None, readings: Readings) -> Fitter:
     if readings.events is None:
-        return fitter_for(model, method)
+        return fitter_for(model, method, readings.censored is not None)
+    if readings.censored is not None:
+        raise InputError("The joint likelihood of readings and events cannot use censored readings.")
     if method is not None:
         raise InputError("Readings with events are fitted by their joint likelihood, so method= cannot be given.")
     return JointLikelihood(readings.events)
@@ -128,7 +130,7 @@ def _unit_log_likelihoods(
     else:
         items = rows, prepared.seeds, jnp.zeros(len(prepared.seeds), int), None, None
         gains = over_units(track_unit, (model, key, method), items, heavy=method.heavy).log_likelihood
-    return gains - rows.counts * jnp.log(scale.value)
+    return gains - rows.exact_counts * jnp.log(scale.value)
 
 
 def _fit(

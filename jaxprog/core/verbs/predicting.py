@@ -88,7 +88,7 @@ def forecast(
     """Quantiles of each unit's true health, at times `ahead` of its last reading: one, a vector, or a row for each."""
     points = jnp.atleast_1d(as_array(ahead), as_array(levels))
     return call_jitted(
-        _forecast, _tracked(model, state, key), *points, checked_paths(paths), key_words(key), _as_arrays(load)
+        _forecast, _tracked(model, state, key), *points, checked_paths(paths), key_words(key), as_arrays(load)
     )
 
 
@@ -140,11 +140,11 @@ def _request(
     if reach is not None and reach.ndim:
         raise InputError(f"horizon is one time for all units, but has shape {reach.shape}.")
     return _Request(
-        as_array(threshold), _as_arrays(load), signs, reach, bool(simulate), checked_paths(paths), key_words(key)
+        as_array(threshold), as_arrays(load), signs, reach, bool(simulate), checked_paths(paths), key_words(key)
     )
 
 
-def _as_arrays(load: ArrayLoad) -> ArrayLoad:
+def as_arrays(load: ArrayLoad) -> ArrayLoad:
     if callable(load):
         raise InputError(
             "A function that draws loads runs on the host. Draw them with JAX and use vmap, or use jp.predict."

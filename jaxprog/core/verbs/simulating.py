@@ -59,8 +59,9 @@ def simulate(
 
 def _simulate(model: Model, plan: Readings, threshold: Array | None, key: PRNGKeyArray) -> tuple[Readings, Truth]:
     read = jnp.any(jnp.abs(plan.values) < JUNK_FROM, axis=-1, keepdims=True)
-    plan = eqx.tree_at(lambda readings: readings.values, plan, jnp.where(read, 0.0, jnp.nan))
-    scale, (rows, status, seeds, _) = model.scale(), prepare(model, plan, trailing=False)
+    blank = jnp.where(read, 0.0, jnp.nan), None
+    plan = eqx.tree_at(lambda each: (each.values, each.censored), plan, blank, is_leaf=lambda x: x is None)
+    scale, (rows, status, seeds, _) = model.scale(), prepare(model, plan, trailing=False, planned=True)
     levels = None if threshold is None else scale.to_internal(broadcast("threshold", threshold, seeds.shape), LEVEL)
     values, truth = over_units(
         simulate_unit, (to_internal(model, scale), key), (rows.to_internal(scale), seeds, levels)

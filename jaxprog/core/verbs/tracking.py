@@ -109,7 +109,7 @@ def tracked_state(
         function, shared = bound(track_unit, model, parameters, scale, key, filter.heavy)
         items = rows.to_internal(scale), seeds, counted, None, before and (before.belief, before.now)
         state = over_units(function, (*shared, filter), items, heavy=filter.heavy)
-        return state.added_to(0 if before is None else before.log_likelihood, rows.counts, scale)
+        return state.added_to(0 if before is None else before.log_likelihood, rows.exact_counts, scale)
 
     estimate, members = (
         run(None, known.estimate if known else None),
@@ -148,7 +148,8 @@ def _later(known: Tracked, readings: Readings) -> Prepared:
             name: readings.loads[..., place if given is None else given.index(name)]
             for place, name in enumerate(wanted)
         }
-        readings = Readings(readings.times, readings.values.reshape(-1, *readings.values.shape[-2:]), loads=loads)
+        values = readings.values.reshape(-1, *readings.values.shape[-2:])
+        readings = Readings(readings.times, values, loads=loads, censored=readings.censored)
     return prepare(known.model, readings, known.counts == 0, known.time, known.estimate.now.load)
 
 

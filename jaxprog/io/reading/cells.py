@@ -4,6 +4,8 @@ import re
 import unicodedata
 from functools import lru_cache
 
+from jaxprog.data.ragged import ABOVE, BELOW
+
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "<na>", "nan", "nat", "null", "none", "nil", "missing", "nd", "n.d.", "?", "."}
     | {"#n/a", "#nv", "#div/0!", "#value!", "#ref!", "#num!", "-", "--", "---", "–", "—"}
@@ -55,4 +57,4 @@ def kind(cell: str) -> str:
     """One of "number", "date", "text" and "empty"."""
     if cell.casefold() in MISSING:
         return "empty"
-    return "number" if is_number(cell) else "date" if is_date(cell) else "text"
+    return "number" if is_number(re.sub(f"{ABOVE}|{BELOW}", "", cell)) else "date" if is_date(cell) else "text"

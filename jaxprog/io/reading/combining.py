@@ -31,7 +31,7 @@ def fleet_of_rows(rows: Rows, request: Request) -> Fleet:
         labels = dataclasses.replace(labels, time="hours")
     loads = np.array(list(rows.loads.values())).reshape(len(rows.loads), len(rows.time)).T
     columns = rows.units, rows.owner, rows.time, rows.values, loads
-    fleet = plain_fleet(assemble(*columns, labels, start, are_dates=rows.clock == "dates"))
+    fleet = plain_fleet(assemble(*columns, labels, start, are_dates=rows.clock == "dates", censored=rows.censored))
     if (averages := np.array([len(name) < 20 and headers.is_average(name) for name in fleet.units])).any():
         request.note(f"Left out as summaries, not units: {listing(fleet.units[averages])}.")
         fleet = fleet.take(np.flatnonzero(~averages))
@@ -154,7 +154,9 @@ def joined(found: dict[Part, Rows], request: Request) -> Rows:
     levels: dict[str, dict[str, None]] = {}
     for name, own in (each for rows in tables for each in rows.labels.categories):
         levels.setdefault(name, {}).update(dict.fromkeys(own))
+    sides = (np.zeros(len(rows.time), np.int8) if rows.censored is None else rows.censored for rows in tables)
     return model._replace(
+        censored=_stacked(sides) if any(rows.censored is not None for rows in tables) else None,
         labels=dataclasses.replace(
             model.labels, categories=tuple((name, tuple(each)) for name, each in levels.items())
         ),

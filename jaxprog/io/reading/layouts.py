@@ -17,7 +17,7 @@ from jaxprog.io.reading.cells import MISSING, UNCALCULATED, is_clock, is_date, i
 from jaxprog.io.reading.dates import times
 from jaxprog.io.reading.loads import facts_in_columns, loads_above, loads_in_columns
 from jaxprog.io.reading.names import unit_names
-from jaxprog.io.reading.numbers import numbers
+from jaxprog.io.reading.numbers import numbers, readings
 from jaxprog.io.reading.request import Layout, NoTableError, check_size, option
 from jaxprog.io.reading.roles import Roles
 from jaxprog.io.reading.table import TEXT, Table
@@ -27,6 +27,7 @@ class Rows(NamedTuple):
     """A row per reading. `source` is the table's row for each, and `clock` is as `times` gives it.
 
     `named` is false if the table is of one unit and does not name it. `installed` is when each row's unit was new.
+    `censored` is as in a fleet.
     """
 
     units: Shaped[np.ndarray, " units"]
@@ -39,6 +40,7 @@ class Rows(NamedTuple):
     named: bool = True
     loads: Mapping[str, Float[np.ndarray, " rows"]] = {}
     installed: Float[np.ndarray, " rows"] | None = None
+    censored: Int[np.ndarray, " rows"] | None = None
 
 
 def rows_of(table: Table) -> Rows:
@@ -155,10 +157,11 @@ def _long(table: Table, roles: Roles) -> Rows:
         time[order] = time - np.searchsorted(owner[order], owner[order])
     channels = roles.values(owner)
     _check_no_overflow(table, roles)
-    columns = [numbers(table, column) for column in channels]
+    first, sides = readings(table, channels[0])
+    columns = [first, *(numbers(table, column) for column in channels[1:])]
     values = np.stack(columns, axis=1) if len(columns) > 1 else columns[0][:, None]
     labels = Labels(unit_label, time_label, tuple(map(table.label, channels)))
-    return Rows(units, owner, time, clock, values, slice(None), labels, bool(candidates))
+    return Rows(units, owner, time, clock, values, slice(None), labels, bool(candidates), censored=sides)
 
 
 def _column_per_unit(table: Table, roles: Roles) -> Rows:
@@ -171,7 +174,7 @@ def _column_per_unit(table: Table, roles: Roles) -> Rows:
     _check_no_overflow(table, roles)
     units = np.array([table.label(column) for column in columns], object)
     _check_distinct(units, "column")
-    values = _block(table, columns)
+    values, sides = _block(table, columns)
     seen = ~np.isnan(values)
     # Rows without a reading matter only for the loads that they log.
     has_loads = roles.given["loads"] or any(
@@ -179,7 +182,8 @@ def _column_per_unit(table: Table, roles: Roles) -> Rows:
     )
     owner, row = np.nonzero(np.maximum.accumulate(seen, axis=1) if has_loads else seen)
     loads = {name: load[owner] for name, load in loads_above(table, columns).items()}
-    return Rows(units, owner, time[row], clock, values[owner, row, None], row, Labels(time=time_label), loads=loads)
+    rows = Rows(units, owner, time[row], clock, values[owner, row, None], row, Labels(time=time_label), loads=loads)
+    return rows._replace(censored=None if sides is None else sides[owner, row])
 
 
 def _row_per_unit(table: Table, roles: Roles) -> Rows:
@@ -211,9 +215,10 @@ def _row_per_unit(table: Table, roles: Roles) -> Rows:
         labels = Labels(time=table.label(column)) if is_time else Labels(unit=table.names[column] or "unit")
         units = names[position]
         _check_distinct(units, "row")
-    values = _block(table, timed).T
-    row, at = np.nonzero(~np.isnan(values))
-    return Rows(units, row, time[at], clock, values[row, at, None], row, labels)
+    values, sides = _block(table, timed)
+    row, at = np.nonzero(~np.isnan(values.T))
+    rows = Rows(units, row, time[at], clock, values[at, row, None], row, labels)
+    return rows._replace(censored=None if sides is None else sides[at, row])
 
 
 def _time_column(table: Table, roles: Roles) -> tuple[Float[np.ndarray, " rows"], str, str]:
@@ -228,11 +233,15 @@ def _time_column(table: Table, roles: Roles) -> tuple[Float[np.ndarray, " rows"]
     return time, clock, table.label(column)
 
 
-def _block(table: Table, columns: list[int]) -> Float[np.ndarray, "columns rows"]:
+def _block(table: Table, columns: list[int]) -> tuple[Float[np.ndarray, "columns rows"], np.ndarray | None]:
+    """The readings, and their sides if any is censored."""
     if not columns:
         raise InputError("No column besides the times holds numbers.")
     check_size(len(columns) * len(table.rows), "readings")
-    return np.array([numbers(table, column) for column in columns])
+    values, sides = zip(*(readings(table, column) for column in columns), strict=True)
+    if all(each is None for each in sides):
+        return np.array(values), None
+    return np.array(values), np.array([np.zeros(len(table.rows)) if each is None else each for each in sides])
 
 
 def _check_distinct(units: Shaped[np.ndarray, " units"], each: str) -> None:

@@ -1,14 +1,17 @@
 """Numbers as people write them: with either decimal mark, groups of thousands, or a word for missing."""
 
+import dataclasses
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
+from jaxprog.data.ragged import ABOVE, BELOW
 from jaxprog.errors import InputError
 from jaxprog.io.reading.cells import COMMA, INFINITE, POINT, SPELLINGS
 from jaxprog.io.reading.request import option
-from jaxprog.io.reading.table import Table, matches, normal
+from jaxprog.io.reading.table import TEXT, Table, matches, normal
 
 # The only form that the two marks read differently.
 _EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
@@ -47,6 +50,20 @@ def numbers(table: Table, column: int) -> Float[np.ndarray, " rows"]:
     values = cell_by_cell(table, column)
     _check_percentages(table, column, values, matches(cells, "[%％]$"))
     return values
+
+
+def readings(table: Table, column: int) -> tuple[Float[np.ndarray, " rows"], Int[np.ndarray, " rows"] | None]:
+    """`numbers` of a column that may hold limits such as <0.5; and, if it does, the side of each."""
+    cells = table.columns[column]
+    if cells.type != TEXT:
+        return numbers(table, column), None
+    known = without_missing(cells)
+    sides = matches(known, ABOVE + ".").astype(np.int8) - matches(known, BELOW + ".")
+    if not sides.any():
+        return numbers(table, column), None
+    plain = pc.replace_substring_regex(known, f"{ABOVE}|{BELOW}", "")
+    columns = [*table.columns[:column], plain, *table.columns[column + 1 :]]
+    return numbers(dataclasses.replace(table, columns=columns, written=None), column), sides
 
 
 def cell_by_cell(table: Table, column: int) -> Float[np.ndarray, " rows"]:

@@ -63,5 +63,6 @@ def _only(rows: Rows, names: set[str]) -> Rows:
         time=rows.time[kept],
         values=rows.values[kept],
         loads={name: load[kept] for name, load in rows.loads.items()},
+        censored=None if rows.censored is None else rows.censored[kept],
         installed=None if rows.installed is None else rows.installed[kept],
     )

@@ -12,7 +12,7 @@ from jaxprog.data.ages import RULES
 from jaxprog.errors import InputError, listing
 from jaxprog.io.reading import headers
 from jaxprog.io.reading.cells import UNCALCULATED, is_clock, kind
-from jaxprog.io.reading.numbers import numbers
+from jaxprog.io.reading.numbers import numbers, readings
 from jaxprog.io.reading.request import Column, NoTimesError, option
 from jaxprog.io.reading.table import Table
 
@@ -199,7 +199,7 @@ class Roles:
     def _varies(self, column: int, owner: Int[np.ndarray, " rows"]) -> bool:
         """A test condition stays the same for each unit, and a reading does not."""
         try:
-            values = numbers(self.table, column)
+            values = readings(self.table, column)[0]
         except InputError:
             return True
         known = ~np.isnan(values)

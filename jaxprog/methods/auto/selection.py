@@ -1,4 +1,4 @@
-"""`auto`: the prior-fitted network, or else a blend of the candidates that it is given."""
+"""`auto`: the prior-fitted network, a path model for a destructive test, or a blend of given candidates."""
 
 from typing import Any, ClassVar
 
@@ -9,6 +9,7 @@ from jaxprog.data.fleet import Fleet
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, listing
 from jaxprog.methods.auto.blending.training import Candidates, fit_blend
+from jaxprog.methods.auto.destructive import fit_destructive, is_destructive
 from jaxprog.methods.auto.training import fit_network
 from jaxprog.methods.paths import Extent, first_channel, read_twice
 from jaxprog.results.fit import Fit
@@ -34,6 +35,8 @@ class Auto(Recipe):
             raise InputError(
                 f"auto has its own way of fitting, so {listing(options)} cannot be given. Fit one model by name."
             )
+        if self.candidates is None and is_destructive(fleet):
+            return fit_destructive(fleet.replace(values=fleet.values[:, :1]), key, uncertainty=uncertainty)
         extent = Extent.of(first_channel(fleet))
         if self.candidates is None and extent.rise and len(read_twice(fleet, 1)):
             return fit_network(fleet, extent, threshold)

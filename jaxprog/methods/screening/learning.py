@@ -13,10 +13,13 @@ from jaxprog.results.screening import Screens
 
 # The screen is learned from at most so many units and readings.
 _MOST_UNITS, _MOST_READINGS = 500, 500_000
+_MOST_CENSORED = 0.05
 
 
 def learn_screens(fleet: Fleet, model: object) -> Screens | None:
-    """None if the first channel shows no change from which to learn."""
+    """None if the first channel shows no change from which to learn, or limits hide too much of it."""
+    if fleet.censored is not None and np.mean(fleet.censored != 0) > _MOST_CENSORED:
+        return None
     first, *others = (_learned(fleet, channel) for channel in range(fleet.values.shape[1]))
     if first is None:
         return None

@@ -84,7 +84,7 @@ def sift(
 
         columns = {name: both(getattr(recent, name), getattr(fleet, name)) for name in ("time", "values", "loads")}
         offsets = fleet.offsets + extended(recent.offsets, len(fleet) + 1, len(recent.time))
-        fleet = fleet.replace(offsets=offsets, **columns)
+        fleet = fleet.replace(offsets=offsets, censored=both(recent.sides, fleet.sides), **columns)
         run, event, aside = both(was_held, run), both(None, event), both(None, aside)
 
     confirmed = np.flatnonzero(event)
@@ -118,7 +118,7 @@ def _gated(screen: Screen, fleet: Fleet, channel: int, before: Gate | None) -> t
     wear = np.clip(screen.wear(fleet.values[:, channel, None]), -_LARGEST, _LARGEST)
     wear[~fleet.usable[:, channel]] = np.nan
     loads = np.nansum(fleet.loads, 1, keepdims=True) if screen.forward_by_load else np.zeros_like(wear)
-    scaled = fleet.replace(values=wear, loads=loads)
+    scaled = fleet.replace(values=wear, loads=loads, censored=None)
     before = before or Gate(*np.zeros((len(Gate._fields), 0)))
     before = Gate(*(extended(column, len(fleet), 0).astype(float_dtype()) for column in before))
     groups, gates, verdicts = length_groups(fleet.lengths), [], np.zeros((2, len(fleet.time)), np.int8)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxprog.core.filters.base import Filter, filter_for
+from jaxprog.core.filters.sigma_points import UnscentedFilter
 from jaxprog.core.fitting.base import fitter_for
 from jaxprog.core.model import Model
 from jaxprog.core.numerics.draws import Key
@@ -19,6 +20,7 @@ from jaxprog.core.tracking import ParameterDraws, Tracked, UnitState
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, listing, warn
+from jaxprog.methods.state_space.preparation import for_filter
 from jaxprog.methods.state_space.tracking import FilterState, UncertainState, fleet_history, track_fleet
 from jaxprog.methods.state_space.training import fit_fleet
 from jaxprog.results.fit import Fit
@@ -35,7 +37,10 @@ class Filtered(Predictor):
     model: Model
 
     def fit(self, fleet: Fleet, key: Key, *, threshold: Threshold | None = None, **options: Any) -> Fit:
-        fitter = fitter_for(self.model, options.pop("method", None))
+        method = options.pop("method", None)
+        filter = filter_for(self.model, getattr(method, "filter", None))
+        fleet = for_filter(self.model, UnscentedFilter() if filter.heavy else filter, fleet)
+        fitter = fitter_for(self.model, method, fleet.censored is not None)
         return fit_fleet(self.model, fitter, fleet, options.pop("freeze", ()), key, **options)
 
     def track(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None) -> State:

@@ -1,8 +1,9 @@
 """From a fleet to the rows that a model's filter steps through. `core.preparation` does the same for arrays."""
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
+from jaxprog.core.filters.base import Filter
 from jaxprog.core.model import Model
 from jaxprog.core.numerics.tracing import is_traced
 from jaxprog.core.past_loads import PastLoads
@@ -53,6 +54,27 @@ def readable(model: Model, fleet: Fleet, instead: float = np.inf) -> Fleet:
         raise InputError(f"{fault} That rules out most of the readings, so choose another model.")
     warn(f"{fault} Such readings are treated as missing.")
     return fleet.replace(values=np.where(wrong, instead, fleet.values))
+
+
+def for_filter(model: Model, filter: Filter, fleet: Fleet) -> Fleet:
+    """The fleet with its censored readings at their limits, if the filter can do no better."""
+    if fleet.censored is None or filter.takes_censoring(model):
+        return fleet
+    warn_of_limits(fleet, f"The {filter.name} filter")
+    return fleet.replace(censored=None)
+
+
+def warn_of_limits(fleet: Fleet, what: str) -> None:
+    warn(
+        f"{what} takes censored readings at their limits, which biases it, in unit"
+        f" {listing(fleet.units[np.unique(fleet.owner[fleet.sides != 0])])}. The wiener, gamma and path models do not."
+    )
+
+
+def exact_counts(fleet: Fleet) -> Int[np.ndarray, " units"]:
+    """Each unit's readings that are not censored."""
+    exact = fleet.usable.sum(1) - (fleet.usable[:, 0] & (fleet.sides != 0))
+    return np.bincount(fleet.owner, exact, len(fleet)).astype(int)
 
 
 def lacks_loads(model: Model, rows: Fleet) -> Bool[np.ndarray, " units"]:

@@ -67,7 +67,7 @@ def pose(model: Model, fleet: Fleet, freeze: Freeze = ()) -> Problem:
 
     at_birth = fleet.usable[:, 0] & (fleet.time == 0)
     levels = np.unique(fleet.values[at_birth, 0])
-    pinned = model.pinned(float(levels[0])) if len(levels) == 1 else {}
+    pinned = model.pinned(float(levels[0])) if len(levels) == 1 and not fleet.sides[at_birth].any() else {}
     if pinned and "noise_sd" in free:
         # Identical readings with no spread to explain would make the likelihood infinite at zero noise.
         model, free = settled(model, free, pinned)

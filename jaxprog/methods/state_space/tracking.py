@@ -18,7 +18,15 @@ from jaxprog.core.tracking import ParameterDraws, Tracked, UnitState, bound, dra
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import UnitMetadata, admit, extended
 from jaxprog.data.padding import map_fleet, padded
-from jaxprog.methods.state_space.preparation import host_scale, lacks_loads, past_loads, prepared, readable
+from jaxprog.methods.state_space.preparation import (
+    exact_counts,
+    for_filter,
+    host_scale,
+    lacks_loads,
+    past_loads,
+    prepared,
+    readable,
+)
 from jaxprog.results.history import History
 from jaxprog.results.predictor import Predictor
 from jaxprog.results.state import Layered, State
@@ -103,7 +111,7 @@ def track_fleet(
     previous_draws: UnitState | None = None,
 ) -> tuple[FilterState, UnitState | None]:
     """Filter every unit under the model, and under any draws of its parameters; on from `previous` if there is one."""
-    arrivals = admit(readable(model, fleet), None if previous is None else previous.metadata)
+    arrivals = admit(readable(model, for_filter(model, filter, fleet)), None if previous is None else previous.metadata)
     metadata, units = arrivals.metadata, len(arrivals.metadata)
     scale = host_scale(model, arrivals.fleet) if previous is None else previous.scale
     held = None if previous is None else extended(np.asarray(previous.now.load), units, np.nan)
@@ -112,7 +120,8 @@ def track_fleet(
         counted = extended(previous.metadata.count, units, 0).astype(np.int32)
         flags = np.arange(units) < len(previous.metadata), rows.lengths > 0
     # A unit that lacks a load has no likelihood, which marks it as diverged.
-    new_readings = np.where(lacks_loads(model, rows), np.nan, metadata.count - counted)
+    densities = metadata.count - counted if rows.censored is None else exact_counts(rows)
+    new_readings = np.where(lacks_loads(model, rows), np.nan, densities)
 
     def run(draws: ParameterDraws | None, before: UnitState | None) -> UnitState:
         function, shared = bound(track_unit, model, draws, scale, key, filter.heavy)
@@ -140,7 +149,7 @@ def track_fleet(
 
 def fleet_history(model: Model, filter: Filter, fleet: Fleet, key: Key, smooth: bool) -> History:
     """Each row's estimate from the readings up to it or, if `smooth`, from all of them."""
-    arrivals, scale = admit(readable(model, fleet)), host_scale(model, fleet)
+    arrivals, scale = admit(readable(model, for_filter(model, filter, fleet))), host_scale(model, fleet)
     rows = prepared(model, arrivals.fleet)
     readings = padded(rows, scale)
     moments, health, health_sd, codes = map_units(

@@ -27,6 +27,7 @@ from jaxprog.errors import warn
 from jaxprog.methods.paths import evenly
 from jaxprog.methods.state_space.assessment import assess
 from jaxprog.methods.state_space.clock_choice import with_clock_chosen
+from jaxprog.methods.state_space.preparation import exact_counts
 from jaxprog.methods.state_space.problem import pose
 from jaxprog.results.fit import Fit
 from jaxprog.runtime.batching import FEWEST_PER_DEVICE, chunk_count, mesh_for
@@ -66,7 +67,7 @@ def fit_fleet(
             outcome = call_compiled(_fit, mesh, fitter, explorer, np.bool_(method is not None), key, *given)
         space, result, found = jax.device_get(outcome)
     fitted = assign(space.start, space.values(result.point))
-    log_likelihood = float(result.log_likelihood) - problem.used * float(np.log(problem.scale.value))
+    log_likelihood = float(result.log_likelihood - exact_counts(problem.fleet).sum() * np.log(problem.scale.value))
 
     trouble = None
     if not np.isfinite(log_likelihood):

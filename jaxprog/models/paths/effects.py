@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxprog.core.beliefs import Gaussian
+from jaxprog.core.censoring import noise_log_likelihood
 from jaxprog.core.model import Model, Normals, Reading, Step, Vector
 from jaxprog.core.names import describe
 from jaxprog.core.numerics import draws
@@ -93,7 +94,11 @@ class RandomEffects(Model):
         response = self.to_response(jnp.where(seen, value[0], 1))
         score = (response - self.path_at(x, step.time)) / self.noise_sd
         density = normal_log_density(score, 1.0) if self.noise_shape is None else self.noise_shape.log_prob(score)
-        return jnp.where(seen, density - jnp.log(self.noise_sd) + self.log_jacobian(response), 0)
+        density += self.log_jacobian(response) - jnp.log(self.noise_sd)
+        return jnp.where(seen, noise_log_likelihood(self.noise_shape, score, density, step), 0)
+
+    def response_at(self, x: Vector, step: Step, normals: Normals) -> tuple[Reading, Reading]:
+        return self.path_at(x, step.time)[None], jnp.array([self.noise_sd])
 
     def sample_reading(self, key: PRNGKeyArray, x: Vector, step: Step) -> Reading:
         sample = draws.normal if self.noise_shape is None else self.noise_shape.sample

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxprog.core.beliefs import Belief, Gaussian
+from jaxprog.core.censoring import side_of, truncated
 from jaxprog.core.filters.base import Filter
 from jaxprog.core.filters.gaussian import Spread, condition
 from jaxprog.core.model import Model, Reading, Step, Vector
@@ -40,6 +41,9 @@ class PathFilter(Filter):
     def unrolls(self, model: Model) -> bool:
         return _checked(model).is_linear
 
+    def takes_censoring(self, model: Model) -> bool:
+        return True
+
     def floats(self, dim: int) -> int:
         return super().floats(dim) + _BINS * (dim + 3)
 
@@ -56,14 +60,20 @@ class PathFilter(Filter):
     ) -> tuple[Gaussian, Float[Array, ""]]:
         path, seen = _checked(model), ~jnp.isnan(value[0])
         response = path.to_response(jnp.where(seen, value, 1))
-        if isinstance(belief, BinnedPosterior):
+        side, prior = side_of(step), Spread.of(belief.moments())
+        expected, slope = jax.value_and_grad(path.path_at)(prior.mean, step.time)
+        reading = Spread(expected[None], matmul(prior.rows, slope)[:, None]).plus_noise(jnp.array([path.noise_sd]))
+        if not isinstance(belief, BinnedPosterior):
+            after, density = condition(prior.joined(reading), response, side=side)
+        elif side is None:
             after, density = _refitted(path, belief, step.time, response[0])
-        else:
-            prior = Spread.of(belief.moments())
-            expected, slope = jax.value_and_grad(path.path_at)(prior.mean, step.time)
-            reading = Spread(expected[None], matmul(prior.rows, slope)[:, None])
-            after, density = condition(prior.joined(reading.plus_noise(jnp.array([path.noise_sd]))), response)
-        density += path.log_jacobian(response[0])
+        else:  # The bins hold values, so a limit gives way to the mean of what lies beyond it.
+            sd = jnp.sqrt(jnp.sum(reading.rows**2))
+            log_chance, shift, _ = truncated((response[0] - expected) / sd, side)
+            imputed = jnp.where(side == 0, response[0], expected + shift * sd)
+            after, density = _refitted(path, belief, step.time, imputed)
+            density = jnp.where(side == 0, density, log_chance)
+        density += path.log_jacobian(response[0]) * (1 if side is None else side == 0)
         return jax.tree.map(partial(jnp.where, seen), after, belief), jnp.where(seen, density, 0)
 
     def smooth(self, model: Model, beliefs: Belief, steps: Step, key: PRNGKeyArray, split: bool) -> Gaussian:

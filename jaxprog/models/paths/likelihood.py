@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxprog.core.fitting.likelihood import MaximumLikelihood
+from jaxprog.core.fitting.likelihood import MaximumLikelihood, filter_log_likelihoods
 from jaxprog.core.model import Model
 from jaxprog.core.numerics.vectorising import take_units
 from jaxprog.core.purity import refuse_host_randomness
 from jaxprog.core.readings import Rows
 from jaxprog.models.paths.effects import RandomEffects, as_path
+from jaxprog.models.paths.filter import PathFilter
 from jaxprog.models.paths.posterior import Responses, log_evidence, mode
 
 
@@ -30,6 +31,8 @@ class MixedEffects(MaximumLikelihood):
 
     def log_likelihoods(self, model: Model, readings: Rows, key: PRNGKeyArray) -> Float[Array, " units"]:
         path = as_path(model, "The mixed-effects method", 'Use method=jp.MaximumLikelihood(filter="unscented").')
+        if readings.censored is not None:
+            return filter_log_likelihoods(path, PathFilter(), readings, key)
         steps = jax.vmap(path.steps)(readings)
         path.check_reading(readings.value[0, 0], take_units(steps, (0, 0)))
         refuse_host_randomness(path, take_units(steps, (0, 0)))

@@ -1,5 +1,6 @@
 """Track a Gamma process without random numbers."""
 
+from functools import partial
 from typing import ClassVar, Protocol, runtime_checkable
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxprog.core.beliefs import Belief, Gaussian
+from jaxprog.core.censoring import side_of
 from jaxprog.core.filters.gaussian import KalmanFilter, Spread
 from jaxprog.core.model import Model, Reading, Step
 from jaxprog.core.names import describe
@@ -59,7 +61,14 @@ class QuadratureFilter(KalmanFilter):
         mean, spread = self.predict(model, Spread.of(before), step)
         blind = jnp.where(moves, mean, before.mean), jnp.where(moves, gram(spread), before.covariance)
         mean = jnp.where(seen, before.mean + sign * shift, blind[0])
-        return Gaussian(mean, jnp.where(seen, gram(rows * sign), blind[1])), jnp.where(seen, density, 0)
+        exact = Gaussian(mean, jnp.where(seen, gram(rows * sign), blind[1])), jnp.where(seen, density, 0)
+        if (side := side_of(step)) is None:
+            return exact
+        # A limit says too little for the increment's skew to matter much.
+        return jax.tree.map(partial(jnp.where, side == 0), exact, super().step(model, belief, step, value, key))
+
+    def takes_censoring(self, model: Model) -> bool:
+        return True
 
 
 def _update(

@@ -50,6 +50,7 @@ class Quadrature(MaximumLikelihood):
     tolerance: float = 1e-5
 
     name: ClassVar[str] = "quadrature"
+    takes_censoring: ClassVar[bool] = False
 
     def log_likelihoods(self, model: Model, readings: Rows, key: PRNGKeyArray) -> PerUnit:
         return unit_log_likelihoods(as_wear(model), readings)

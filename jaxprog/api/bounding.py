@@ -1,0 +1,247 @@
+"""The verbs `life_bounds`, `thermal_index` and `compare_models`."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from jaxprog import core
+from jaxprog.api.arguments import as_fleet
+from jaxprog.api.fitting import fit as fit_model
+from jaxprog.api.lifetime import level_for_new_units
+from jaxprog.core.model import Model
+from jaxprog.core.names import describe
+from jaxprog.core.numerics.draws import as_key
+from jaxprog.core.scenarios import load_rules
+from jaxprog.core.schedules import Load, Schedule, future_of
+from jaxprog.core.stress import Stress, as_laws
+from jaxprog.core.verbs.predicting import first_loads
+from jaxprog.data.fleet import Fleet
+from jaxprog.errors import InputError, warn
+from jaxprog.methods.auto.destructive import is_destructive, ranked_paths
+from jaxprog.methods.auto.selection import Auto
+from jaxprog.methods.choice import to_fit
+from jaxprog.methods.paths import evenly
+from jaxprog.methods.state_space.laws import usual_law, varying_loads
+from jaxprog.models.paths.model import PathModel
+from jaxprog.results.fit import Fit
+from jaxprog.runtime.compilation import call_compiled, compiled_hastily
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Numbers = float | Sequence[float] | np.ndarray
+
+_MOST_DRAWS = 256
+# Path models of a destructive test are compared if they are the best two, or within this of the lowest BIC.
+_PLAUSIBLE, _MOST_PATHS = 6.0, 4
+
+
+def life_bounds(
+    fit: Fit,
+    threshold: float | str,
+    *,
+    load: Load | None = None,
+    levels: Numbers = (0.1, 0.5),
+    ages: Numbers = (),
+    confidence: float = 0.95,
+    one_sided: bool = False,
+    key: PRNGKeyArray | int | None = None,
+) -> "pd.DataFrame":
+    """Confidence bounds on the life of new units: a row for each quantile, such as B10, and each age's reliability.
+
+    The columns are any steady loads, quantity, level or age, estimate, lower and upper. The bounds allow for the
+    error of the parameters, and take the model as right: `compare_models` shows what that hides.
+
+    Args:
+        threshold: a level of health, or a share of a typical new unit's, such as "70%".
+        load: the use conditions, as in `lifetime`.
+        one_sided: each bound holds alone with the `confidence`, as in "B10 is over 10 years, with 95% confidence".
+    """
+    import pandas as pd
+
+    solution = _solution(fit, confidence)
+    shares, times = _vector("levels", levels, 1), _vector("ages", ages, np.inf)
+    use, steady = _use(fit.model, load)
+    given = level_for_new_units(fit.model, threshold), use, shares, times, float(confidence), bool(one_sided)
+    found = _computed(_life_bounds, solution, *given, as_key(key))
+    if np.isnan(found.life).any() or np.isnan(found.reliability).any():
+        warn("Some bounds are NaN, since the model gives no life under some plausible values of its parameters.")
+    names = [*(f"B{100 * share:g}" for share in shares), *["reliability"] * len(times)]
+    asked = {"level": np.append(shares, times * np.nan), "age": np.append(shares * np.nan, times)}
+    columns, rows = np.concatenate(found, axis=-1), len(found.life.estimate)
+    table = {name: np.broadcast_to(values, rows).repeat(len(names)) for name, values in steady.items()}
+    table |= {"quantity": np.tile(names, rows)}
+    table |= {name: np.tile(values, rows) for name, values in asked.items() if not np.isnan(values).all()}
+    return pd.DataFrame(
+        table | {name: column.ravel() for name, column in zip(core.Interval._fields, columns, strict=True)}
+    )
+
+
+def thermal_index(
+    fit: Fit,
+    threshold: float | str = "50%",
+    *,
+    life: float = 100_000.0,
+    level: float = 0.5,
+    load: Mapping[str, float] | None = None,
+    confidence: float = 0.95,
+    one_sided: bool = False,
+    key: PRNGKeyArray | int | None = None,
+) -> core.Interval:
+    """The temperature at which the median life, or another quantile, is `life`; with confidence bounds.
+
+    Args:
+        life: in the fleet's unit of time. The default is the usual one for a fleet in hours.
+        load: any other loads; by default at their references.
+    """
+    solution, numbers = _solution(fit, confidence), (_vector("life", life, np.inf)[0], _vector("level", level, 1)[0])
+    given = level_for_new_units(fit.model, threshold), *numbers, load and dict(load), float(confidence), bool(one_sided)
+    return core.Interval(*map(float, _computed(_thermal_index, solution, *given, as_key(key))))  # type: ignore[arg-type]
+
+
+def compare_models(
+    fleet: Fleet,
+    threshold: float | str,
+    *,
+    models: Sequence[str | Model | Fit] | None = None,
+    stress: Stress | Sequence[Stress] | None = None,
+    key: PRNGKeyArray | int | None = None,
+    **options: Any,
+) -> "pd.DataFrame":
+    """`life_bounds` under several models of one fleet, with each model's BIC above the lowest.
+
+    Args:
+        models: names, models or fits. By default the Wiener process, the Gamma process and a power path; or, for a
+            destructive test, the paths that fit about as well as the best.
+        stress: the laws for each model that has none; by default the usual ones for the loads that vary.
+        options: those of `life_bounds`.
+    """
+    import pandas as pd
+
+    fleet, tables, criteria = as_fleet(fleet), [], []
+    laws = None if stress is None else as_laws(stress)
+    for candidate in usual_models(fleet, laws, options.get("load")) if models is None else models:
+        model = to_fit(candidate)
+        if isinstance(model, Model) and not model.load_names and not isinstance(candidate, Fit):
+            model = model.replace(stress=_laws_for(fleet, options.get("load")) if laws is None else laws)
+        try:
+            fit = candidate if isinstance(candidate, Fit) else fit_model(model, fleet, key=key)
+            tables.append(life_bounds(fit, threshold, key=key, **options).assign(model=describe(fit.model)))
+        except InputError as error:
+            if models is not None and len(models) == 1:
+                raise
+            warn(f"{describe(model)} is left out of the comparison: {error}")
+            continue
+        size = sum(np.size(fit.parameters[name]) for name in fit.estimated)
+        criteria.append((size * np.log(fit.reading_count) - 2 * fit.log_likelihood, fit.reading_count))
+    if not tables:
+        raise InputError("No model gave bounds, so there is nothing to compare. The warnings say why.")
+    scores, counts = np.transpose(criteria)
+    if np.ptp(counts):
+        warn("The models could not all use the same readings, so some have no BIC to compare.")
+    scores = np.where(counts == counts.max(), scores, np.nan)
+    table = pd.concat([each.assign(bic=gap) for each, gap in zip(tables, scores - np.nanmin(scores), strict=True)])
+    return table[["model", "bic", *table.columns[:-2]]].reset_index(drop=True)
+
+
+def fit_life_test(model: Any, fleet: Fleet, load: Load | None, **options: Any) -> Fit:
+    """A fit that has bounds. "auto" is the usual model, and a model without stress laws gets the usual ones."""
+    model = to_fit(model)
+    if isinstance(model, Auto):
+        if is_destructive(fleet) and not isinstance(load, Mapping):
+            return fit_model(model, fleet, **options)
+        model = usual_models(fleet, None, load)[0]
+    if isinstance(model, Model) and not model.load_names:
+        model = model.replace(stress=_laws_for(fleet, load))
+    return fit_model(model, fleet, **options)
+
+
+def usual_models(fleet: Fleet, stress: tuple[Stress, ...] | None, load: Load | None) -> list[Model]:
+    """Plausible models of a life test, the first of which is the default."""
+    laws = _laws_for(fleet, load) if stress is None else stress
+    if is_destructive(fleet):
+        ranked = enumerate(ranked_paths(fleet, laws)[:_MOST_PATHS])
+        return [model for rank, (gap, model) in ranked if rank < 2 or gap < _PLAUSIBLE]
+    return [to_fit(model).replace(stress=laws) for model in ("wiener", "gamma", PathModel("power"))]  # type: ignore[union-attr]
+
+
+def _laws_for(fleet: Fleet, load: Load | None) -> tuple[Stress, ...]:
+    """The usual laws for the loads whose use conditions are named, or else for all that vary."""
+    named = load.loads if isinstance(load, Schedule) else load
+    names = list(named) if isinstance(named, Mapping) else varying_loads(fleet)
+    if absent := set(names) - set(fleet.labels.numeric):
+        raise InputError(f"The fleet has no load {min(absent)}. It has {', '.join(fleet.labels.numeric) or 'none'}.")
+    return tuple(usual_law(fleet, name) for name in names)
+
+
+def _solution(fit: Fit, confidence: float) -> core.Solution:
+    if not (isinstance(confidence, Real) and 0.5 < confidence < 1):
+        raise InputError(f"confidence is a chance between 0.5 and 1, such as 0.95, not {confidence!r}.")
+    if not isinstance(fit, Fit) or not isinstance(fit.model, Model):
+        raise InputError('Confidence bounds need the fit of a model with parameters, such as jp.fit("wiener", fleet).')
+    if fit.posterior is None:
+        raise InputError(f"This fit has no posterior, which confidence bounds need. {' '.join(fit.notes)}".strip())
+    if not fit.converged:
+        warn("The fit did not converge, so its bounds may be wrong.")
+    draws = {name: each[evenly(len(each), _MOST_DRAWS)] for name, each in fit.posterior.samples.items()}
+    return core.Solution(fit.model, *[np.zeros(())] * 4, draws)  # type: ignore[arg-type, call-arg]
+
+
+def _vector(name: str, numbers: Numbers, most: float) -> np.ndarray:
+    try:
+        vector = np.atleast_1d(np.asarray(numbers, np.float64))
+    except (TypeError, ValueError):
+        vector = np.array([np.nan])
+    if vector.ndim > 1 or not ((vector > 0) & (vector < most)).all():
+        raise InputError(f"{name} must be above 0 and below {most:g}, unlike {numbers!r}.")
+    return vector
+
+
+def _use(model: Model, load: Load | None) -> tuple[Any, dict[str, np.ndarray]]:
+    """The load as the core takes it, and its values by name if it is steady."""
+    if callable(load):
+        raise InputError("Confidence bounds take steady loads or a jp.Schedule, and not a function that draws them.")
+    future, first = first_loads(model.load_names, future_of(load, None, 1, as_key(None)))
+    loads = getattr(future, "loads", {})
+    for rule in load_rules(model, loads):
+        if rule.name in loads and (wrong := ~rule.accepts(loads[rule.name])).any():
+            raise InputError(f"In use, {rule.fault(loads[rule.name][wrong][0])}.")
+    steady = {name: column[:, 0] for name, column in first.items()}
+    return (load, {}) if isinstance(load, Schedule) else (steady or None, steady)
+
+
+def _computed(function: Any, *arguments: Any) -> Any:
+    with jax.enable_x64(True), compiled_hastily():
+        return jax.device_get(call_compiled(function, *arguments))
+
+
+def _life_bounds(
+    solution: core.Solution,
+    threshold: ArrayLike,
+    load: Any,
+    levels: ArrayLike,
+    ages: ArrayLike,
+    confidence: ArrayLike,
+    one_sided: bool,
+    key: PRNGKeyArray,
+) -> core.Bounds:
+    asked: dict[str, Any] = {"levels": levels, "ages": ages, "confidence": confidence, "one_sided": one_sided}
+    return core.life_bounds(solution, threshold, load=load, key=key, **asked)
+
+
+def _thermal_index(
+    solution: core.Solution,
+    threshold: ArrayLike,
+    life: ArrayLike,
+    level: ArrayLike,
+    load: Any,
+    confidence: ArrayLike,
+    one_sided: bool,
+    key: PRNGKeyArray,
+) -> core.Interval:
+    asked: dict[str, Any] = {"life": life, "level": level, "confidence": confidence, "one_sided": one_sided}
+    return core.thermal_index(solution, threshold, load=load, key=key, **asked)

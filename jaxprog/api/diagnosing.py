@@ -1,0 +1,114 @@
+"""The verb `diagnose`."""
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxprog.api.arguments import as_fleet
+from jaxprog.core.filters.base import filter_for
+from jaxprog.core.filters.sigma_points import UnscentedFilter
+from jaxprog.core.model import Model
+from jaxprog.core.numerics.draws import Key, as_key
+from jaxprog.core.parameters import to_internal
+from jaxprog.core.qualification.conditions import CONDITION, departures
+from jaxprog.core.qualification.residuals import quantile_residuals
+from jaxprog.data.fleet import Fleet
+from jaxprog.data.padding import gaps, padded
+from jaxprog.data.ragged import seeds_of
+from jaxprog.errors import InputError
+from jaxprog.methods.screening.training import screened_training
+from jaxprog.methods.state_space.preparation import lacks_loads, prepared, readable, with_own_loads
+from jaxprog.results.diagnostics import Diagnostics
+from jaxprog.results.fit import Fit
+from jaxprog.runtime.batching import map_units
+from jaxprog.runtime.compilation import call_compiled, compiled_hastily
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_CONDITIONS = 16
+
+
+def diagnose(fit: Fit, fleet: Fleet, *, key: PRNGKeyArray | int | None = None) -> Diagnostics:
+    """Residuals of the readings that the fit used, and a test of whether its stress laws hold at every condition.
+
+    Args:
+        fleet: the one that was fitted.
+    """
+    if not isinstance(fit, Fit) or not isinstance(model := fit.model, Model):
+        raise InputError(
+            'Diagnostics need the fit of a model with parameters, such as jp.fit("wiener", fleet). Judge any other'
+            " with jp.backtest."
+        )
+    fleet = _as_fitted(fit, as_fleet(fleet))
+    result = Diagnostics(model, fleet.labels, _residuals(model, fleet, as_key(key)))
+    return _with_speeds(result, fit, with_own_loads(model, fleet), as_key(key)) if model.stress else result
+
+
+def _as_fitted(fit: Fit, fleet: Fleet) -> Fleet:
+    """Without what the fit left out: incredible readings, units that lack a load, and a start that is always alike."""
+    fleet = readable(fit.model, fleet if fit.screens is None else screened_training(fit.screens, fleet).fleet, np.nan)
+    at_birth = fleet.usable[:, 0] & (fleet.time == 0)
+    if len(np.unique(fleet.values[at_birth, 0])) == 1 and fleet.usable.sum() > fit.reading_count:
+        fleet = fleet.replace(values=np.where(at_birth[:, None], np.nan, fleet.values))
+    is_read = np.bincount(fleet.owner, fleet.observed, len(fleet)) > 0
+    return fleet.take(np.flatnonzero(is_read & ~lacks_loads(fit.model, with_own_loads(fit.model, fleet))))
+
+
+def _residuals(model: Model, fleet: Fleet, key: Key) -> "pd.DataFrame":
+    # A heavy-tailed model is judged by its scale, so that the readings which it discounts stand out.
+    model, filter = model.replace(noise_shape=None), filter_for(model.replace(noise_shape=None), None)
+    filter = filter if filter.takes_censoring(model) and not filter.heavy else UnscentedFilter()
+    rows, scale = prepared(model, fleet), model.scale()
+    with jax.enable_x64(True):
+        items = padded(rows, scale), seeds_of(rows)
+        scores = map_units(quantile_residuals, (to_internal(model, scale), filter, key), items, floats_per_unit=9999)
+    scores = scores[np.arange(scores.shape[1]) < rows.lengths[:, None]][rows.usable[:, 0]]
+    # Readings at one age may have become one, so each row is found again by its unit and its age.
+    stamps = fleet.owner + 1j * fleet.time
+    source = np.searchsorted(stamps, (rows.owner + 1j * rows.time)[rows.usable[:, 0]]).clip(max=len(stamps) - 1)
+    table = fleet.replace(censored=None).to_frame().iloc[source][["unit", "time", *fleet.labels.loads]]
+    return table.assign(censored=rows.sides[rows.usable[:, 0]], residual=scores).reset_index(drop=True)
+
+
+def _with_speeds(result: Diagnostics, fit: Fit, fleet: Fleet, key: Key) -> Diagnostics:
+    import pandas as pd
+
+    model = result.model
+    names = tuple(dict.fromkeys(law.load for law in model.stress))
+    loads = fleet.loads[:, : len(names)]
+    ageing = (gaps(fleet) > 0) & (model.speed(fleet.loads) > 0)
+    conditions, position = np.unique(loads[ageing], axis=0, return_inverse=True)
+    if not 2 <= len(conditions) <= _MOST_CONDITIONS:
+        told = f"The stress laws were not tested: that takes 2 to {_MOST_CONDITIONS} conditions, not {len(conditions)}."
+        return dataclasses.replace(result, notes=(told,))
+    # The fastest condition is the best known, so it comes first and the others are measured against it.
+    speeds = model.speed(conditions)
+    order, numbers = np.argsort(-speeds), np.zeros(len(ageing))
+    numbers[ageing] = np.argsort(order)[position.ravel()]
+    labels = dataclasses.replace(fleet.labels, loads=(*fleet.labels.loads, CONDITION))
+    numbered = fleet.replace(loads=np.column_stack([fleet.loads, numbers]), labels=labels)
+    with jax.enable_x64(True), compiled_hastily():
+        given = model, fit.estimated, numbered.to_readings(), len(conditions), key
+        found = jax.device_get(call_compiled(departures, *given))
+    if not abs(found.log_likelihood - fit.log_likelihood) < 0.5:
+        return dataclasses.replace(
+            result, notes=("The stress laws were not tested, since the fit was to other readings.",)
+        )
+
+    by_law, margin = speeds[order] / speeds.max(), 1.96 * found.errors
+    with np.errstate(over="ignore"):
+        own = {
+            name: by_law * np.exp(found.offsets + side * margin)
+            for name, side in {"own": 0, "lower": -1, "upper": 1}.items()
+        }
+    table = pd.DataFrame(dict(zip(names, conditions[order].T, strict=True)) | {"by_law": by_law} | own)
+    notes = {
+        "There are too few conditions to test the stress laws: they fit any speeds at so few.": np.isnan(found.p_value),
+        "The fit with a speed for each condition did not converge, so the test may miss a misfit.": not found.converged,
+    }
+    test = {"statistic": float(found.statistic), "p_value": float(found.p_value)}
+    return dataclasses.replace(result, speeds=table, notes=tuple(filter(notes.get, notes)), **test)  # type: ignore[arg-type]

@@ -1,0 +1,47 @@
+"""`jaxprog lifetime`."""
+
+from typing import Annotated, Any
+
+from typer import Option
+
+import jaxprog as jp
+from jaxprog.api.bounding import fit_life_test
+from jaxprog.cli.models import ModelChoice, UseOption, future_load, life_test_model
+from jaxprog.cli.options import ConfidenceOption, File, FormatOption, NewUnitThreshold, Reader, grouped
+from jaxprog.cli.output import Format, show, tell
+from jaxprog.errors import InputError
+
+
+@grouped
+def lifetime(
+    file: File,
+    choice: ModelChoice,
+    reader: Reader,
+    threshold: NewUnitThreshold,
+    load: UseOption = None,
+    level: Annotated[
+        list[float] | None, Option(metavar="SHARE", help="A quantile of life, 0.1 for B10; repeat it for more.")
+    ] = None,
+    age: Annotated[
+        list[float] | None, Option(metavar="AGE", help="Give the reliability here; repeat for more.")
+    ] = None,
+    confidence: ConfidenceOption = 0.95,
+    one_sided: Annotated[bool, Option("--one-sided", help="Each bound holds alone with the confidence.")] = False,
+    compare: Annotated[bool, Option("--compare", help="Give the bounds under several plausible models.")] = False,
+    format: FormatOption = Format.table,
+) -> None:
+    """Give the life of new units in use, with confidence bounds, from the life test in FILE."""
+    if compare and (settled := [flag for flag in choice.given if flag != "--stress"]):
+        raise InputError(f"--compare chooses its own models, so {settled[0]} would have no effect. Leave one out.")
+    fleet, use = reader.read(file), future_load(load)
+    asked: dict[str, Any] = {"load": use, "levels": level or (0.1, 0.5), "ages": age or ()}
+    asked |= {"confidence": confidence, "one_sided": one_sided}
+    if compare:
+        show(
+            jp.compare_models(fleet, threshold, stress=choice.build().stress if choice.stress else None, **asked),
+            format,
+        )
+        return
+    fit = fit_life_test(life_test_model(choice, fleet, use), fleet, use, screen=not choice.no_screen)
+    tell(fit.summary())
+    show(jp.life_bounds(fit, threshold, **asked), format)

@@ -1,0 +1,29 @@
+"""The law of Coffin (1954) and Manson (1953) for fatigue by cycles of strain or temperature."""
+
+from dataclasses import KW_ONLY
+from typing import ClassVar
+
+from jaxprog.core.numerics.tracing import library
+from jaxprog.core.parameters import real, setting
+from jaxprog.core.scale import Quantity, Scalar
+from jaxprog.core.stress import InversePower
+
+
+class CoffinManson(InversePower):
+    """speed = ((swing - elastic) / (reference - elastic))^exponent. The load is a cycle's swing, and age is in cycles.
+
+    Attributes:
+        elastic: the part of a swing that does no damage. Nothing ages under a smaller one.
+    """
+
+    _: KW_ONLY
+    exponent: Scalar = real(2.0)
+    elastic: Scalar = setting(0.0)
+
+    domain: ClassVar[str] = "a swing from 0 up"
+
+    def runs(self, load: Quantity) -> Quantity:
+        return load > self.elastic
+
+    def exposure(self, load: Quantity) -> Quantity:
+        return library(self, load).log((load - self.elastic) / (self.reference - self.elastic))

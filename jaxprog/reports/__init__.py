@@ -1,0 +1,122 @@
+"""One self-contained HTML page on a running fleet or on a life test."""
+
+import datetime
+import hashlib
+import importlib.metadata
+import os
+import platform
+import warnings
+from pathlib import Path
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxprog.api.arguments import as_fleet
+from jaxprog.core.model import Model
+from jaxprog.core.schedules import Load
+from jaxprog.data.fleet import Fleet
+from jaxprog.data.thresholds import Threshold
+from jaxprog.errors import InputError, JaxprogWarning, check_choice
+from jaxprog.io.reading import read
+from jaxprog.methods.auto.destructive import is_destructive
+from jaxprog.results.fit import Fit
+from jaxprog.results.predictor import Predictor
+from jaxprog.runtime.atomic import atomic_write
+
+Kind = Literal["fleet", "life-test"]
+
+
+def report(
+    fleet: Fleet | str | os.PathLike,
+    out: str | os.PathLike,
+    threshold: Threshold | None = None,
+    *,
+    model: str | Model | Predictor | Fit = "auto",
+    kind: Kind | None = None,
+    load: Load | None = None,
+    within: float | None = None,
+    level: float = 0.1,
+    age: float | None = None,
+    confidence: float = 0.95,
+    check: bool = True,
+    title: str | None = None,
+    inputs: dict[str, object] | None = None,
+    key: PRNGKeyArray | int | None = None,
+) -> Path:
+    """Write one HTML page that needs no other file and prints well. Returns its path.
+
+    Args:
+        fleet: or the path of a table.
+        model: one to fit, or a fit. For a life test, "auto" is the first of those that `compare_models` tries.
+        kind: "fleet", on which units fail first; or "life-test", on the life of new units. By default the second for
+            a destructive test, or if `load` is given.
+        load: the future load of a fleet, or the use conditions of a life test.
+        within: for a fleet, the period that risks and spares are for; by default a quarter of the typical age.
+        level, age: for a life test, the quantile to state, and an age at which to give the reliability.
+        confidence: of the bounds, or that the spares suffice.
+        check: back-test the model of a fleet, or compare that of a life test with others. It takes several fits.
+        inputs: more to list among what is needed to repeat the report.
+    """
+    from jaxprog.reports import life_test, page, running  # Matplotlib and Jinja are slow to import.
+
+    check_choice("kind", kind, (None, "fleet", "life-test"))
+    if not (target := Path(out).expanduser()).parent.is_dir():
+        raise InputError(f"Cannot write {out}: there is no folder {target.parent}.")
+    sources = dict(inputs or {})
+    if isinstance(fleet, str | os.PathLike):
+        check_not_input(target, Path(fleet).expanduser())
+        sources["file"], fleet = fingerprint(Path(fleet).expanduser()), read(fleet)
+    fleet = as_fleet(fleet, events=True)
+    kind = kind or ("life-test" if load is not None or is_destructive(fleet) else "fleet")
+    options: dict[str, Any] = {"model": model, "load": load, "confidence": confidence, "check": check, "key": key}
+    options |= {"within": within} if kind == "fleet" else {"level": level, "age": age}
+    if (unused := age if kind == "fleet" else within) is not None:
+        raise InputError(
+            f"A report of the kind {kind} has no use for {'age' if kind == 'fleet' else 'within'} {unused}."
+        )
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", JaxprogWarning)
+        content = (running if kind == "fleet" else life_test).content(fleet, threshold, **options)
+    told = {str(each.message): each for each in caught}
+    for each in told.values():
+        warnings.warn(each.message, stacklevel=2)
+    cautions = [text for text, each in told.items() if each.category is JaxprogWarning]
+    settings = (
+        {"threshold": threshold, "kind": kind} | options | {"model": model.model if isinstance(model, Fit) else model}
+    )
+    given = {name: value for name, value in (sources | settings).items() if value is not None}
+    with atomic_write(target) as file:
+        file.write(page.rendered(title, content, cautions, given | _circumstances(fleet)).encode())
+    return target
+
+
+def check_not_input(out: Path, *inputs: Path | None) -> None:
+    if any(each is not None and each.exists() and out.exists() and out.samefile(each) for each in inputs):
+        raise InputError(f"The report would overwrite its input {out}. Give another name.")
+
+
+def fingerprint(path: Path) -> str:
+    """A file's name, with its checksum unless it is a folder or a pattern."""
+    if not path.is_file():
+        return path.name
+    with path.open("rb") as file:
+        return f"{path.name}, SHA-256 {hashlib.file_digest(file, 'sha256').hexdigest()}"
+
+
+def _circumstances(fleet: Fleet) -> dict[str, str]:
+    digest = hashlib.sha256()
+    for column in (fleet.offsets, fleet.time, fleet.values, fleet.loads, fleet.sides):
+        digest.update(np.ascontiguousarray(column, "<f8").data)
+    precision = "float64" if jax.config.values["jax_enable_x64"] else "float32"
+    software = (
+        f"jaxprog {importlib.metadata.version('jaxprog')}, JAX {jax.__version__}, Python {platform.python_version()}"
+    )
+    return {
+        "readings": repr(fleet),
+        "SHA-256 of the readings": digest.hexdigest(),
+        "software": f"{software}; {precision} on {jax.default_backend()}",
+        "written": datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%d %H:%M UTC"),
+    }

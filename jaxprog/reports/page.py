@@ -1,0 +1,90 @@
+"""The parts of a report, and the page that they make. Only the template writes markup, so names stay text."""
+
+import base64
+import io
+from collections.abc import Callable, Mapping, Sequence
+from importlib import resources
+from typing import Any, NamedTuple
+
+import jinja2
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxprog.errors import printable
+from jaxprog.results.export import rounded
+from jaxprog.results.fit import Fit
+from jaxprog.results.summaries import SummaryTable, shown
+
+_LONGEST_ENTRY = 2000
+
+
+class PageTable(NamedTuple):
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    numeric: Sequence[bool]
+
+
+class Picture(NamedTuple):
+    caption: str
+    svg: str  # In base 64.
+
+
+# Text is a paragraph, a list is pictures side by side, and a dict is the data of the fan.
+Part = str | PageTable | list[Picture] | dict
+
+
+class Content(NamedTuple):
+    """`statements` open the page."""
+
+    title: str
+    statements: list[str]
+    sections: dict[str, list[Part]]
+
+
+def table(frame: pd.DataFrame) -> PageTable:
+    def cell(value: object, column: str) -> str:
+        if not isinstance(value, float | np.floating):
+            return str(value)
+        if np.isnan(value) or np.isinf(value):
+            return "" if np.isnan(value) else "∞"
+        return f"{value:.3f}" if column.startswith("chance") else rounded(float(value))
+
+    header = [str(name) for name in frame.columns]
+    rows = [list(map(cell, row, header)) for row in frame.itertuples(index=False)]
+    return PageTable(header, rows, [dtype.kind in "iuf" for dtype in frame.dtypes])
+
+
+def picture(caption: str, draw: Callable[[Axes], object]) -> Picture:
+    figure, file = Figure(figsize=(5.4, 3.6), layout="constrained"), io.BytesIO()
+    draw(figure.subplots())
+    figure.savefig(file, format="svg", metadata={"Date": None, "Creator": None})
+    return Picture(caption, base64.b64encode(file.getvalue()).decode())
+
+
+def summary(fit: Fit) -> list[Part]:
+    def part(block: str | SummaryTable) -> Part:
+        if isinstance(block, str):
+            return block
+        return PageTable(block.header, [list(map(shown, row)) for row in block.rows], [False] * len(block.header))
+
+    return [part(block) for block in fit.blocks()]
+
+
+def rendered(title: str | None, content: Content, cautions: Sequence[str], inputs: Mapping[str, object]) -> str:
+    def text(value: Any) -> Any:
+        is_plain = isinstance(value, str) and not hasattr(value, "__html__")
+        return "\n".join(map(printable, value.split("\n"))) if is_plain else value
+
+    folder = resources.files("jaxprog.reports")
+    loader = jinja2.FunctionLoader(lambda name: (folder / name).read_text(encoding="utf-8"))
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, finalize=text, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    listed = {name: str(value) for name, value in inputs.items()}
+    listed = {name: entry[:_LONGEST_ENTRY] + " …" * (len(entry) > _LONGEST_ENTRY) for name, entry in listed.items()}
+    return environment.get_template("page.html").render(
+        title=title or content.title, content=content, cautions=cautions, inputs=listed
+    )

@@ -1,0 +1,156 @@
+"""The report on a running fleet: who fails first, spares, each unit's fan, flagged units and a back-test."""
+
+import warnings
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxprog import plots
+from jaxprog.api.fitting import fit as fit_model
+from jaxprog.api.predicting import forecast, predict
+from jaxprog.core.status import Status
+from jaxprog.data.fleet import Fleet
+from jaxprog.data.thresholds import Threshold
+from jaxprog.errors import InputError, JaxprogWarning, printable
+from jaxprog.evaluation.backtesting import backtest
+from jaxprog.methods.paths import evenly
+from jaxprog.plots.fan import headline
+from jaxprog.reports.page import Content, Part, picture, summary, table
+from jaxprog.results.export import rounded
+from jaxprog.results.fit import Fit
+from jaxprog.results.remaining import RemainingLife
+from jaxprog.results.summaries import counted
+
+_RANKED, _FLAGGED, _BACK_TESTED, _CUTS = 25, 100, 300, 8
+_READINGS, _BAND_TIMES = 40, 9
+_LIVES = {"rul_p05": "life left, 5%", "rul_p50": "median", "rul_p95": "95%"}
+
+
+def content(
+    fleet: Fleet,
+    threshold: Threshold | None,
+    *,
+    model: Any,
+    load: Any,
+    within: float | None,
+    confidence: float,
+    check: bool,
+    key: Any,
+) -> Content:
+    fit = model if isinstance(model, Fit) else fit_model(model, fleet, threshold=threshold, key=key)
+    with warnings.catch_warnings():  # The table of flagged units says it all.
+        warnings.filterwarnings("ignore", "Units? |The column `note`", JaxprogWarning)
+        life = predict(fit, fleet, threshold, load=load, key=key)
+        within = float(f"{np.median(life.time) / 4 or life.time.max() or 1:.2g}") if within is None else within
+        ranked = life.ranking(within)
+        ranked = ranked.iloc[np.argsort(ranked.status.isin(["failed", "diverged"]).to_numpy(), kind="stable")]
+        fans = _fans(fit, fleet, life, ranked, load, key)
+    time, working = fleet.labels.time, ranked[~ranked.status.isin(["failed", "diverged"])]
+    flagged, failed = (
+        ranked[(ranked.note != "") | ~ranked.status.isin(["ok", "failed"])],
+        (life.status == "failed").sum(),
+    )
+    chances, period = life.failure_count(within), f"within {within:g} ({time}) of their last readings"
+    spares = {level: life.spares(within, level) for level in sorted({0.5, 0.9, confidence, 0.99})}
+
+    statements = [
+        f"Of {counted(len(working), 'working unit')}, {np.arange(len(chances)) @ chances:.1f} are expected to fail"
+        f" {period}.",
+        f"Spares that cover this with {100 * confidence:g}% confidence: {spares[confidence]}. Failed already, and not"
+        f" counted: {failed}. Flagged: {len(flagged)}.",
+    ]
+    names = {"unit": fleet.labels.unit, "p_within": "chance in the period", "time": f"last read, {time}"} | _LIVES
+    sections: dict[str, list[Part]] = {
+        "Who fails first": [
+            f"The {min(len(working), _RANKED)} working units most likely to fail {period}.",
+            table(working.head(_RANKED).drop(columns="note").rename(columns=names)),
+        ],
+        "Spares": [
+            "The counts allow for the error that all units share through the fit.",
+            table(pd.DataFrame({"chance that they suffice": list(spares), "spares": list(spares.values())})),
+        ],
+        "Each unit": [
+            f"Up to {_READINGS} of its readings in black, the 90% forecast in blue, any threshold dashed, and the 90%"
+            " interval of its time of failure in orange.",
+            fans,
+        ],
+        "Flagged units": _flagged(flagged.rename(columns=names)[[fleet.labels.unit, "status", "note"]]),
+        "Back-test": _backtest(model, fleet, life, threshold, key) if check else ["No back-test was asked for."],
+        "The fit": summary(fit),
+    }
+    return Content("Remaining life of a fleet", statements, sections)
+
+
+def _flagged(flagged: pd.DataFrame) -> list[Part]:
+    if flagged.empty:
+        return ["No unit was flagged."]
+    counts = ", ".join(f"{count} {status}" for status, count in flagged.status.value_counts().items())
+    rest = f" The {_FLAGGED} at most risk are listed; the plot above gives any unit's note." * (len(flagged) > _FLAGGED)
+    return [f"By status: {counts}.{rest}", table(flagged.head(_FLAGGED))]
+
+
+def _backtest(model: Any, fleet: Fleet, life: RemainingLife, threshold: Threshold | None, key: Any) -> list[Part]:
+    """A fit that was given may have seen these units, so its kind of model is fitted again without them."""
+    chosen = evenly(len(fleet), _BACK_TESTED)
+    sample, source = fleet.take(chosen), model.model if isinstance(model, Fit) else model
+    source = source if hasattr(source, "initial") or not isinstance(model, Fit) else getattr(source, "name", "auto")
+    levels = None if threshold is None else life.threshold[chosen]
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", JaxprogWarning)
+            every = max(int(np.median(sample.lengths)) // _CUTS, 1)
+            result = backtest(source, sample, levels, folds=min(3, len(sample)), every=every, key=key)
+    except InputError as error:
+        return [f"The model could not be back-tested. {error}"]
+    if result.censored.all():
+        return ["No unit that was held out has failed, so the predictions cannot be checked against real lives yet."]
+    scores = result.scores()
+    return [
+        f"Of {counted(len(sample), 'unit')}, each was held out of a fit and predicted from its own past. The 90%"
+        f" intervals held {scores['coverage']:.0%} of the true lives, or {scores['coverage_with_censored']:.0%}"
+        f" counting units that have not failed. The median was off by {rounded(scores['mae'])} on average, with a bias"
+        f" of {rounded(scores['bias'])}; above 0 is late.",
+        [
+            picture("Predicted and true remaining life.", lambda ax: plots.alpha_lambda(result, ax=ax)),
+            picture("How often each quantile was right.", lambda ax: plots.calibration(result, ax=ax)),
+        ],
+        *result.notes,
+    ]
+
+
+def _fans(fit: Fit, fleet: Fleet, life: RemainingLife, ranked: pd.DataFrame, load: Any, key: Any) -> dict:
+    """What the page's script draws, with the units in the order of `ranked`."""
+    order = pd.Index(life.units).get_indexer(ranked.unit)
+    lives, notes, bands = np.empty((len(life), 3)), life.notes, np.zeros((len(life), 0, 3))
+    lives[order] = ranked[list(_LIVES)]
+    reach = np.fmin(1.2 * lives[:, 2], 3 * lives[:, 1])
+    reach = np.where(life.codes < Status.FAILED, np.where(np.isfinite(reach), reach, life.time), 0)
+    if not np.isnan(life.threshold).all():
+        with suppress(InputError):  # Not every model forecasts health.
+            bands = forecast(fit, fleet, reach[:, None] * np.linspace(0, 1, _BAND_TIMES), load=load, paths=400, key=key)
+    read = fleet.keep(fleet.usable[:, 0])
+
+    def unit(row: int) -> dict:
+        rows = read.offsets[row] + np.unique(
+            np.linspace(0, read.lengths[row] - 1, min(read.lengths[row], _READINGS)).round()
+        ).astype(int)
+        band = bands[row].T if reach[row] > 0 else np.zeros((3, 0))
+        series = {"times": read.time[rows], "values": read.values[rows, 0], "life": lives[row]}
+        single = {"now": life.time[row], "reach": reach[row], "threshold": life.threshold[row]}
+        return {
+            "name": printable(life.units[row]),
+            "headline": printable(f"{headline(life, row, lives[row])}. {notes[row]}"),
+            "band": [_short(curve) for curve in band],
+            **{name: _short(numbers) for name, numbers in series.items()},
+            **dict(zip(single, _short(list(single.values())), strict=True)),
+        }
+
+    labels = {"timeLabel": printable(fleet.labels.time), "valueLabel": printable(fleet.labels.channels[0])}
+    return labels | {"units": [unit(row) for row in order]}
+
+
+def _short(numbers: Any) -> list[float | None]:
+    """Six digits, and null for what JSON cannot hold."""
+    return [float(f"{number:.6g}") if abs(number) < np.inf else None for number in np.asarray(numbers).tolist()]
