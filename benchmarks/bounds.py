@@ -1,7 +1,8 @@
-"""python -m benchmarks.bounds [--tests 1000] [CASE ...]
+"""python -m benchmarks.bounds [--tests 1000] [--plans] [CASE ...]
 
 How often 95% confidence bounds hold the truth in simulated accelerated tests: of B10 and of the median in use. `alone`
 is the one-sided lower bound on B10. The bounds on reliability are those on the quantiles, so they hold as often.
+With --plans: the standard errors that test plans foretell, beside those in as many simulated tests.
 """
 
 import argparse
@@ -60,12 +61,27 @@ def held(truth, times, ovens, threshold, tests, seed=0):
         return jax.device_get(jax.jit(lambda keys: jax.lax.map(one, keys))(keys))
 
 
+def plans(tests):
+    for name, model, threshold, units in [("destructive", BOND, 40, 90), ("Wiener", WIENER, 5, 40)]:
+        for middle in (0, 0.2):
+            plan = jp.plan(model, threshold, load=USE, allowed=(40, 80), units=units, duration=2000, middle=middle)
+            print(
+                f"{name}, {units} units, middle {middle}: equal allocation {plan.equal_allocation:.3f},"
+                f" foretold {plan.standard_error:.3f}, simulated {plan.confirm(tests):.3f}",
+                flush=True,
+            )
+
+
 def main():
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("cases", nargs="*")
     parser.add_argument("--tests", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--plans", action="store_true")
     options = parser.parse_args()
+    if options.plans:
+        plans(options.tests)
+        return
     for name in options.cases or CASES:
         shares = held(*CASES[name], options.tests, options.seed)
         print(f"{name:28}", *(f"{what} {each.mean():.3f}" for what, each in shares.items()), flush=True)

@@ -6,11 +6,11 @@ from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
 from jaxprog.core.numerics import draws, unrolling
-from jaxprog.core.numerics.matrices import gram, root
+from jaxprog.core.numerics.matrices import gram, inverse, root
 from jaxprog.core.numerics.optimise import maximise
 from jaxprog.core.numerics.resampling import systematic
 from jaxprog.core.numerics.roots import increasing_root
-from jaxprog.core.numerics.special import mills_ratio
+from jaxprog.core.numerics.special import expm1, mills_ratio, normal_cdf
 
 KEY = jax.random.key(7)
 
@@ -95,3 +95,16 @@ def test_unrolling_changes_neither_values_nor_gradients(x64, name):
 
     ours, plain = jax.jit(jax.vmap(both))(np.random.default_rng(3).normal(size=(4, 5, 3)))
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-11, atol=1e-14), ours, plain)
+
+
+@pytest.mark.parametrize(("precise", "tolerance"), [(True, 1e-12), (False, 2e-5)])
+def test_special_functions_keep_their_relative_precision(precise, tolerance):
+    small, scores = np.array([-30, -0.31, -0.29, 1e-12, 0.29, 0.31, 5]), np.linspace(-12, 8, 81)
+    with jax.enable_x64(precise):
+        np.testing.assert_allclose(expm1(small), np.expm1(small), rtol=tolerance)
+        np.testing.assert_allclose(normal_cdf(scores), stats.norm.cdf(scores), rtol=tolerance)
+
+
+def test_the_inverse_without_pivoting():
+    matrix = np.random.default_rng(0).normal(size=(5, 5)) + 6 * np.eye(5)
+    np.testing.assert_allclose(inverse(matrix), np.linalg.inv(matrix), atol=1e-6)

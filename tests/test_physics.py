@@ -76,7 +76,7 @@ def test_heat_speeds_up_calendar_fade_alone():
     ("truth", "threshold", "loads"),
     [
         (
-            jp.ParisLaw("centre", width=50, initial_length=9, initial_sd=0.1, rate=0.4, rate_sd=0.1, noise_sd=0.05),
+            jp.ParisLaw("centre", width=50, initial_length=9, initial_sd=0.1, rate=0.35, rate_sd=0.1, noise_sd=0.05),
             16,
             {},
         ),

@@ -80,7 +80,7 @@ def test_the_thermal_index_gives_the_life_that_was_asked_for(fit):
 
 @pytest.mark.slow
 def test_auto_recognises_a_destructive_test_and_ignores_a_load_without_effect():
-    table = specimens().to_frame().assign(rack=np.resize([1, 2, 2, 1, 3], len(HOURS)))
+    table = specimens().to_frame().assign(rack=np.random.default_rng(1).integers(1, 4, len(HOURS)))
     fleet = jp.Fleet.from_frame(table)
     fit = jp.fit("auto", fleet)
     assert (fit.model.path, fit.model.load_names) == (

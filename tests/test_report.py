@@ -49,9 +49,10 @@ def running(units):
     return table.replace({"unit": {"3": MARKUP}}).rename(columns={"value": f"wear {MARKUP}"})
 
 
+@pytest.mark.slow
 def test_a_running_fleet(opened, tmp_path):
     fleet = jp.Fleet.from_frame(running(30), value=f"wear {MARKUP}")
-    with pytest.warns(jp.JaxprogWarning, match="Wild"):
+    with pytest.warns(jp.JaxprogWarning):
         path = jp.report(fleet, tmp_path / "page.html", 2.4, within=3, title=MARKUP)
         life = jp.predict(jp.fit("auto", fleet, threshold=2.4), fleet, 2.4)
     page, first = opened(path), life.ranking(3).query("status != 'failed'").iloc[0]

@@ -62,7 +62,13 @@ def report(
     flags = {"threshold": threshold, "events": events, "fit": fit, "load": load, "no_check": no_check, "title": title}
     inputs: dict[str, object] = {"command": _command(file, flags | asked | vars(choice) | vars(reader))}
     inputs |= {name: fingerprint(path) for name, path in files.items() if path is not None}
-    options = asked | {"model": model, "load": use, "check": not no_check, "title": title, "inputs": inputs}
+    options: dict[str, Any] = asked | {
+        "model": model,
+        "load": use,
+        "check": not no_check,
+        "title": title,
+        "inputs": inputs,
+    }
     tell(f"Report saved to {jp.report(fleet, out, threshold_of(threshold, fleet), **options)}")
 
 

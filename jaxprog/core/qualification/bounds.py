@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxprog.core.life import Life
 from jaxprog.core.model import Model
-from jaxprog.core.numerics.draws import Key, Seed, key_words
+from jaxprog.core.numerics.draws import Seed, key_words
 from jaxprog.core.numerics.tracing import as_array, call_jitted, fresh
 from jaxprog.core.parameters import assign, parameters
 from jaxprog.core.stress import BOLTZMANN, Arrhenius, kelvin
@@ -105,7 +105,9 @@ def _tail(confidence: ArrayLike, one_sided: bool) -> Number:
     return (1 - as_array(confidence)) / (1 if one_sided else 2)
 
 
-def _lives(model: Model, draws: ParameterDraws, threshold: Array, load: ArrayLoad, key: Key) -> tuple[Model, Life]:
+def _lives(
+    model: Model, draws: ParameterDraws, threshold: Array, load: ArrayLoad, key: PRNGKeyArray
+) -> tuple[Model, Life]:
     """The estimate and then each draw, along a first axis, and the lifetime under each. They share random numbers."""
     declared, direction = parameters(model), lifetime(model, threshold, load=load).direction
     values = {name: jnp.concatenate([jnp.asarray(declared[name].value)[None], each]) for name, each in draws.items()}
@@ -125,7 +127,7 @@ def _bounds(
     levels: Array,
     ages: Array,
     tail: Number,
-    key: Key,
+    key: PRNGKeyArray,
 ) -> Bounds:
     lives, scores = _lives(model, draws, threshold, load, key)[1], jnp.asarray(fresh(_SCORES))
     wanted = jnp.concatenate([levels, ndtr(scores)]) if ages.size else levels
@@ -170,13 +172,13 @@ def _thermal_index(
     life: Number,
     level: Number,
     tail: Number,
-    key: Key,
+    key: PRNGKeyArray,
 ) -> Interval:
     place, law = next((place, law) for place, law in enumerate(model.stress) if isinstance(law, Arrhenius))
-    load = {each.load: each.reference for each in model.stress} | (others or {}) | {law.load: law.reference}
+    load: dict = {each.load: each.reference for each in model.stress} | (others or {}) | {law.load: law.reference}
     members, lives = _lives(model, draws, threshold, load, key)
     ages, energy = jax.vmap(ages_at_failure, (0, None))(lives, level[None])[:, 0, 0], members.stress[place]
-    offset, energies = kelvin(0.0, law.temperature_unit or "celsius"), energy.activation_energy
+    offset, energies = kelvin(0.0, law.temperature_unit or "celsius"), getattr(energy, law.coefficient_name)
     coldness = 1 / (law.reference + offset) + BOLTZMANN * jnp.log(life / ages) / energies
     found = 1 / jnp.append(coldness[0], jnp.maximum(_normal_bounds(coldness[1:], tail)[::-1], 0)) - offset
     # If heat may not speed ageing up at all, no temperature can be ruled out.

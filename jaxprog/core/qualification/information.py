@@ -10,7 +10,9 @@ from jaxprog.core.numerics.matrices import inverse, matmul, root
 from jaxprog.core.numerics.optimise import Point
 from jaxprog.core.readings import Rows
 
-Times, Loads, Matrix = Float[Array, " readings"], Float[Array, " loads"], Float[Array, "size size"]
+Times = Float[Array, " readings"]
+Loads = Float[Array, " loads"]
+Matrix = Float[Array, "size size"]
 
 
 def reading_moments(model: Model, times: Times, loads: Loads) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:

@@ -26,7 +26,9 @@ def quantile_residuals(
 
     def log_chances(side: Array) -> Float[Array, " rows"]:
         probes = CensoredStep(*steps, jnp.full_like(steps.time, side))
-        return jax.vmap(lambda *row: filter.step(model, *row, key)[1])(before, probes, values)
+        return jax.vmap(lambda belief, step, value: filter.step(model, belief, step, value, key)[1])(
+            before, probes, values
+        )
 
     below, above = jnp.exp(jnp.maximum(jax.vmap(log_chances)(jnp.array([-1.0, 1.0])), -80))
     side = jnp.where(below < above, -1, 1)

@@ -16,11 +16,11 @@ POOLING_LEVEL = 0.25
 
 
 class BatchLines(NamedTuple):
-    """Each batch's line. The variance of its mean at t is the error's times 1 / count + (t - centre)² / spread."""
+    """Each batch's line. The variance of its mean at t is the error's times 1 / size + (t - centre)² / spread."""
 
     intercept: PerBatch
     slope: PerBatch
-    count: PerBatch
+    size: PerBatch
     centre: PerBatch
     spread: PerBatch
 
@@ -84,7 +84,7 @@ def _first_crossing(line: BatchLines, limits: Float[Array, "2"], margin: Number)
     def excess(time: Number) -> Number:
         """It is convex, so from below zero it crosses once at most."""
         mean = line.intercept + line.slope * time
-        doubt = margin * jnp.sqrt(1 / line.count + (time - line.centre) ** 2 / line.spread)
+        doubt = margin * jnp.sqrt(1 / line.size + (time - line.centre) ** 2 / line.spread)
         return jnp.maximum(limits[0] - mean, mean - limits[1]) + doubt
 
     found = jnp.exp(increasing_root(lambda x: excess(jnp.exp(x)), jnp.log(line.centre)))

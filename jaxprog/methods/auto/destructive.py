@@ -34,7 +34,7 @@ def is_destructive(fleet: Fleet) -> bool:
 def fit_destructive(fleet: Fleet, key: Key, **options: Any) -> Fit:
     ranked = ranked_paths(fleet)
     fit, (_, best) = Filtered(ranked[0][1]).fit(fleet, key, **options), ranked[0]
-    table = {
+    table: dict[str, list] = {
         "path": [str(model.path) for _, model in ranked[:_SHOWN]],
         "response": [model.response for _, model in ranked[:_SHOWN]],
         "BIC above the lowest": [f"{gap:.1f}" for gap, _ in ranked[:_SHOWN]],
@@ -61,7 +61,8 @@ def ranked_paths(fleet: Fleet, stress: tuple[Stress, ...] | None = None) -> list
     started = with_stress_started(PathModel(stress=laws), once).stress
     columns = [once.loads[:, once.labels.loads.index(law.load)] for law in started]
     exposures = [
-        law.exposure(np.where(law.runs(load), load, law.reference)) for law, load in zip(started, columns, strict=True)
+        law.exposure(np.where(law.runs(load), load, law.reference or 0))
+        for law, load in zip(started, columns, strict=True)
     ]
     ages = once.time * np.prod([law.runs(load) for law, load in zip(started, columns, strict=True)], axis=0)
     options = [(True,) if stress is not None or isinstance(law, Arrhenius) else (False, True) for law in laws]

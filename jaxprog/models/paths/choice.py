@@ -10,7 +10,8 @@ from jaxprog.core.numerics.least_squares import least_squares
 from jaxprog.core.numerics.matrices import matmul
 from jaxprog.models.paths.shapes import SHAPES, Shape
 
-Column, PerLaw = Float[Array, " units"], Float[Array, " laws"]
+Column = Float[Array, " units"]
+PerLaw = Float[Array, " laws"]
 
 # Read once, the saturating path is the exponential one.
 PATHS, RESPONSES = tuple(name for name in SHAPES if name != "saturating"), ("identity", "log")

@@ -26,4 +26,5 @@ class CoffinManson(InversePower):
         return load > self.elastic
 
     def exposure(self, load: Quantity) -> Quantity:
+        assert self.reference is not None
         return library(self, load).log((load - self.elastic) / (self.reference - self.elastic))

@@ -86,7 +86,10 @@ class BatteryFade(Model):
         return True
 
     def step_sizes(self) -> dict[str, Quantity]:
-        rates = {"calendar": abs(self.calendar) + self.calendar_sd, "cycle": abs(self.cycle) + self.cycle_sd}
+        rates: dict[str, Quantity] = {
+            "calendar": abs(self.calendar) + self.calendar_sd,
+            "cycle": abs(self.cycle) + self.cycle_sd,
+        }
         return rates | {"initial_level": 10 * (self.initial_sd + self.noise_sd)}
 
     def pinned(self, level: float) -> dict[str, Quantity]:

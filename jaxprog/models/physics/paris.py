@@ -7,12 +7,13 @@ from typing import ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxprog.core.beliefs import Gaussian
 from jaxprog.core.model import Model, Normals, Reading, Step, Vector
 from jaxprog.core.numerics.special import exprel, safe_sqrt
-from jaxprog.core.numerics.tracing import is_traced
+from jaxprog.core.numerics.tracing import fresh, is_traced
 from jaxprog.core.parameters import positive, real, setting
 from jaxprog.core.readings import Rows
 from jaxprog.core.scale import PER_TIME, RATE, VALUE, Dimension, Quantity, Scalar
@@ -30,6 +31,7 @@ _GEOMETRIES: dict[str, Callable[[Array], Array]] = {
 # The law takes a crack to infinity in a finite time. It is stopped at this logarithm of its growth.
 _MOST_GROWTH = 7.0
 _SUBSTEPS = 4
+_NODES = (np.arange(16) + 0.5) / 16
 
 
 class ParisLaw(Model):
@@ -48,7 +50,7 @@ class ParisLaw(Model):
     geometry: str | Callable[..., ArrayLike] = eqx.field(default="infinite", static=True)
     _: KW_ONLY
     width: Quantity = setting(None, VALUE)
-    initial_length: Scalar = positive(1.0, VALUE)
+    initial_length: Scalar = real(1.0, VALUE)
     initial_sd: Scalar = positive(0.0, VALUE)
     rate: Scalar = positive(0.01, RATE)
     rate_sd: Scalar = positive(0.0)
@@ -121,33 +123,49 @@ class ParisLaw(Model):
         return True
 
     def step_sizes(self) -> dict[str, Quantity]:
-        return {"exponent": 1.0}
+        return {"exponent": 1.0, "initial_length": self.initial_sd + self.noise_sd}
 
     def pinned(self, level: float) -> dict[str, Quantity]:
         return {"initial_length": level, "initial_sd": 0.0}
 
     def guess(self, readings: Rows) -> Self:
-        """The exponent that makes each unit's damage most nearly a straight line, as in an infinite plate."""
+        """The exponent that makes each unit's damage most nearly a straight line."""
         ages, lengths = jax.vmap(self.steps)(readings).time, readings.value[..., 0]
         seen = ~jnp.isnan(lengths)
-        start = masked_mean(jnp.take_along_axis(lengths, seen.argmax(1)[:, None], 1)[:, 0], seen.any(1))
-        growth = jnp.log(jnp.where(seen, lengths, start) / start)
+        first = masked_mean(jnp.take_along_axis(lengths, seen.argmax(1)[:, None], 1)[:, 0], seen.any(1))
+        growth, centre = jnp.log(jnp.where(seen, lengths, first) / first), masked_mean(ages, seen, 1)
+        spans = ages - centre[:, None]
 
-        def under(exponent: Number) -> tuple[Number, Number, Array]:
-            damage = growth * exprel((1 - exponent / 2) * growth)
-            level, centre = masked_mean(damage, seen, 1)[:, None], masked_mean(ages, seen, 1)[:, None]
-            paces = masked_mean((ages - centre) * damage, seen, 1) / (
-                masked_mean((ages - centre) ** 2, seen, 1) + 1e-30
+        def slowness(growth: Array, exponent: Number) -> Array:
+            """The damage per unit of the logarithm of length."""
+            shape = jnp.vectorize(self.factor)(first * jnp.exp(growth)) / self.factor(first)
+            return jnp.exp((1 - exponent / 2) * growth) / shape**exponent
+
+        def under(exponent: Number) -> tuple[Number, Number, Array, Array]:
+            damage = growth * jax.vmap(lambda node: slowness(node * growth, exponent))(fresh(_NODES)).mean(0)
+            paces = masked_mean(spans * damage, seen, 1) / (masked_mean(spans**2, seen, 1) + 1e-30)
+            starts = masked_mean(damage, seen, 1) - paces * centre
+            errors = (damage - starts[:, None] - paces[:, None] * ages) * jnp.exp(growth) / slowness(growth, exponent)
+            # The median, since a crack that is running away would outweigh all the others.
+            return (
+                first * (1.5 * jnp.nanmedian(jnp.where(seen, jnp.abs(errors), jnp.nan)) + 1e-5),
+                exponent,
+                paces,
+                starts,
             )
-            errors = (damage - level - paces[:, None] * (ages - centre)) * jnp.exp(exponent / 2 * growth)
-            return start * jnp.sqrt(masked_mean(errors**2, seen) + 1e-10), exponent, paces
 
         candidates = jax.vmap(under)(jnp.linspace(0, 8, 17))
-        noise, exponent, paces = (column[candidates[0].argmin()] for column in candidates)
-        oldest, logs = jnp.max(ages * seen), jnp.log(jnp.where(paces > 0, paces, 1))
-        mean = jnp.where((paces > 0).any(), masked_mean(logs, paces > 0), jnp.log(0.1 / oldest))
-        spreads = {"initial_sd": noise, "noise_sd": noise, "diffusion": noise / start / jnp.sqrt(oldest)}
-        rate_sd = jnp.sqrt(masked_mean((logs - mean) ** 2, paces > 0) + 1e-3)
+        noise, exponent, paces, starts = (column[candidates[0].argmin()] for column in candidates)
+        oldest, logs, grows = jnp.max(ages * seen), jnp.log(jnp.where(paces > 0, paces, 1)), paces > 0
+        mean = jnp.where(grows.any(), masked_mean(logs, grows), jnp.log(0.1 / oldest))
+        start = masked_mean(starts, seen.any(1))
+        length = jnp.maximum(self.replace(initial_length=first, exponent=exponent)._length(start), first / 10)
         return self.replace(
-            initial_length=start, rate=start * jnp.exp(mean), rate_sd=rate_sd, exponent=exponent, **spreads
+            initial_length=length,
+            initial_sd=jnp.hypot(noise, first * jnp.sqrt(masked_mean((starts - start) ** 2, seen.any(1)))),
+            rate=first * jnp.exp(mean) * (length / first) ** (exponent / 2),
+            rate_sd=jnp.sqrt(masked_mean((logs - mean) ** 2, grows) + 1e-3),
+            exponent=exponent,
+            diffusion=noise / first / jnp.sqrt(oldest),
+            noise_sd=noise,
         )
