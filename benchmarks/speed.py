@@ -6,6 +6,7 @@ Times jaxprog's public verbs beside the peers, on whatever device JAX finds, and
 import argparse
 import platform
 import sys
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -52,7 +53,9 @@ def unscented(share, states=2, x64=False, new=False, in_jit=False, apart=False):
 
 def particle(share):
     model, fleet, given = problem(2, 128 // share, 50)
-    filter = jp.ParticleFilter(1024, resample_below=1.0)
+    # The peers do not rejuvenate their particles, so neither do we, and some units degenerate on both sides.
+    filter = jp.ParticleFilter(1024, resample_below=1.0, rejuvenate=False)
+    warnings.filterwarnings("ignore", ".*few distinct particles")
     ours = timed(lambda: jp.track(model, fleet, filter=filter).mean)
     # A peer agrees if it is about as close to us as we are to ourselves under other keys.
     others = np.array([jp.track(model, fleet, filter=filter, key=key).mean for key in range(1, 9)])

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxprog import plots
 from jaxprog.api.fitting import fit as fit_model
 from jaxprog.api.predicting import forecast, predict
+from jaxprog.core.model import Model
 from jaxprog.core.status import Status
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.thresholds import Threshold
@@ -95,7 +96,8 @@ def _backtest(model: Any, fleet: Fleet, life: RemainingLife, threshold: Threshol
     """A fit that was given may have seen these units, so its kind of model is fitted again without them."""
     chosen = evenly(len(fleet), _BACK_TESTED)
     sample, source = fleet.take(chosen), model.model if isinstance(model, Fit) else model
-    source = source if hasattr(source, "initial") or not isinstance(model, Fit) else getattr(source, "name", "auto")
+    if isinstance(model, Fit) and not isinstance(source, Model):
+        source = getattr(source, "name", "auto")
     levels = None if threshold is None else life.threshold[chosen]
     try:
         with warnings.catch_warnings():
