@@ -1,5 +1,6 @@
 """Laws of wear and stress, and models given as a rate, against SciPy's integrators and closed forms."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -96,3 +97,15 @@ def test_a_fit_finds_the_truth_and_its_intervals_cover(truth, threshold, loads):
     )
     low, high = jp.predict(fit, fleet, threshold).quantile([0.05, 0.95]).T
     assert np.mean((low <= fleet.remaining_life) & (fleet.remaining_life <= high)) == pytest.approx(0.9, abs=0.1)
+
+
+@pytest.mark.slow
+def test_the_likelihood_of_a_rate_has_the_derivative_of_its_differences(x64):
+    def log_likelihood(start):
+        model = jp.RateModel(
+            initial_mean=start[None], initial_sd=0.01, rate=_logistic, measure=lambda x, t, load: x[0], noise_sd=0.05
+        )
+        return core.log_likelihood(model, core.Readings([1.0, 2.0], [0.2, 0.4]))[0]
+
+    work = jax.jit(jax.value_and_grad(log_likelihood))
+    assert_allclose(work(0.1)[1], (work(0.100001)[0] - work(0.099999)[0]) / 2e-6, rtol=1e-5)

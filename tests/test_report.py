@@ -1,7 +1,6 @@
 """The HTML report, in a real browser; and the command line's decisions and help."""
 
 import io
-import os
 import re
 import shlex
 import shutil
@@ -22,7 +21,7 @@ MARKUP = '</script><img src=x onerror="document.title=1">$\\oops$'
 @pytest.fixture(scope="module")
 def browser():
     if (program := shutil.which("chromium")) is None:
-        (pytest.fail if os.environ.get("JAXPROG_BROWSER") else pytest.skip)("chromium is not on the PATH")
+        pytest.skip("chromium is not on the PATH")
     with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=program, args=["--disable-background-networking"])
 

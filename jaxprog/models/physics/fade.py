@@ -86,10 +86,8 @@ class BatteryFade(Model):
         return True
 
     def step_sizes(self) -> dict[str, Quantity]:
-        rates: dict[str, Quantity] = {
-            "calendar": abs(self.calendar) + self.calendar_sd,
-            "cycle": abs(self.cycle) + self.cycle_sd,
-        }
+        pairs: dict[str, tuple] = {"calendar": (self.calendar, self.calendar_sd), "cycle": (self.cycle, self.cycle_sd)}
+        rates = {name: abs(mean) + sd for name, (mean, sd) in pairs.items()}
         return rates | {"initial_level": 10 * (self.initial_sd + self.noise_sd)}
 
     def pinned(self, level: float) -> dict[str, Quantity]:
