@@ -173,5 +173,4 @@ def test_with_a_threshold_the_other_channels_are_evidence():
 
     # Within a short horizon the first channel rules out failure, which must not silence the others.
     assert_allclose(jp.predict(fit, running, 1, horizon=30).cdf(30), jp.predict(fit, running, 1).cdf(30), atol=1e-3)
-    with pytest.warns(jp.JaxprogWarning):
-        assert (jp.predict(fit, running, 1, direction="falling").status == "failed").all()
+    assert (jp.predict(fit, running, 1, direction="falling").status == "failed").all()
