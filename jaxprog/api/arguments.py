@@ -1,6 +1,7 @@
 """Checks that the verbs share."""
 
 import dataclasses
+from numbers import Real
 
 import equinox as eqx
 import jax
@@ -37,6 +38,11 @@ def as_predictor(source: object) -> Predictor:
         given = repr(source) if isinstance(source, str) else f"a {type(source).__name__}"
         raise InputError(f"Expected a fit or a model, not {given}. Get a fit from jp.fit(name, fleet).")
     return predictor_of(source)
+
+
+def check_confidence(confidence: float) -> None:
+    if not (isinstance(confidence, Real) and 0.5 < confidence < 1):
+        raise InputError(f"confidence is a chance between 0.5 and 1, such as 0.95, not {confidence!r}.")
 
 
 def same_model(one: object, other: object) -> bool:

@@ -1,7 +1,6 @@
 """The verbs `life_bounds`, `thermal_index` and `compare_models`."""
 
-from collections.abc import Mapping, Sequence
-from numbers import Real
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxprog import core
-from jaxprog.api.arguments import as_fleet
+from jaxprog.api.arguments import as_fleet, check_confidence
 from jaxprog.api.fitting import fit as fit_model
 from jaxprog.api.lifetime import level_for_new_units
 from jaxprog.core.model import Model
@@ -66,8 +65,8 @@ def life_bounds(
     solution = _solution(fit, confidence)
     shares, times = _vector("levels", levels, 1), _vector("ages", ages, np.inf)
     use, steady = _use(fit.model, load)
-    given = level_for_new_units(fit.model, threshold), use, shares, times, float(confidence), bool(one_sided)
-    found = _computed(_life_bounds, solution, *given, as_key(key))
+    options = {"load": use, "levels": shares, "ages": times, "confidence": float(confidence), "key": as_key(key)}
+    found = _computed(core.life_bounds, solution, threshold, **options, one_sided=bool(one_sided))
     if np.isnan(found.life).any() or np.isnan(found.reliability).any():
         warn("Some bounds are NaN, since the model gives no life under some plausible values of its parameters.")
     names = [*(f"B{100 * share:g}" for share in shares), *["reliability"] * len(times)]
@@ -98,9 +97,11 @@ def thermal_index(
         life: in the fleet's unit of time. The default is the usual one for a fleet in hours.
         load: any other loads; by default at their references.
     """
-    solution, numbers = _solution(fit, confidence), (_vector("life", life, np.inf)[0], _vector("level", level, 1)[0])
-    given = level_for_new_units(fit.model, threshold), *numbers, load and dict(load), float(confidence), bool(one_sided)
-    return core.Interval(*map(float, _computed(_thermal_index, solution, *given, as_key(key))))  # type: ignore[arg-type]
+    solution = _solution(fit, confidence)
+    target = {"life": _vector("life", life, np.inf)[0], "level": _vector("level", level, 1)[0]}
+    options = {"load": load and dict(load), "confidence": float(confidence), "one_sided": bool(one_sided)}
+    found = _computed(core.thermal_index, solution, threshold, **target, **options, key=as_key(key))
+    return core.Interval(*map(float, found))  # type: ignore[arg-type]
 
 
 def compare_models(
@@ -179,8 +180,7 @@ def _laws_for(fleet: Fleet, load: Load | None) -> tuple[Stress, ...]:
 
 
 def _solution(fit: Fit, confidence: float) -> core.Solution:
-    if not (isinstance(confidence, Real) and 0.5 < confidence < 1):
-        raise InputError(f"confidence is a chance between 0.5 and 1, such as 0.95, not {confidence!r}.")
+    check_confidence(confidence)
     if not isinstance(fit, Fit) or not isinstance(fit.model, Model):
         raise InputError('Confidence bounds need the fit of a model with parameters, such as jp.fit("wiener", fleet).')
     if fit.posterior is None:
@@ -214,34 +214,12 @@ def _use(model: Model, load: Load | None) -> tuple[Any, dict[str, np.ndarray]]:
     return (load, {}) if isinstance(load, Schedule) else (steady or None, steady)
 
 
-def _computed(function: Any, *arguments: Any) -> Any:
+def _computed(verb: Callable[..., Any], solution: core.Solution, threshold: float | str, **options: Any) -> Any:
+    """A verb of the core, in float64 and on the host."""
+    level = level_for_new_units(solution.model, threshold)
     with jax.enable_x64(True), compiled_hastily():
-        return jax.device_get(call_compiled(function, *arguments))
+        return jax.device_get(call_compiled(_with_options, verb, solution, level, options))
 
 
-def _life_bounds(
-    solution: core.Solution,
-    threshold: ArrayLike,
-    load: Any,
-    levels: ArrayLike,
-    ages: ArrayLike,
-    confidence: ArrayLike,
-    one_sided: bool,
-    key: PRNGKeyArray,
-) -> core.Bounds:
-    asked: dict[str, Any] = {"levels": levels, "ages": ages, "confidence": confidence, "one_sided": one_sided}
-    return core.life_bounds(solution, threshold, load=load, key=key, **asked)
-
-
-def _thermal_index(
-    solution: core.Solution,
-    threshold: ArrayLike,
-    life: ArrayLike,
-    level: ArrayLike,
-    load: Any,
-    confidence: ArrayLike,
-    one_sided: bool,
-    key: PRNGKeyArray,
-) -> core.Interval:
-    asked: dict[str, Any] = {"life": life, "level": level, "confidence": confidence, "one_sided": one_sided}
-    return core.thermal_index(solution, threshold, load=load, key=key, **asked)
+def _with_options(verb: Callable[..., Any], solution: core.Solution, threshold: ArrayLike, options: dict) -> Any:
+    return verb(solution, threshold, **options)

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxprog.api.arguments import as_fleet
+from jaxprog.api.arguments import as_fleet, check_confidence
 from jaxprog.core.qualification.stability import stability
 from jaxprog.data.fleet import Fleet
 from jaxprog.errors import InputError, check_choice, listing, warn
@@ -32,8 +32,7 @@ def shelf_life(
     limits = np.array([-np.inf if lower is None else lower, np.inf if upper is None else upper], float)
     if not (limits[0] < limits[1] and np.isfinite(limits).any()):
         raise InputError("Give the acceptance limit as lower= or upper=, or both with the lower one below the upper.")
-    if not 0.5 < confidence < 1:
-        raise InputError(f"confidence is a chance between 0.5 and 1, such as 0.95, not {confidence!r}.")
+    check_confidence(confidence)
     if fleet.censored is not None:
         raise InputError(
             "ICH Q1E's regression needs exact readings, but some are censored. Fit a jp.PathModel instead."

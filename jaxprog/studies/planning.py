@@ -86,7 +86,7 @@ def plan(
 
 
 def _target(space: Space, *target: Any) -> tuple[Array, Array]:
-    return jax.value_and_grad(log_quantile, argnums=1)(space, jnp.zeros(space.size), *target)
+    return jax.value_and_grad(lambda point: log_quantile(space.model(point), *target))(jnp.zeros(space.size))
 
 
 def _planning_model(source: Model | Fit, freeze: Freeze | None) -> tuple[Model, tuple[str, ...]]:

@@ -2,15 +2,13 @@
 
 from typing import TYPE_CHECKING, Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxprog.core.model import Model
 from jaxprog.core.numerics.draws import as_key
 from jaxprog.core.parameters import assign, parameters
-from jaxprog.core.qualification.bounds import ages_at_failure
-from jaxprog.core.verbs.predicting import lifetime
+from jaxprog.core.qualification.plans import log_quantile
 from jaxprog.errors import warn
 from jaxprog.results.export import rounded
 from jaxprog.results.summaries import Tabular, counted
@@ -93,4 +91,4 @@ class Plan(Tabular):
 
 
 def _log_life(model: Model, threshold: Array, use: dict, level: Array, key: PRNGKeyArray, values: dict) -> Array:
-    return jnp.log(ages_at_failure(lifetime(assign(model, values), threshold, load=use, key=key), level[None])[0, 0])
+    return log_quantile(assign(model, values), threshold, use, level, key)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxprog.core.fitting.space import Space
+from jaxprog.core.model import Model
 from jaxprog.core.numerics.optimise import Point, maximise
 from jaxprog.core.qualification.bounds import ages_at_failure
 from jaxprog.core.qualification.information import unit_information, variance_of
@@ -44,11 +45,9 @@ class Limits(NamedTuple):
     middle: Number | None
 
 
-def log_quantile(
-    space: Space, point: Point, threshold: Number, use: dict[str, Number], level: Number, key: PRNGKeyArray
-) -> Number:
-    """Of life in use, at a point of `space`."""
-    return jnp.log(ages_at_failure(lifetime(space.model(point), threshold, load=use, key=key), level[None])[0, 0])
+def log_quantile(model: Model, threshold: Number, use: dict[str, Number], level: Number, key: PRNGKeyArray) -> Number:
+    """Of life in use."""
+    return jnp.log(ages_at_failure(lifetime(model, threshold, load=use, key=key), level[None])[0, 0])
 
 
 def variance_per_unit(space: Space, gradient: Point, groups: Groups) -> Number:

@@ -67,7 +67,8 @@ def fit_fleet(
             outcome = call_compiled(_fit, mesh, fitter, explorer, np.bool_(method is not None), key, *given)
         space, result, found = jax.device_get(outcome)
     fitted = assign(space.start, space.values(result.point))
-    log_likelihood = float(result.log_likelihood - exact_counts(problem.fleet).sum() * np.log(problem.scale.value))
+    densities = problem.used if problem.fleet.censored is None else exact_counts(problem.fleet).sum()
+    log_likelihood = float(result.log_likelihood - densities * np.log(problem.scale.value))
 
     trouble = None
     if not np.isfinite(log_likelihood):
