@@ -30,12 +30,12 @@ def problem(states, units, steps, apart=False):
     return model, jp.Fleet.from_arrays(times, values), {"times": times, "values": values, **numbers}
 
 
-def unscented(share, states=2, x64=False, new=False, in_jit=False, apart=False):
+def unscented(share, states=2, x64=False, new=False, in_jit=False, apart=False, unroll=None):
     model, fleet, given = problem(states, 8192 // share // (4 if apart else 1), 100, apart)
 
     def tracked():
         made = jp.Fleet.from_arrays(given["times"], given["values"]) if new else fleet
-        return jp.track(model, made, filter=jp.UnscentedFilter()).mean
+        return jp.track(model, made, filter=jp.UnscentedFilter(unroll=unroll)).mean
 
     with jax.enable_x64(x64):
         if in_jit:  # The model, the times and the values are all traced, and already on the device.
@@ -46,6 +46,7 @@ def unscented(share, states=2, x64=False, new=False, in_jit=False, apart=False):
             ours = timed(tracked)
     title = f"unscented, {states} states, {len(fleet)} x 100, float{64 if x64 else 32}"
     title += ", from NumPy arrays" * new + f", {states // 2} channels" * apart + ", core.track in jit" * in_jit
+    title += ", unroll=True" * bool(unroll)
     sd = np.sqrt(np.einsum("uii->ui", jp.track(model, fleet).covariance))
     peers = {"dynamax": given | {"x64": x64}}
     return title, 100, ours, "unscented", peers, 0.02 * sd
@@ -81,6 +82,7 @@ JOBS = {
     "unscented-4": partial(unscented, states=4),
     "unscented-8": partial(unscented, states=8),
     "unscented-16": partial(unscented, states=16, apart=True),
+    "unscented-16-unrolled": partial(unscented, states=16, apart=True, unroll=True),
     "particle": particle,
     "whole-job": whole_job,
 }

@@ -130,3 +130,12 @@ def test_noise_passed_into_the_functions_equals_additive_noise(x64, augmented):
     one, other = (jp.track(model, fleet, filter=jp.UnscentedFilter(augmented=augmented)) for model in (additive, inner))
     np.testing.assert_allclose(one.mean, other.mean, rtol=1e-12)
     np.testing.assert_allclose(one.log_likelihood, other.log_likelihood, rtol=1e-12)
+
+
+def test_unrolling_is_chosen_by_size_and_changes_no_estimate(x64):
+    model, filter = decay_model(6), jp.UnscentedFilter()
+    assert [filter.for_rows(model, rows).unrolls(model) for rows in (1000, 10**6)] == [False, True]
+    assert not jp.UnscentedFilter(unroll=False).for_rows(model, 10**6).unrolls(model)
+    fleet = jp.Fleet.from_arrays(np.arange(1.0, 9), np.random.default_rng(0).normal(3, 0.01, (3, 8)))
+    looped, unrolled = (jp.track(model, fleet, filter=jp.KalmanFilter(unroll=each)) for each in (False, True))
+    np.testing.assert_allclose(unrolled.mean, looped.mean, rtol=1e-10)

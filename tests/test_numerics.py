@@ -11,6 +11,7 @@ from jaxprog.core.numerics.optimise import maximise
 from jaxprog.core.numerics.resampling import systematic
 from jaxprog.core.numerics.roots import increasing_root
 from jaxprog.core.numerics.special import expm1, mills_ratio, normal_cdf
+from jaxprog.core.numerics.storing import with_shared_values_stored
 
 KEY = jax.random.key(7)
 
@@ -95,6 +96,17 @@ def test_unrolling_changes_neither_values_nor_gradients(x64, name):
 
     ours, plain = jax.jit(jax.vmap(both))(np.random.default_rng(3).normal(size=(4, 5, 3)))
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-11, atol=1e-14), ours, plain)
+
+
+def test_storing_shared_values_changes_no_result():
+    def function(x):
+        shared = sum(x * power + jnp.abs(x - power) for power in range(6))
+        return {"sum": (shared * x).sum(), "rest": (shared - 1, shared > 0)}
+
+    x = np.random.default_rng(0).normal(size=7).astype(np.float32)
+    stored = with_shared_values_stored(function, x)
+    assert "div" in str(jax.make_jaxpr(stored)(x))
+    jax.tree.map(np.testing.assert_array_equal, stored(jnp.asarray(x)), function(jnp.asarray(x)))
 
 
 @pytest.mark.parametrize(("precise", "tolerance"), [(True, 1e-12), (False, 2e-5)])

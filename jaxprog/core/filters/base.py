@@ -1,7 +1,7 @@
 """The filter interface, and the loop that runs any filter along one unit's readings."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -62,6 +62,10 @@ class Filter(eqx.Module):
     def unrolls(self, model: Model) -> bool:
         """Whether its loops should be unrolled into scalar arithmetic."""
         return not self.heavy and model.dim <= unrolling.UNROLL_UP_TO
+
+    def for_rows(self, model: Model, rows: int) -> Self:
+        """The same filter, in the form that is quickest over so many rows, compilation included."""
+        return self
 
     def floats(self, dim: int) -> int:
         """The size of a belief, for budgeting memory."""

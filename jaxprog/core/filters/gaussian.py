@@ -5,8 +5,9 @@ non-negative in float32. See Särkkä and Svensson (2023), Bayesian Filtering an
 """
 
 import abc
+import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -66,7 +67,13 @@ class GaussianFilter(Filter):
     """Predict, redraw from the predicted moments, and update.
 
     `StudentT` noise gets a robust update. Any other `noise_shape` counts as a Gaussian of the same variance.
+
+    Attributes:
+        unroll: whether to rewrite each step as scalar arithmetic, which on a CPU runs up to ten times as fast, but
+            for 16 states takes a minute to compile. By default up to five states are, or eight in a large fleet.
     """
+
+    unroll: bool | None = eqx.field(default=None, static=True, kw_only=True)
 
     @abc.abstractmethod
     def transform(self, function: VectorFunction, source: Spread) -> Spread:
@@ -103,8 +110,15 @@ class GaussianFilter(Filter):
         return type(self).step is GaussianFilter.step and model.noise_shape is None
 
     def unrolls(self, model: Model) -> bool:
+        if self.unroll is not None:
+            return self.unroll
         # The robust update's quadrature would unroll into a program that is slow to compile.
         return super().unrolls(model) and not isinstance(model.noise_shape, StudentT)
+
+    def for_rows(self, model: Model, rows: int) -> Self:
+        is_worth_it = rows >= unrolling.MANY_ROWS and unrolling.UNROLL_UP_TO < model.dim <= unrolling.UNROLL_MANY_UP_TO
+        is_plain = type(self).__module__.startswith(__package__) and model.noise_shape is None
+        return dataclasses.replace(self, unroll=True) if is_worth_it and is_plain and self.unroll is None else self
 
     def predict(self, model: Model, before: Spread, step: Step) -> Spread:
         """The state after the step."""

@@ -128,7 +128,7 @@ def track_fleet(
         before = jax.tree.map(lambda column: extended(column, units, 0), before)
         state = map_fleet(
             function,
-            (*shared, filter),
+            (*shared, filter.for_rows(model, len(rows.time) * draw_count(draws))),
             rows,
             scale,
             (metadata.seed, counted, flags, before and (before.belief, before.now)),

@@ -16,6 +16,7 @@ from jaxprog.core.names import describe
 from jaxprog.core.numerics.gamma_functions import blurred_gamma, gamma_log_density
 from jaxprog.core.numerics.matrices import gram, root
 from jaxprog.core.numerics.special import expm1, safe_sqrt
+from jaxprog.core.numerics.storing import with_shared_values_stored
 from jaxprog.core.numerics.tracing import fresh
 from jaxprog.errors import InputError
 from jaxprog.models.wear.process import Numbers, Span, WearProcess
@@ -55,8 +56,8 @@ class QuadratureFilter(KalmanFilter):
         shape, evidence, size = model.transition_law(jnp.maximum(before.mean[1], 0), span)
         # From here on health rises with wear.
         surprise = jnp.where(seen, model.direction * (value[0] - before.mean[0]), 0)
-        law = shape, evidence, size
-        shift, rows, density = _update(root(before.covariance) * sign, surprise, model.noise_at(step.time), *law)
+        given = root(before.covariance) * sign, surprise, model.noise_at(step.time), shape, evidence, size
+        shift, rows, density = with_shared_values_stored(_update, *given)(*given)
 
         mean, spread = self.predict(model, Spread.of(before), step)
         blind = jnp.where(moves, mean, before.mean), jnp.where(moves, gram(spread), before.covariance)

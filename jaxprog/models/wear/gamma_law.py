@@ -11,6 +11,7 @@ from jaxprog.core.numerics.gamma_functions import beta_score
 from jaxprog.core.numerics.roots import increasing_root
 from jaxprog.core.numerics.samples import share_below_zero
 from jaxprog.core.numerics.special import exprel, normal_cdf, safe_sqrt
+from jaxprog.core.numerics.storing import with_shared_values_stored
 from jaxprog.core.numerics.tracing import epsilon, fresh, in_float64
 
 # Particles are pooled in 16 groups, whose edges are these many standard deviations from their mean.
@@ -101,7 +102,8 @@ class GammaLaw(Law):
 
     def cdf(self, time: Number) -> Number:
         longest = 1e30 if in_float64() else 1e12
-        score, slope = beta_score(self.log_odds, jnp.clip(time, 1 / longest, longest), self.evidence)
+        given = self.log_odds, jnp.clip(time, 1 / longest, longest), self.evidence
+        score, slope = with_shared_values_stored(beta_score, *given)(*given)
         chance = jnp.sum(self.weights * normal_cdf(-score / jnp.sqrt(1 + self.variance * slope**2)))
         # Nothing in value. In the derivative, particles that join or leave the working ones fail at once.
         chance += jax.lax.stop_gradient(self.weights.sum()) - self.weights.sum()

@@ -18,7 +18,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxprog.core.fitting.likelihood import MaximumLikelihood
 from jaxprog.core.model import Model
 from jaxprog.core.names import describe
+from jaxprog.core.numerics.storing import with_shared_values_stored
 from jaxprog.core.numerics.tracing import fresh
+from jaxprog.core.numerics.vectorising import in_any_unit, take_units
 from jaxprog.core.readings import Rows
 from jaxprog.errors import InputError
 from jaxprog.models.wear.process import Numbers, WearProcess
@@ -72,17 +74,23 @@ def unit_log_likelihoods(model: WearProcess, readings: Rows) -> PerUnit:
     log_pace = centre + width * fresh(_SCORES)
     pace = jnp.exp(log_pace)
 
-    @jax.checkpoint
-    def advance(carry: tuple[Numbers, ...], row: _Rows) -> tuple[tuple[Numbers, ...], None]:
+    def advance(carry: tuple[Numbers, ...], row: _Rows) -> tuple[Numbers, ...]:
         mean, variance, total = carry
         surprise, blur = jnp.where(row.seen, row.wear - mean, 0), variance + row.noise
         density, increment, spread = model.blurred(surprise, blur, pace, row.length)
         kept = row.noise / blur
         updated = row.wear - kept * (surprise - increment), kept * (variance + kept * spread), total + density
-        return tuple(jnp.where(row.seen, new, old) for new, old in zip(updated, carry, strict=True)), None
+        return tuple(jnp.where(row.seen, new, old) for new, old in zip(updated, carry, strict=True))
 
     zeros = jnp.zeros_like(pace)
-    (_, _, given_pace), _ = jax.lax.scan(advance, (zeros, zeros + model.initial_sd**2, zeros), rows)
+    start = zeros, zeros + model.initial_sd**2, zeros
+    stored = with_shared_values_stored(advance, start, take_units(rows, 0))
+
+    @jax.checkpoint
+    def unless_padding(carry: tuple[Numbers, ...], row: _Rows) -> tuple[tuple[Numbers, ...], None]:
+        return jax.lax.cond(in_any_unit(row.seen.any()), stored, lambda carry, _: carry, carry, row), None
+
+    (_, _, given_pace), _ = jax.lax.scan(unless_padding, start, rows)
     terms = given_pace + model.pace_log_density(log_pace) + np.log(_WEIGHTS) + _SCORES**2 / 2
     return jnp.where(rows.seen.any(0), jax.nn.logsumexp(terms, axis=0) + jnp.log(width), 0)
 

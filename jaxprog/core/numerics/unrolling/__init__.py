@@ -14,11 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxprog.core.numerics.storing import with_shared_values_stored
 from jaxprog.core.numerics.unrolling.entries import Value, is_entries, is_small, join, pack, split
 from jaxprog.core.numerics.unrolling.rules import on_entries
 
-# The size of state up to which unrolling is worth its compile time, which grows with the cube.
-UNROLL_UP_TO = 5
+# The sizes of state up to which unrolling is worth its compile time, which grows with the cube: always, and in a
+# fleet of many rows.
+UNROLL_UP_TO, UNROLL_MANY_UP_TO, MANY_ROWS = 5, 8, 1 << 19
 
 
 def scan(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, inputs: Any, unroll: bool = True) -> tuple[Any, Any]:
@@ -26,7 +28,8 @@ def scan(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, inputs: Any, u
     if not unroll:
         return jax.lax.scan(step, start, inputs)
     start = jax.tree.map(jnp.asarray, start)
-    traced, shapes = jax.make_jaxpr(step, return_shape=True)(start, jax.tree.map(lambda column: column[0], inputs))
+    first_row = jax.tree.map(lambda column: column[0], inputs)
+    traced, shapes = jax.make_jaxpr(step, return_shape=True)(start, first_row)
     constants = [split(constant) for constant in traced.consts]
     carried = jax.tree.leaves(start)
     count, results = len(carried), jax.tree.leaves(shapes)
@@ -41,7 +44,8 @@ def scan(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, inputs: Any, u
         outputs = _run(traced.jaxpr, constants, [*packed(carry), *map(split, jax.tree.leaves(row))])
         return loose(outputs[:count]), list(map(join, outputs[count:], results[count:]))
 
-    carry, emitted = jax.lax.scan(body, loose([split(leaf) for leaf in carried]), inputs)
+    first = loose([split(leaf) for leaf in carried])
+    carry, emitted = jax.lax.scan(with_shared_values_stored(body, first, first_row), first, inputs)
     return jax.tree.unflatten(jax.tree.structure(shapes), [*map(join, packed(carry), carried), *emitted])
 
 

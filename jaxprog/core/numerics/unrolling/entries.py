@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-_MOST_ENTRIES = 512
+_MOST_ENTRIES = 4096
 
 Entries = np.ndarray
 Value = Any  # Entries, or an array that is too large to split.
