@@ -26,6 +26,8 @@ _LEAST_ITERATIONS = 10
 _M_STEP_EVALUATIONS = 40
 # An estimate further than this below the maximum of the smooth log-likelihood has not converged.
 _SHORTFALL = 1.0
+# Over-relaxation: how a parameter's gain changes when its step keeps or changes its sign, and the limits.
+_GROWTH, _DECAY, _MOST_GAIN, _LONGEST_EXTRA = 1.5, 0.5, 32.0, 0.2
 
 
 class _Expectations(NamedTuple):
@@ -44,6 +46,8 @@ class _Progress(NamedTuple):
     average: Float[Array, " size"]  # Of the later half of the trace.
     heights: Float[Array, " iterations"]  # The smooth log-likelihood of each such average.
     settled: Bool[Array, ""]
+    step: Float[Array, " size"]  # The last M-step's own.
+    gain: Float[Array, " size"]
 
 
 class StochasticEM(Fitter):
@@ -59,7 +63,9 @@ class StochasticEM(Fitter):
         tolerance: stop once the log-likelihood has moved by less than this over the later half of the iterations,
             and is within 1 of the greatest that `Quadrature` finds.
         warm_start: start from the estimate of `Quadrature`, which is kept, with a warning, if too few particles lead
-            EM downhill from it. Otherwise start from least squares, from where EM may need thousands of iterations.
+            EM downhill from it. Otherwise start from least squares.
+        accelerate: from least squares, lengthen each parameter's steps for as long as they keep their sign (adaptive
+            over-relaxation). Without it EM needs several times as many iterations.
     """
 
     filter: ParticleFilter = eqx.field(default_factory=lambda: ParticleFilter(256))
@@ -68,6 +74,7 @@ class StochasticEM(Fitter):
     iterations: int = eqx.field(default=200, static=True)
     tolerance: float = eqx.field(default=0.1, converter=float)
     warm_start: bool = eqx.field(default=True, static=True)
+    accelerate: bool = eqx.field(default=True, static=True)
 
     name: ClassVar[str] = "stochastic-em"
     is_exact: ClassVar[bool] = False
@@ -94,13 +101,17 @@ class StochasticEM(Fitter):
 
         def iterate(state: _Progress) -> _Progress:
             point = self._step(space, state.point, readings, jax.random.fold_in(key, state.done))
+            step = point - state.point
+            gain = jnp.clip(state.gain * jnp.where(step * state.step > 0, _GROWTH, _DECAY), 1, _MOST_GAIN)
+            if self.accelerate and not self.warm_start:
+                point += jnp.clip((gain - 1) * step, -_LONGEST_EXTRA, _LONGEST_EXTRA)
             trace, done = state.trace.at[state.done].set(point), state.done + 1
             later = (numbers >= done // 2) & (numbers < done)
             average = jnp.mean(trace, axis=0, where=later[:, None])
             heights = state.heights.at[state.done].set(likelihood.at(average))
             moved = jnp.where(later, jnp.abs(heights - heights[state.done]), 0).max()
             settled = (moved < self.tolerance) & (done >= _LEAST_ITERATIONS)
-            return _Progress(done, point, trace, average, heights, settled)
+            return _Progress(done, point, trace, average, heights, settled, step, gain)
 
         def is_lost(state: _Progress) -> Array:
             return self.warm_start & (state.done >= _LEAST_ITERATIONS) & ~is_high(state)
@@ -110,7 +121,8 @@ class StochasticEM(Fitter):
 
         start = best.point if self.warm_start else jnp.zeros(space.size)
         trace = jnp.full((self.iterations, space.size), jnp.nan)
-        state = _Progress(jnp.asarray(0), start, trace, start, jnp.zeros(self.iterations), jnp.asarray(False))
+        heights, still = jnp.zeros(self.iterations), jnp.zeros(space.size)
+        state = _Progress(jnp.asarray(0), start, trace, start, heights, jnp.asarray(False), still, still + 1)
         state = jax.lax.while_loop(unfinished, iterate, state)
         lost = is_lost(state)
         return Estimate(
