@@ -105,7 +105,10 @@ def test_pseudo_measurements_of_a_random_walk_equal_the_kalman_filter():
     )
     state = jp.track(walk, jp.Fleet.from_arrays([0.0], [[0.0], [2.0]]))
     steps = np.arange(6.0)
-    mean, sd = assimilate(state, steps, np.tile(2 + steps, (2, 1)), np.tile(0.6 * steps, (2, 1)), 20_000, as_key(0))
+    fused = assimilate(state, steps, np.tile(2 + steps, (2, 1)), np.tile(0.6 * steps, (2, 1)), 20_000, as_key(0))
+    mean, sd = fused.health, fused.health_sd
+    np.testing.assert_allclose(2 - 3 * fused.mean[..., 0], mean, atol=1e-4)
+    np.testing.assert_allclose(9 * fused.covariance[..., 0, 0], sd**2, rtol=1e-3)
     level, variance = 2.0, 4.5
     for step in steps[1:]:
         variance += 1.5**2
@@ -202,7 +205,7 @@ def test_pseudo_measurements_follow_a_stress_law():
     )
     state, steps = jp.track(model, RUNNING.take(np.arange(1))), np.arange(4.0)
     load = future_of(90.0, 1, 1, as_key(0))
-    mean, _ = assimilate(state, steps, np.zeros((1, 4)), 1e9 * steps[None], 4000, as_key(0), load)
+    mean = assimilate(state, steps, np.zeros((1, 4)), 1e9 * steps[None], 4000, as_key(0), load).health
     np.testing.assert_allclose(mean, jp.forecast(model, state, steps, levels=[0.5], load=90.0)[..., 0], rtol=0.02)
 
 

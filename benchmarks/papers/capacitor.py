@@ -1,4 +1,4 @@
-"""Tables 2 and 3 of Rigamonti et al. (2016): simulated capacitors in a car driven in Milan.
+"""Tables 2 and 3 and Fig. 5 of Rigamonti et al. (2016): simulated capacitors in a car driven in Milan.
 
 The truth is simulated hour by hour in NumPy. Life depends only on health and on the season, so first passage is
 simulated once for a grid of both, and each prediction averages that table over the filter's estimate of health.
@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 import jaxprog as jp
-from benchmarks.papers import Row
+from benchmarks.papers import Row, panels
 from jaxprog.core.beliefs import Gaussian
 from jaxprog.evaluation import metrics
 
@@ -75,9 +75,21 @@ def average(index, scored):
     return np.ma.masked_array(index, ~scored).mean(1).mean()
 
 
+def figure_5(ends, low, mean, high):
+    """For the trajectory whose life is nearest to the nominal one."""
+    unit = np.abs(ends - 20_000).argmin()
+    plot, ax = panels("rigamonti_5", ("hours", "remaining life (h)", "a simulated capacitor in Milan"))
+    ax.fill_between(READ, low[unit], high[unit], alpha=0.3, label="10% to 90%")
+    ax.plot(READ, mean[unit], label="mean")
+    ax.plot(READ, ends[unit] - READ, "k--", linewidth=1, label="true")
+    ax.legend(frameon=False)
+    return plot
+
+
 def rows(quick):
     generator = np.random.default_rng(2016)
-    heat, health, ends = trajectories(4 if quick else 100, generator)
+    heat, health, ends = trajectories(16 if quick else 100, generator)
+    slack = (100 / len(ends)) ** 0.5
     left = np.minimum(ends, HORIZON)[:, None] - READ
     scored = (left >= 500) & np.isfinite(ends)[:, None]
     left = np.maximum(left, 1)
@@ -98,10 +110,10 @@ def rows(quick):
         indices = metrics.precision_index(low, high, health), metrics.accuracy_index(history.health, health)
         return [average(index, scored) for index in (*indices, metrics.coverage_index(low, high, health))]
 
-    for setting, process_sd in enumerate((0.001, 0.002, 0.003)):
+    for setting, process_sd in list(enumerate((0.001, 0.002, 0.003)))[1 if quick else 0 : 2 if quick else 3]:
         model = jp.Capacitor(process_sd=process_sd, ageing_temp_sd=SENSOR_SD)
         history = estimates(model, fleet)
-        lives = predicted_lives(life_table(model, 100 if quick else 2000), history)
+        lives = predicted_lives(life_table(model, 200 if quick else 2000), history)
         (low, high), mean = np.quantile(lives, [0.1, 0.9], axis=-1), lives.mean(-1)
         ours = {
             "precision": average(metrics.precision_index(low, high, left), scored),
@@ -112,20 +124,27 @@ def rows(quick):
         }
         for name, (paper, reference, tolerance) in INDICES.items():
             target = reference[setting]
-            yield Row(f"{name} index, process sd {process_sd}", ours[name], paper[setting], target, tolerance(target))
+            yield Row(
+                f"{name} index, process sd {process_sd}", ours[name], paper[setting], target, slack * tolerance(target)
+            )
         if process_sd != 0.002:
             continue
 
         some = fleet.take(np.arange(4)).until(10_000)
-        direct = jp.predict(model, some, 2, load=SEASONS, horizon=HORIZON, paths=100 if quick else 2000)
+        direct = jp.predict(model, some, 2, load=SEASONS, horizon=HORIZON, paths=200 if quick else 2000)
         ratio = np.mean(np.median(lives[:4, 99], axis=-1) / direct.quantile(0.5))
-        yield Row("median life from the table over that from jp.predict", ratio, None, 1, 0.04)
+        yield Row("median life from the table over that from jp.predict", ratio, None, 1, 0.04 * slack)
         precision, accuracy, _ = state_indices(history)
-        yield Row("health: precision, reading's temperature known", precision, 0.028, None, 0.003)
-        yield Row("health: accuracy, reading's temperature known", accuracy, 0.0085, None, 0.001)
+        yield Row("health: precision, reading's temperature known", precision, 0.028, None, 0.003 * slack)
+        yield Row("health: accuracy, reading's temperature known", accuracy, 0.0085, None, 0.001 * slack)
+        risk = average(ndtr((health - history.health) / history.health_sd), scored)
+        yield Row("health: risk index", risk, 0.51, 0.5, 0.02 * slack)
+        yield figure_5(ends, low, mean, high)
         misread = cold + generator.normal(0, SENSOR_SD, cold.shape)
         blurred = jp.Fleet.from_arrays(READ, esr, loads={"reading_temp": misread}).with_loads(log)
         precision, accuracy, _ = state_indices(estimates(model.replace(reading_temp_sd=SENSOR_SD), blurred))
-        yield Row("health: precision, 3 K error modelled", precision, None, 0.044, 0.005)
-        yield Row("health: accuracy, 3 K error modelled", accuracy, None, 0.014, 0.002)
-        yield Row("health: coverage, 3 K error ignored", state_indices(estimates(model, blurred))[2], None, 0.54, 0.09)
+        yield Row("health: precision, 3 K error modelled", precision, None, 0.044, 0.005 * slack)
+        yield Row("health: accuracy, 3 K error modelled", accuracy, None, 0.014, 0.002 * slack)
+        yield Row(
+            "health: coverage, 3 K error ignored", state_indices(estimates(model, blurred))[2], None, 0.54, 0.09 * slack
+        )

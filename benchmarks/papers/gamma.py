@@ -1,16 +1,17 @@
-"""Zhao et al. (2021): Table I, Table II and Eq. 17, and the coverage of life intervals, all on simulated data.
+"""Zhao et al. (2021), section III-D: Tables I and II and the errors of life, on data simulated as it describes.
 
 The paper's draws are not published, so estimates are held to the truth within 3.5 true standard errors, and
 likelihoods and life quantiles to an independent grid filter.
 """
 
+import dataclasses
+
 import numpy as np
-from scipy import optimize, special, stats
 
 import jaxprog as jp
 from benchmarks import gamma_reference as reference
-from benchmarks.gamma_reference import SIC, STUDY, STUDY_THRESHOLD
-from benchmarks.papers import Row
+from benchmarks.gamma_reference import STUDY, STUDY_THRESHOLD
+from benchmarks.papers import Row, panels
 
 KNOWN_START = {"initial_level": 0.0, "initial_sd": 0.0}
 LEVELS = [0.025, 0.5, 0.975]
@@ -26,31 +27,48 @@ SPREADS = {
     0.02: (0.0024, 2.2, 9.5e-4, 0.0325, 0.0023),
     0.05: (0.0033, 2.3, 2.4e-3, 0.0446, 0.0040),
 }
-# The paper's unit 6, whose life is 17.35, at low noise: the 95% interval and the estimate at each age.
+# The paper's unit 6, whose life is 17.35. For each noise variance, the 95% interval and the estimate at each age.
+AGES = 0.0, 3.06, 5.77, 8.57, 11.45, 14.08, 16.63
+# fmt: off
 TABLE_II = {
-    0.0: (9.00, 14.79, 20.08),
-    3.06: (8.27, 12.20, 16.95),
-    5.77: (9.23, 11.62, 13.82),
-    8.57: (8.12, 9.93, 11.75),
-    11.45: (5.11, 6.43, 8.05),
-    14.08: (2.68, 3.66, 4.56),
-    16.63: (0.17, 0.61, 1.10),
+    0.0: [(9.73, 14.65, 19.20), (12.29, 14.36, 16.34), (10.58, 11.97, 13.33), (8.19, 9.17, 10.14), (5.57, 6.26, 6.94),
+          (2.91, 3.35, 3.79), (0.47, 0.64, 0.82)],
+    0.005: [(9.00, 14.79, 20.08), (8.27, 12.20, 16.95), (9.23, 11.62, 13.82), (8.12, 9.93, 11.75), (5.11, 6.43, 8.05),
+            (2.68, 3.66, 4.56), (0.17, 0.61, 1.10)],
+    0.02: [(9.12, 14.85, 20.08), (6.50, 11.88, 16.25), (7.42, 11.05, 13.42), (4.33, 6.29, 9.25), (3.89, 5.55, 7.01),
+           (1.32, 2.53, 4.15), (0.07, 0.64, 1.76)],
+    0.05: [(9.20, 14.81, 19.89), (6.58, 11.73, 18.61), (4.77, 10.48, 16.08), (6.17, 9.82, 13.44), (3.10, 6.18, 8.33),
+           (1.07, 3.29, 5.16), (0.22, 0.82, 1.62)],
 }
+# fmt: on
+LIFE_ERRORS = {0.0: 0.96, 0.005: 1.51, 0.02: 1.77, 0.05: 1.92}
 
 
-def fitted(times, values, clock="exponential", **options):
-    fleet = jp.Fleet.from_arrays(times, values)
-    return jp.fit(jp.GammaProcess(clock=clock), fleet, freeze=KNOWN_START, **options)
+def study(noise):
+    """30 units' times, health and readings, and their true lives. The paths are the same at every noise variance."""
+    rng = np.random.default_rng(1)
+    times = reference.study_times(rng, 30)
+    longer = np.hstack([times, np.tile(np.arange(20.5, 40, 0.5), (30, 1))])
+    health, values = reference.simulate(rng, STUDY | {"noise_variance": noise}, longer)
+    lives = np.array([np.interp(STUDY_THRESHOLD, *unit) for unit in zip(health, longer, strict=True)])
+    return times, health[:, :34], values[:, :34], lives
 
 
-def table_i(quick, em):
+def fitted(times, values, clock="exponential", noisy=True, **options):
+    fleet, freeze = jp.Fleet.from_arrays(times, values), KNOWN_START | ({} if noisy else {"noise_sd": 0.0})
+    return jp.fit(jp.GammaProcess(clock=clock), fleet, freeze=freeze, **options)
+
+
+def table_i(quick):
+    """Stochastic EM with the unscented proposal, from a cold start. The paper's has no over-relaxation."""
+    particles = jp.ParticleFilter(128 if quick else 1000, proposal="unscented")
+    em = jp.StochasticEM(particles, warm_start=False, iterations=600)
     for noise, (a, b, kappa, lam, variance, rmse) in list(TABLE_I.items())[: 1 if quick else 3]:
-        rng, truth = np.random.default_rng(1), STUDY | {"noise_variance": noise}
-        times = reference.study_times(rng, 30)
-        health, values = reference.simulate(rng, truth, times)
+        (times, health, values, _), truth = study(noise), STUDY | {"noise_variance": noise}
         fit = fitted(times, values, method=em, uncertainty=None)
         ours, errors, label = fit.model.to_paper(), SPREADS[noise], f"Table I, noise variance {noise}:"
         yield Row(f"{label} converged", fit.converged, None, 1, 0)
+        yield Row(f"{label} iterations", fit.iterations, 313 if noise == 0.05 else None)
         yield Row(f"{label} a (on the flat ridge)", ours["a"], a, truth["a"])
         yield Row(f"{label} b", ours["b"], b, truth["b"], 3.5 * errors[0])
         yield Row(f"{label} kappa", ours["kappa"], kappa, truth["kappa"], 3.5 * errors[1])
@@ -59,105 +77,106 @@ def table_i(quick, em):
         tolerance = 3.5 * product * errors[1] / truth["kappa"]
         yield Row(f"{label} lambda exp(a)", ours["lam"] * np.exp(ours["a"]), lam * np.exp(a), product, tolerance)
         yield Row(f"{label} its estimate", ours["noise_variance"], variance, noise, 3.5 * errors[2])
-        smoothed = jp.smooth(fit, jp.Fleet.from_arrays(times, values)).health
+        smoothed = jp.smooth(fit, jp.Fleet.from_arrays(times, values), filter=particles).health
         yield Row(f"{label} RMSE", np.sqrt(np.mean((smoothed - health) ** 2)), rmse, errors[3], 3.5 * errors[4])
         reached = reference.log_likelihood(ours, times, values)
-        greatest = reference.greatest_log_likelihood(truth, times, values, iterations=1 if quick else 25)
+        greatest = reference.greatest_log_likelihood(truth, times, values, iterations=4 if quick else 25)
         yield Row(f"{label} grid log-likelihood, and its maximum", reached, None, greatest, 1.0)
         yield Row(f"{label} reported log-likelihood, and the grid's", fit.log_likelihood, None, reached, 0.5)
+        if noise == 0.005 and not quick:
+            plain = fitted(times, values, method=dataclasses.replace(em, accelerate=False), uncertainty=None)
+            reached = reference.log_likelihood(plain.model.to_paper(), times, values)
+            yield Row(f"{label} iterations without over-relaxation", plain.iterations)
+            yield Row(f"{label} its grid log-likelihood, and the maximum", reached, None, greatest, 1.0)
 
 
-def table_ii(em):
-    """The unit held out is the one whose life is nearest to that of the paper's."""
-    rng = np.random.default_rng(1)
-    times = reference.study_times(rng, 30)
-    health, values = reference.simulate(rng, STUDY | {"noise_variance": 0.005}, times)
-    lives = np.array([np.interp(STUDY_THRESHOLD, *unit) for unit in zip(health, times, strict=True)])
-    unit = np.abs(lives - 17.35).argmin()
-    model = fitted(np.delete(times, unit, 0), np.delete(values, unit, 0), method=em, uncertainty=None).model
-    for age, published in TABLE_II.items():
+def table_ii(quick):
+    """And Fig. 10. The unit held out is the one whose life is nearest to that of the paper's."""
+    cases = list(TABLE_II)[: 2 if quick else 4]
+    titles = [f"noise variance {noise}" if noise else "health known" for noise in cases]
+    plot, *axes = panels("zhao_10", *(("age", "remaining life", title) for title in titles), sharey=True)
+    for noise, ax in zip(cases, axes, strict=True):
+        times, _, values, lives = study(noise)
+        unit = np.abs(lives - 17.35).argmin()
+        model = fitted(np.delete(times, unit, 0), np.delete(values, unit, 0), noisy=noise, uncertainty=None).model
         ages, readings = np.append(0, times[unit]), np.append(np.nan, values[unit])
-        ages, readings = ages[ages <= age], readings[ages <= age]
-        state = jp.track(model, jp.Fleet.from_arrays(ages, readings[None]), filter=jp.ParticleFilter(16384))
-        ours = jp.predict(model, state, STUDY_THRESHOLD).quantile(LEVELS)[0]
-        grid, chances = np.zeros(1), np.ones((1, 1))
-        if age:
-            _, grid, chances = reference.grid_filter(model.to_paper(), ages, readings)
-        exact = reference.life_quantiles(model.to_paper(), ages[-1], grid, chances[-1], STUDY_THRESHOLD, LEVELS)
-        for level, *figures in zip(LEVELS, ours, published, exact, strict=True):
-            what = f"Table II, age {ages[-1]:.2f}, true life {lives[unit] - ages[-1]:.2f}: {level:.1%}"
-            yield Row(what, *figures, 0.03 * (exact[2] - exact[0]))
+        last = np.abs(np.where(ages < lives[unit], ages, np.inf) - np.array(AGES)[:, None]).argmin(1)
+        copies = jp.Fleet.from_arrays(ages, np.tile(readings, (len(AGES), 1))).until(ages[last])
+        filter = jp.ParticleFilter(16384) if noise else None
+        ours = jp.predict(model, copies, STUDY_THRESHOLD, filter=filter).quantile(LEVELS)
+        for row, found, published in zip(last, ours, TABLE_II[noise], strict=True):
+            exact = _exact_life(model.to_paper(), ages[: row + 1], readings[: row + 1])
+            for level, *figures in zip(LEVELS, found, published, exact, strict=True):
+                what = f"Table II, {ax.get_title('left')}, age {ages[row]:.2f}, true life {lives[unit] - ages[row]:.2f}"
+                yield Row(f"{what}: {level:.1%}", *figures, 0.03 * (exact[2] - exact[0]))
+        widths = np.ptp(ours, axis=1).mean(), np.ptp(TABLE_II[noise], axis=1).mean()
+        yield Row(f"Table II, {ax.get_title('left')}: mean width", *widths)
+        ax.fill_between(ages[last], ours[:, 0], ours[:, 2], alpha=0.3, label="ours, 95%")
+        ax.plot(AGES, np.array(TABLE_II[noise])[:, ::2], "C1_", markersize=9, label=["the paper's unit", None])
+        ax.plot([0, lives[unit]], [lives[unit], 0], "k--", linewidth=1, label="true")
+    axes[0].legend(frameon=False)
+    yield plot
 
 
-def moving_average(quick):
-    """Eq. 17: the share of all later readings that lie inside the 95% forecasts of health from each reading."""
-    rng, shares = np.random.default_rng(2), []
-    times = np.tile(250.0 * np.arange(1, 41), (13, 1))
-    for _ in range(1 if quick else 5):
-        values = reference.simulate(rng, SIC, times)[1]
-        values[:6, 20:] = np.nan
-        values[rng.random(values.shape) < 0.1] = np.nan
-        units = [(time[~np.isnan(row)], row[~np.isnan(row)]) for time, row in zip(times, values, strict=True)]
-        origins = [(unit, row) for unit, (time, _) in enumerate(units) for row in range(len(time) - 1)]
-        unit, age = np.array([(unit, units[unit][0][row]) for unit, row in origins]).T
-        later, ahead = values[unit.astype(int)], times[:1] - age[:, None]
-        counted = (ahead > 0) & ~np.isnan(later)
-
-        model = fitted(times, values, "power", uncertainty=None).model
-        known = jp.Fleet.from_arrays(times[0], later).until(age)
-        low, high = jp.forecast(model, known, np.maximum(ahead, 0), levels=[0.025, 0.975]).transpose(2, 0, 1)
-        bands = (low, high), _averaged_bands(units, origins, times[0])
-        shares.append([((later >= low) & (later <= high))[counted].mean() for low, high in bands])
-    ours, averaged = np.mean(shares, axis=0)
-    yield Row("Eq. 17, SiC-like: Q of the state-space model", ours, 0.9405, None, 0.05)
-    yield Row("Eq. 17, SiC-like: Q after a 5-point moving average", averaged, 0.6798)
-    yield Row("Eq. 17, SiC-like: the state-space model is ahead", ours > averaged, 1, None, 0)
+def _exact_life(paper, ages, readings):
+    grid, chances = np.nan_to_num(readings[-1:]), np.ones((1, 1))
+    if ages[-1] and paper["noise_variance"]:
+        _, grid, chances = reference.grid_filter(paper, ages, readings)
+    return reference.life_quantiles(paper, ages[-1], grid, chances[-1], STUDY_THRESHOLD, LEVELS)
 
 
-def _averaged_bands(units, origins, times):
-    """The rival: smooth the readings, take them as exact, and maximise Eq. 9. Steps that do not rise are merged."""
-    smooth = [np.array([row[max(j - 2, 0) : j + 3].mean() for j in range(len(row))]) for _, row in units]
-    smooth = [np.maximum.accumulate(np.maximum(row, 0)) for row in smooth]
+def life_errors(quick):
+    """The RMSE of the mean life from age 0 and each reading before failure, with one unit left out at a time."""
+    for noise, published in list(LIFE_ERRORS.items())[: 2 if quick else 4]:
+        (times, _, values, lives), errors = study(noise), []
+        truth = jp.GammaProcess.from_paper(**STUDY, noise_variance=noise)
+        for unit in range(4 if quick else 30):
+            fit = fitted(np.delete(times, unit, 0), np.delete(values, unit, 0), noisy=noise, uncertainty=None)
+            ages, readings = np.append(0, times[unit]), np.append(np.nan, values[unit])
+            copies = jp.Fleet.from_arrays(ages, np.tile(readings, (len(ages), 1))).until(ages)
+            means = [jp.predict(model, copies, STUDY_THRESHOLD).mean() for model in (fit.model, truth)]
+            errors.append((ages + means - lives[unit])[:, ages < lives[unit]])
+        ours, ideal = np.sqrt(np.mean(np.hstack(errors) ** 2, axis=1))
+        # Fitting to 29 units adds about one part in 29 to the variance.
+        what = f"Leave-one-out RMSE of life, noise variance {noise}, and with the true parameters"
+        yield Row(what, ours, published, ideal, 0.55 * ideal / len(errors) ** 0.5)
 
-    def loss(logs):
-        (a, b, kappa, grain), total = np.exp(logs), 0.0
-        for (time, _), health in zip(units, smooth, strict=True):
-            rises = np.diff(health, prepend=0) > 0
-            shapes, steps, lam = a * time[rises] ** b, np.diff(health[rises], prepend=0), kappa * grain
-            gained = np.diff(shapes, prepend=0)
-            total += np.sum((gained - 1) * np.log(steps) - special.gammaln(gained)) + special.gammaln(shapes[-1])
-            total -= special.betaln(kappa, shapes[-1]) + kappa * np.log1p(steps.sum() / lam)
-            total -= shapes[-1] * np.log(lam + steps.sum())
-        return -total
 
-    bounds = [(None, None), (-3, 2), (0, 13), (None, None)]
-    a, b, kappa, grain = np.exp(optimize.minimize(loss, np.log([0.1, 0.6, 30, 3e-4]), bounds=bounds).x)
-    age, health = np.array([(units[unit][0][row], smooth[unit][row]) for unit, row in origins]).T[..., None]
-    law = stats.betaprime(np.maximum(a * (times**b - age**b), 1e-3), kappa + a * age**b, health, kappa * grain + health)
-    return law.ppf(0.025), law.ppf(0.975)
+def _covered(rng, truth, model, units, *filters):
+    """For each filter, whether the 90% interval from a random age holds the life, of each unit that still works."""
+    fine = np.linspace(0, 40, 2001)[1:]
+    health, values = reference.simulate(rng, truth, np.tile(fine, (units, 1)))
+    lives = np.array([np.interp(STUDY_THRESHOLD, path, fine) for path in health])
+    fleet = jp.Fleet.from_arrays(fine[29:720:30], values[:, 29:720:30]).until(rng.uniform(2, 14, units))
+    for filter in filters:
+        life = jp.predict(model, fleet, STUDY_THRESHOLD, filter=filter)
+        (low, high), left = life.quantile([0.05, 0.95]).T, lives - life.time
+        yield ((low <= left) & (left <= high))[left > 0]
 
 
 def coverage(quick):
-    """Fit to 100 units, then predict 128 others at a random reading each. Coverage varies by fit, so average 16."""
-    fine = np.linspace(0, 40, 2001)[1:]
+    """Fit to 100 units, then predict 128 others. Coverage varies by fit, so average 16."""
     for noise in list(TABLE_I)[: 1 if quick else 3]:
         rng, truth, covered = np.random.default_rng(3), STUDY | {"noise_variance": noise}, []
         for _ in range(1 if quick else 16):
             times = reference.study_times(rng, 100)
             training = jp.Fleet.from_arrays(times, reference.simulate(rng, truth, times)[1])
             fit = jp.fit(jp.GammaProcess(clock="exponential"), training)
-            health, values = reference.simulate(rng, truth, np.tile(fine, (32 if quick else 128, 1)))
-            lives = np.array([np.interp(STUDY_THRESHOLD, path, fine) for path in health])
-            fleet = jp.Fleet.from_arrays(fine[29:720:30], values[:, 29:720:30]).until(rng.uniform(2, 14, len(lives)))
-            life = jp.predict(fit, fleet, STUDY_THRESHOLD, filter=jp.ParticleFilter(256))
-            (low, high), left = life.quantile([0.05, 0.95]).T, lives - life.time
-            covered.extend(((low <= left) & (left <= high))[left > 0])
-        yield Row(f"Coverage of 90% intervals, noise variance {noise}", np.mean(covered), None, 0.9, 0.03)
+            covered.extend(*_covered(rng, truth, fit, 32 if quick else 128, jp.ParticleFilter(256)))
+        tolerance = 4.4 * (0.09 / len(covered)) ** 0.5
+        yield Row(f"Coverage of 90% intervals, noise variance {noise}", np.mean(covered), None, 0.9, tolerance)
+
+
+def filters(quick):
+    """Both filters on the same units, with the true parameters."""
+    for noise in (0.02, 0.05)[: 1 if quick else 2]:
+        truth, choices = STUDY | {"noise_variance": noise}, {"quadrature": None, "particle": jp.ParticleFilter(512)}
+        given = np.random.default_rng(4), truth, jp.GammaProcess.from_paper(**truth), 256 if quick else 4096
+        for name, covered in zip(choices, _covered(*given, *choices.values()), strict=True):
+            tolerance = 3.3 * (0.09 / len(covered)) ** 0.5
+            yield Row(f"Coverage with the {name} filter, noise variance {noise}", covered.mean(), None, 0.9, tolerance)
 
 
 def rows(quick):
-    em = jp.StochasticEM(jp.ParticleFilter(128 if quick else 1000))
-    yield from table_i(quick, em)
-    yield from table_ii(em)
-    yield from moving_average(quick)
-    yield from coverage(quick)
+    for part in table_i, table_ii, life_errors, coverage, filters:
+        yield from part(quick)

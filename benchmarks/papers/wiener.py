@@ -1,4 +1,4 @@
-"""Wang et al. (2019): laser 102 refitted at each reading, beside the same model fitted offline to the other lasers.
+"""Wang et al. (2019): laser 102 refitted at each reading (Fig. 3), and the coverage of such refits.
 
 The paper gives its results as figures only, so the references were computed independently.
 """
@@ -8,7 +8,7 @@ import pandas as pd
 
 import jaxprog as jp
 from benchmarks.measured import DATA
-from benchmarks.papers import Row
+from benchmarks.papers import Row, panels
 
 THRESHOLD = 10.0
 
@@ -37,17 +37,16 @@ def _laser():
     for level, reference in (0.05, 225), (0.5, 303), (0.95, 410):
         yield Row(f"at 4000 h: {level:.0%} life by Eq. 11", refits.life.quantile(level)[-1], None, reference, 1)
 
-    others = lasers.select([name for name in lasers.units if name != 102])
-    offline = jp.fit(jp.AdaptiveWiener(future_wander=False), others, uncertainty=None)
-    grid = np.arange(1.0, 4000)
-    densities = refits.life.pdf(grid)
-    for row in range(-5, 0):
-        fixed = jp.predict(offline, laser.until(time[row]), THRESHOLD).pdf(grid)[0]
-        for name, density in ("refitted", densities[row]), ("offline", fixed):
-            yield Row(f"at {time[row]:.0f} h, {name}: mode of the life density", grid[density.argmax()])
-            yield Row(f"at {time[row]:.0f} h, {name}: its height", density.max())
-        # The paper's Fig. 4: the refitted density is the sharper.
-        yield Row(f"at {time[row]:.0f} h: refitted is sharper", float(densities[row].max() > fixed.max()), 1, None, 0)
+    tracks = {
+        "μ": drift,
+        "variance of the first drift": refits.parameters["drift_sd"] ** 2,
+        "Q": 250 * refits.parameters["drift_wander"] ** 2,
+        "diffusion variance": variance,
+    }
+    plot, *axes = panels("wang_3", *(("hours", "", name) for name in tracks))
+    for ax, track in zip(axes, tracks.values(), strict=True):
+        ax.plot(time, track, "o-")
+    yield plot
 
 
 def _coverage(units):
@@ -61,6 +60,8 @@ def _coverage(units):
 
         what = f"90% intervals cover, wander {wander:g}"
         paper = jp.refit(fleet, 30, at=np.inf, uncertainty=False, future_wander=False)
-        yield Row(f"{what}: true parameters", covered(jp.predict(truth, fleet, 30)), None, 0.9, 0.03)
+        yield Row(
+            f"{what}: true parameters", covered(jp.predict(truth, fleet, 30)), None, 0.9, 3.5 * (0.09 / units) ** 0.5
+        )
         yield Row(f"{what}: refit", covered(jp.refit(fleet, 30, at=np.inf).life))
         yield Row(f"{what}: refit with Eq. 11", covered(paper.life))

@@ -17,6 +17,7 @@ from jaxprog.errors import InputError
 from jaxprog.methods.fusion.bands import Errors, along, crossings, steps_ahead
 from jaxprog.methods.fusion.learned import FusionState, Learned, central
 from jaxprog.methods.fusion.pseudo_measurements import assimilate
+from jaxprog.results.history import History
 from jaxprog.results.remaining import RemainingLife
 from jaxprog.runtime.batching import map_units
 
@@ -135,7 +136,8 @@ class PaperFusion(Mode):
             raise InputError(f"noise_growth must be positive and finite, not {self.noise_growth}.")
 
     def lives(self, parts: Parts, alone: RemainingLife, options: PredictionOptions) -> Lives:
-        times, mean, sd = self._moments(parts, options.paths, options.key, options.load)
+        times, fused = self.assimilated(parts, options.paths, options.key, options.load)
+        mean, sd = fused.health, fused.health_sd
         size = abs(parts.learned.scale.value)
         items = alone.direction[:, None] * (mean - options.threshold[:, None]) / size, sd / size
         lives = map_units(
@@ -144,7 +146,8 @@ class PaperFusion(Mode):
         return np.where(np.isnan(mean[:, 1:2]), np.nan, _working(lives))
 
     def bands(self, parts: Parts, ahead: Times, levels: Levels, paths: int, key: Key, load: Future) -> Bands:
-        times, *moments = self._moments(parts, paths, key, load)
+        times, fused = self.assimilated(parts, paths, key, load)
+        moments = fused.health, fused.health_sd
         if ahead.max() > times[-1]:
             raise InputError(f"The paper's fusion looks no more than {times[-1]:g} ahead, not {ahead.max():g}.")
         mean, sd = (
@@ -152,14 +155,15 @@ class PaperFusion(Mode):
         )
         return mean[..., None] + sd[..., None] * ndtri(np.clip(levels, _TAIL, 1 - _TAIL))
 
-    def _moments(self, parts: Parts, particles: int, key: Key, load: Future) -> tuple[np.ndarray, ...]:
+    def assimilated(self, parts: Parts, particles: int, key: Key, load: Future) -> tuple[np.ndarray, History]:
+        """The times ahead at which the filter took a forecast, and its estimates then."""
         learned, state, path = parts
         scale, steps = learned.scale, steps_ahead(learned.reach)
         first = learned.frame.scale.to_internal(state.metadata.first, LEVEL)
         # A signal that starts at zero has no size of its own, and takes a share of the fleet's spread.
         size = np.fmax(np.abs(scale.to_user(first, LEVEL)), abs(scale.value) / 4)
         forecast, sd = scale.to_user(along(path, steps), LEVEL), self.noise_growth * size[:, None] * steps
-        return steps * scale.time, *assimilate(
+        return steps * scale.time, assimilate(
             central(state.filtered), steps * scale.time, forecast, sd, particles, key, load
         )
 

@@ -12,7 +12,7 @@ from jaxprog.core.filters.base import Filter
 from jaxprog.core.fitting.base import fitter_for
 from jaxprog.core.model import Model
 from jaxprog.core.names import by_name, describe
-from jaxprog.core.numerics.draws import Key
+from jaxprog.core.numerics.draws import Key, Seed, as_key
 from jaxprog.core.prediction import PredictionOptions
 from jaxprog.core.quantile_laws import SampledLaw
 from jaxprog.core.schedules import Future
@@ -28,7 +28,7 @@ from jaxprog.methods.fusion.calibration import learn_from
 from jaxprog.methods.fusion.ensemble import tune_fleet
 from jaxprog.methods.fusion.forecasters import Forecaster
 from jaxprog.methods.fusion.learned import FusionState, Learned, central, split_load
-from jaxprog.methods.fusion.modes import Bands, Levels, Mode, Parts, Times
+from jaxprog.methods.fusion.modes import Bands, Levels, Mode, PaperFusion, Parts, Times
 from jaxprog.methods.fusion.training import training_sample
 from jaxprog.methods.state_space.predictor import Filtered, Uncertain
 from jaxprog.methods.state_space.training import fit_fleet
@@ -36,6 +36,7 @@ from jaxprog.results.fit import Fit
 from jaxprog.results.history import History
 from jaxprog.results.predictor import Predictor
 from jaxprog.results.remaining import RemainingLife, remaining_life
+from jaxprog.results.state import State
 
 
 class Fusion(Predictor):
@@ -151,6 +152,21 @@ class Fusion(Predictor):
     ) -> Bands:
         parts, load = self._parts(state, load)
         return self.mode.bands(parts, ahead, levels, paths, key, load)
+
+    def assimilate(self, state: State, *, paths: int = 1000, load: Future = None, key: Seed = None) -> History:
+        """The model's states past the last reading, as the paper's mode goes on updating them from the forecasts.
+
+        Args:
+            state: from `jp.track` of this fit.
+            paths: particles to each unit.
+        """
+        if not isinstance(state, FusionState):
+            raise InputError("assimilate needs the state that jp.track gives for a fitted Fusion.")
+        mode, (parts, load) = (
+            self.mode if isinstance(self.mode, PaperFusion) else PaperFusion(),
+            self._parts(state, load),
+        )
+        return mode.assimilated(parts, paths, as_key(key), load)[1]
 
     def _parts(self, state: FusionState, future: Future) -> tuple[Parts, Future]:
         """The forecast under a future load, and what is left of that load for the model."""

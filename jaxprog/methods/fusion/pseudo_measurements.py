@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from jaxprog.core.beliefs import Belief, WeightedParticles
+from jaxprog.core.beliefs import Belief, Gaussian, WeightedParticles
 from jaxprog.core.health_paths import walked
-from jaxprog.core.laws import Number
 from jaxprog.core.load_profile import LoadProfile
 from jaxprog.core.model import Model, Particles, Step
 from jaxprog.core.numerics.draws import Key
@@ -18,6 +17,7 @@ from jaxprog.core.scale import LEVEL, TIME, VALUE
 from jaxprog.core.scenarios import LoadScenarios, load_scenarios
 from jaxprog.core.schedules import Future
 from jaxprog.methods.state_space.tracking import FilterState
+from jaxprog.results.history import History
 from jaxprog.runtime.batching import map_units
 
 # Folded into the key, so that the pseudo-measurement updates do not reuse the draws of tracking.
@@ -36,14 +36,14 @@ def assimilate(
     particles: int,
     key: Key,
     load: Future = None,
-) -> tuple[Series, Series]:
+) -> History:
     """Filter on from `state`, with `forecast` as readings of health whose error is `sd`, all in the user's units.
 
-    Returns the mean and standard deviation of health at each time `ahead`, the first of which is 0.
+    Returns the estimates at each time `ahead`, the first of which is 0.
     """
     scale, model = state.scale, state.model
     readings = scale.to_internal(forecast, LEVEL), scale.to_internal(sd, VALUE)
-    mean, spread = map_units(
+    moments = map_units(
         _assimilate_unit,
         (to_internal(model, scale), scale.to_internal(ahead, TIME), particles, key),
         (state.belief, state.now, readings, state.metadata.seed, load_scenarios(state.tracked, load)),
@@ -51,7 +51,15 @@ def assimilate(
         floats_per_unit=8 * particles * (model.dim + 2),
         description="Fusing",
     )
-    return scale.to_user(mean.astype(np.float64), LEVEL), scale.to_user(spread.astype(np.float64), VALUE)
+    mean, covariance = moments.mean.astype(np.float64), moments.covariance.astype(np.float64)
+    return History(
+        state.units,
+        state.time[:, None] + ahead,
+        scale.states_to_user(mean[..., 1:], model.state_dimensions),
+        scale.covariances_to_user(covariance[..., 1:, 1:], model.state_dimensions),
+        scale.to_user(mean[..., 0], LEVEL),
+        scale.to_user(np.sqrt(covariance[..., 0, 0]), VALUE),
+    )
 
 
 def _assimilate_unit(
@@ -64,16 +72,18 @@ def _assimilate_unit(
     readings: tuple[Row, Row],
     seed: UInt32[Array, ""],
     future: LoadScenarios | None,
-) -> tuple[Row, Row]:
-    def filtered(count: int, ahead: Row, profile: LoadProfile | None, key: PRNGKeyArray) -> tuple[Row, Row]:
-        def step(particles: Particles, row: tuple) -> tuple[Particles, tuple[Number, Number]]:
+) -> Gaussian:
+    """The moments of health followed by the state, at each time."""
+
+    def filtered(count: int, ahead: Row, profile: LoadProfile | None, key: PRNGKeyArray) -> Gaussian:
+        def step(particles: Particles, row: tuple) -> tuple[Particles, Gaussian]:
             start, end, forecast, sd, key = row
             move_key, key = jax.random.split(key)
             particles, health = walked(model, particles, now, start, end, move_key, profile)
             misfit = jnp.where(sd > 0, ((health - forecast) / sd) ** 2 / 2, 0)
             log_weights = jax.nn.log_softmax(jnp.where(jnp.isnan(misfit), -jnp.inf, -misfit))
-            law = WeightedParticles(health[None], log_weights).moments()
-            return WeightedParticles(particles, log_weights).sample(key, count), (law.mean[0], law.covariance[0, 0])
+            law = WeightedParticles(jnp.concatenate([health[None], particles]), log_weights).moments()
+            return WeightedParticles(particles, log_weights).sample(key, count), law
 
         keys = jax.random.split(key, len(ahead) + 1)
         rows = jnp.append(0, ahead[:-1]), ahead, *readings, keys[1:]
@@ -81,10 +91,10 @@ def _assimilate_unit(
 
     key = jax.random.fold_in(jax.random.fold_in(key, _STREAM), seed)
     if future is None:
-        mean, variance = filtered(count, ahead, None, key)
-        return mean, jnp.sqrt(variance)
+        return filtered(count, ahead, None, key)
     scenarios = len(future.pace.start)
     each = partial(filtered, max(count // scenarios, _FEWEST_PARTICLES))
     ages = jax.vmap(lambda pace: jax.vmap(pace.elapsed)(ahead))(future.pace)
-    means, variances = jax.vmap(each)(ages, future.profile, jax.random.split(key, scenarios))
-    return means.mean(0), jnp.sqrt(variances.mean(0) + means.var(0))
+    laws = jax.vmap(each)(ages, future.profile, jax.random.split(key, scenarios))
+    apart = laws.mean - laws.mean.mean(0)
+    return Gaussian(laws.mean.mean(0), jnp.mean(laws.covariance + apart[..., None] * apart[..., None, :], axis=0))
