@@ -24,21 +24,29 @@ THRESHOLD, LEVELS = 1.45, [0.05, 0.5, 0.95]
 FROM_EVENTS = ("events", "joint", "life-table")
 
 
-def fleet(units, readings, seed):
-    """Capacities that fade from about 2, at two temperatures."""
+def fleet(units, readings, seed, kind=None):
+    """Capacities that fade from about 2, at two temperatures; with the extra column that a kind may need."""
     rng = np.random.default_rng(seed)
     temperature = np.resize([30.0, 40.0], (units, 1))
     rate = 0.02 * np.exp((temperature - 35) / 50 + rng.normal(0, 0.1, (units, 1)))
     wear = rng.gamma(8, rate / 8, (units, readings)).cumsum(1)
     values = 2 * np.exp(-wear) + rng.normal(0, 0.015, (units, 1)) + rng.normal(0, 0.005, wear.shape)
     times, names = 10.0 * np.arange(1, readings + 1), [f"cell {seed}-{unit}" for unit in range(units)]
-    return jp.Fleet.from_arrays(times, values.round(4), loads={"temp_c": temperature}, units=names)
+    loads, censored = {"temp_c": temperature}, None
+    if kind == "evidence":  # The first channel is flat until near the end, and the second tells when that will be.
+        used = times / rng.lognormal(np.log(170), 0.2, (units, 1))
+        values = rng.normal(np.stack([2 - 0.55 * np.minimum(used, 1.15) ** 8, used], axis=-1), 0.01)
+    elif kind == "laws":
+        loads = {"rh": np.resize([60.0, 60, 85, 85], (units, 1)), "swing": 2 * temperature}
+    elif kind == "censored":
+        values, censored = np.minimum(values, 1.95), (values > 1.95).astype(int)
+    return jp.Fleet.from_arrays(times, values.round(4), loads=loads, units=names, censored=censored)
 
 
 def training(kind):
     """With events for the kinds that learn from them: a cell fails some time after its readings, the sooner if worn."""
     if kind not in FROM_EVENTS:
-        return fleet(8, 24, seed=0)
+        return fleet(32 if kind == "evidence" else 8, 24, 0, kind)
     cells = fleet(40, 24, seed=0)
     ends, causes = 240 + 400 * (cells.values[23::24, 0] - 0.9), np.resize(["fade", "fade", "leak"], 40)
     return cells.with_events(pd.DataFrame({"unit": cells.units, "time": ends, "failed": ends < 410, "cause": causes}))
@@ -57,6 +65,16 @@ def own_model():
         measure=_measure,
         noise_sd=0.005,
     )
+
+
+def own_rate():
+    return jp.RateModel(
+        initial_mean=[2.0, -0.002], initial_sd=[0.02, 3e-4], rate=_rate, measure=_measure, noise_sd=0.02
+    )
+
+
+def _rate(x, t, load):
+    return x * x[1] * np.array([1, 0])
 
 
 def _step(x, t, dt, load):
@@ -85,6 +103,11 @@ def kinds():
             exact | {"freeze": ["nominal_life", "process_sd"], "method": jp.MaximumLikelihood("unscented")},
             {"filter": "unscented"},
         ),
+        "evidence": ("auto", {}, {}),
+        "laws": (jp.WienerProcess(stress=[jp.Peck("rh"), jp.CoffinManson("swing")]), exact, {}),
+        "censored": (jp.WienerProcess(), exact, {}),
+        "saturating": (jp.PathModel("saturating"), exact, {}),
+        "rate": (own_rate(), exact, {}),
         "heavy-tails": (jp.WienerProcess(noise_shape=jp.StudentT(), clock="power"), exact, {}),
         "own": (own_model(), exact | {"freeze": "process_sd"}, {"filter": jp.ParticleFilter(512)}),
     }
@@ -105,7 +128,7 @@ def main(wanted):
     for kind in wanted or kinds():
         model, fitting, tracking = kinds()[kind]
         fit = jp.fit(model, training(kind), threshold=threshold(kind), **fitting)
-        state = jp.track(fit, fleet(3, 8, seed=1), **tracking)
+        state = jp.track(fit, fleet(3, 8, 1, kind), **tracking)
         jp.save(folder / f"{kind}.fit", fit)
         jp.save(folder / f"{kind}.state", state)
         lives = jp.predict(fit, state, threshold(kind)).quantile(LEVELS)

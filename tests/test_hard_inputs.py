@@ -243,3 +243,18 @@ def test_randomness_on_the_host_is_refused(draw, part):
     for call in (lambda: jp.lifetime(model, 5.0), lambda: jp.core.simulate(model, [1.0, 2.0])):
         with pytest.raises(jp.InputError, match="step_noise="):
             call()
+
+
+@pytest.mark.parametrize(
+    ("measure", "error", "message"),
+    [
+        (lambda x: x, jp.InputError, r"`measure` must take the arguments \(x, t, load\)"),
+        (lambda x, t, load: np.exp(x), jp.InputError, "`measure` needs the value.*jax.numpy"),
+        (lambda x, t, load: x if t > 1 else -x, jp.InputError, "jnp.where"),
+        (lambda x, t, load: x + len(3), TypeError, "has no len"),
+    ],
+)
+def test_a_fault_in_a_users_function_is_named(measure, error, message):
+    model = jp.StateSpaceModel(initial_mean=[1.0], initial_sd=0.1, step=lambda x, *_: x, measure=measure, noise_sd=0.1)
+    with pytest.raises(error, match=message):
+        jp.track(model, jp.Fleet.from_arrays([1.0, 2.0], [1.0, 1.1]))

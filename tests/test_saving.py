@@ -28,7 +28,7 @@ each_sample = pytest.mark.parametrize("path", SAMPLES, ids=lambda path: f"{path.
 
 
 def load(path):
-    return jp.load(path, like=samples.own_model())
+    return jp.load(path, like=(samples.own_model(), samples.own_rate()))
 
 
 def test_every_kind_has_a_sample():
@@ -48,8 +48,9 @@ def test_a_sample_opens_and_predicts_what_it_did(path):
 
 
 @each_sample
+@pytest.mark.extended
 def test_saved_loaded_and_fed_in_pieces_predicts_what_one_batch_does(path, tmp_path):
-    fit, fleet, options = load(path), samples.fleet(3, 8, seed=1), samples.kinds()[path.stem][2]
+    fit, fleet, options = load(path), samples.fleet(3, 8, 1, path.stem), samples.kinds()[path.stem][2]
     state = jp.track(fit, fleet.select(fleet.units[:2]).until(30), **options)
     for piece in (fleet.until(50), fleet.keep(fleet.time > 50)):
         jp.save(tmp_path / "state", state)

@@ -24,7 +24,7 @@ from jaxprog.methods.auto.destructive import is_destructive, ranked_paths
 from jaxprog.methods.auto.selection import Auto
 from jaxprog.methods.choice import to_fit
 from jaxprog.methods.paths import evenly
-from jaxprog.methods.state_space.laws import usual_law, varying_loads
+from jaxprog.methods.state_space.laws import in_words, usual_law, varying_loads
 from jaxprog.models.paths.model import PathModel
 from jaxprog.results.fit import Fit
 from jaxprog.runtime.compilation import call_compiled, compiled_hastily
@@ -131,7 +131,8 @@ def compare_models(
             model = model.replace(stress=_laws_for(fleet, options.get("load")) if laws is None else laws)
         try:
             fit = candidate if isinstance(candidate, Fit) else fit_model(model, fleet, key=key)
-            tables.append(life_bounds(fit, threshold, key=key, **options).assign(model=describe(fit.model)))
+            bounds = life_bounds(fit, threshold, key=key, **options)
+            tables.append(bounds.assign(model=describe(fit.model), stress=in_words(fit.model.stress)))
         except InputError as error:
             if models is not None and len(models) == 1:
                 raise
@@ -146,7 +147,7 @@ def compare_models(
         warn("The models could not all use the same readings, so some have no BIC to compare.")
     scores = np.where(counts == counts.max(), scores, np.nan)
     table = pd.concat([each.assign(bic=gap) for each, gap in zip(tables, scores - np.nanmin(scores), strict=True)])
-    return table[["model", "bic", *table.columns[:-2]]].reset_index(drop=True)
+    return table[["model", "bic", *table.columns[:-3], "stress"]].reset_index(drop=True)
 
 
 def fit_life_test(model: Any, fleet: Fleet, load: Load | None, **options: Any) -> Fit:

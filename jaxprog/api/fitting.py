@@ -54,6 +54,11 @@ def fit(
             exact, and True is "laplace".
         screen: learn what a credible reading is, and judge every reading by that, now and when the fit tracks. False
             uses all readings as they are.
+
+    Examples:
+        >>> fit = jp.fit("wiener", jp.alloy_a())
+        >>> fit.converged, fit.unit_count, fit.model.clock.name
+        (True, 21, 'exponential')
     """
     if unknown:
         raise InputError(

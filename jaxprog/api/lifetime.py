@@ -37,6 +37,11 @@ def lifetime(
 
     Args:
         load: the use conditions, as in `predict`. Several values of a constant load give a row each.
+
+    Examples:
+        >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
+        >>> jp.lifetime(model, threshold=10).quantile([0.1, 0.5]).round(1)
+        array([[ 9.6, 10. ]])
     """
     source = model.model if isinstance(model, Fit) else model
     if isinstance(source, Model) and isinstance(threshold, str):

@@ -59,6 +59,12 @@ def predict(
         filter: tracks the readings; by default the model's own.
         simulate: simulate first passage even where the model has a closed form.
         paths: simulated paths per unit.
+
+    Examples:
+        >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
+        >>> fleet = jp.Fleet.from_arrays([1, 2, 3], [[1.1, 1.9, 3.0]])
+        >>> jp.predict(model, fleet, threshold=10).quantile([0.05, 0.5, 0.95]).round(1)
+        array([[6.6, 7. , 7.5]])
     """
     predictor, state = tracked(model, fleet, filter, as_key(key))
     options = {"direction": direction, "horizon": horizon, "simulate": simulate, "paths": paths, "load": load}
@@ -103,6 +109,12 @@ def forecast(
     """Quantiles of each unit's true health, at times `ahead` of its last reading.
 
     `ahead` is a time, a vector of times, or a row of them for each unit. The other arguments are as in `predict`.
+
+    Examples:
+        >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
+        >>> fleet = jp.Fleet.from_arrays([1, 2, 3], [[1.1, 1.9, 3.0]])
+        >>> jp.forecast(model, fleet, ahead=2, levels=[0.5]).round(1).item()
+        5.0
     """
     predictor, state = tracked(model, fleet, filter, as_key(key))
     times, units = np.atleast_2d(np.asarray(ahead, np.float64)), len(state.units)

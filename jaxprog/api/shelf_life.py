@@ -27,6 +27,11 @@ def shelf_life(
     Args:
         lower, upper: the acceptance limits. With one the confidence limit is one-sided, and with both two-sided.
         batch: the column that groups units into batches; by default each unit is one.
+
+    Examples:
+        >>> batch = jp.Fleet.from_arrays([0, 6, 12, 18, 24], [[100.1, 97.9, 96.1, 93.9, 92.0]])
+        >>> round(jp.shelf_life(batch, lower=90).life)
+        29
     """
     fleet = as_fleet(fleet)
     limits = np.array([-np.inf if lower is None else lower, np.inf if upper is None else upper], float)

@@ -35,6 +35,12 @@ def simulate(
         units: how many; by default one for each row of `times`.
         loads: named loads that broadcast to (units, readings).
         threshold: also draw each unit's true `remaining_life` after its last reading.
+
+    Examples:
+        >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
+        >>> fleet = jp.simulate(model, times=[1, 2, 3], units=50, threshold=10)
+        >>> len(fleet), round(fleet.remaining_life.mean())
+        (50, 7)
     """
     source = model.model if isinstance(model, Fit) else model
     if not isinstance(source, Model):

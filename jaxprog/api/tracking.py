@@ -36,6 +36,12 @@ def track(
         model: a fit or a model.
         filter: a filter or its name; by default the model's own.
         history: also keep the estimate at every row, as `state.history`.
+
+    Examples:
+        >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
+        >>> fleet = jp.Fleet.from_arrays([1, 2, 3], [[1.1, 1.9, 3.0]])
+        >>> jp.track(model, fleet).health.round(2)
+        array([2.98])
     """
     predictor, fleet = as_predictor(model), as_fleet(fleet)
     state = predictor.track(fleet, as_key(key), filter=filter)
@@ -50,6 +56,12 @@ def update(state: State, fleet: Fleet) -> Any:
     A reading from before a unit's last one is left out, and so is one that was used already; a warning counts them,
     unless they are just the unit's whole history again. Another reading at the time of the last one is used. Loads
     that are logged after the last reading wait for the next.
+
+    Examples:
+        >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
+        >>> fleet = jp.Fleet.from_arrays([1, 2, 3], [[1.1, 1.9, 3.0]])
+        >>> jp.update(jp.track(model, fleet.until(2)), fleet).health.round(2)
+        array([2.98])
     """
     if not isinstance(state, State):
         raise InputError(f"Expected a state from jp.track, not a {type(state).__name__}.")
@@ -64,7 +76,14 @@ def update(state: State, fleet: Fleet) -> Any:
 def smooth(
     model: Source, fleet: Fleet, *, filter: Filter | str | None = None, key: PRNGKeyArray | int | None = None
 ) -> History:
-    """Estimate each unit's state at every row from all of its readings, earlier and later."""
+    """Estimate each unit's state at every row from all of its readings, earlier and later.
+
+    Examples:
+        >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
+        >>> fleet = jp.Fleet.from_arrays([1, 2, 3], [[1.1, 1.9, 3.0]])
+        >>> jp.smooth(model, fleet).health.round(2)
+        array([[1.02, 1.96, 2.98]])
+    """
     return as_predictor(model).history(as_fleet(fleet), as_key(key), filter=filter, smooth=True)
 
 

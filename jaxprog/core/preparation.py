@@ -45,7 +45,10 @@ def prepare(
         planned: the values only mark where readings are to be drawn, so the model cannot rule them out.
     """
     if not isinstance(readings, Readings):
-        raise InputError(f"Expected core.Readings, not a {type(readings).__name__}. A Fleet has to_readings().")
+        given = "an array" if hasattr(readings, "dtype") else f"a {type(readings).__name__}"
+        raise InputError(
+            f"Expected core.Readings, not {given}. Use core.Readings(times, values), or a Fleet's to_readings()."
+        )
     if readings.times.ndim > 2:
         raise InputError(f"These readings are a batch of fleets, of shape {readings.times.shape}. Use jax.vmap.")
     if readings.times.ndim == 1:  # One unit, as under a `vmap` over the units.

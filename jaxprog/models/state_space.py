@@ -1,5 +1,6 @@
 """A user's own model, from plain functions."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import KW_ONLY
 
@@ -11,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxprog.core.beliefs import Gaussian
 from jaxprog.core.model import Model, Normals, Reading, Step, Vector
+from jaxprog.core.names import unwrapped
 from jaxprog.core.numerics.matrices import root
 from jaxprog.core.numerics.special import safe_sqrt
 from jaxprog.core.numerics.tracing import is_traced
@@ -89,7 +91,7 @@ class StateSpaceModel(Model):
         return Gaussian(mean, sd[:, None] * correlation * sd)
 
     def advance(self, x: Vector, step: Step, normals: Normals) -> Vector:
-        after = self.step(x, step.start, step.dt, step.load, *[normals][: self.step_noise])
+        after = called("step", self.step, x, step.start, step.dt, step.load, *[normals][: self.step_noise])
         return shaped("step", after, x.shape, "the state")
 
     def process_root(self, x: Vector, step: Step) -> Float[Array, " dim"] | Float[Array, "dim dim"]:
@@ -99,7 +101,7 @@ class StateSpaceModel(Model):
         return sd[:, None] * root(jnp.asarray(self.process_correlation)).T
 
     def expected_reading(self, x: Vector, step: Step, normals: Normals) -> Reading:
-        reading = self.measure(x, step.time, step.load, *[normals][: self.measure_noise])
+        reading = called("measure", self.measure, x, step.time, step.load, *[normals][: self.measure_noise])
         shape = np.shape(self.noise_sd) or jnp.asarray(reading).shape[:1] or (1,)
         return shaped("measure", reading, shape, "noise_sd" if np.ndim(self.noise_sd) else "a reading")
 
@@ -118,7 +120,31 @@ class StateSpaceModel(Model):
     def health_of(self, x: Vector, step: Step) -> Float[Array, ""]:
         if self.health is None:
             return super().health_of(x, step)
-        return shaped("health", self.health(x, step.time, step.load), (), "the threshold")
+        return shaped("health", called("health", self.health, x, step.time, step.load), (), "the threshold")
+
+
+def called(name: str, function: Callable[..., ArrayLike], *arguments: ArrayLike) -> ArrayLike:
+    """The result of a user's function, with its two usual faults put in words."""
+    try:
+        return function(*arguments)
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            f"The function `{name}` needs the value of one of its arguments, but JAX traces it without values. Use"
+            " jax.numpy in place of NumPy or math, and jnp.where in place of if."
+        ) from error
+    except TypeError as error:
+        if _accepts(function, arguments):
+            raise
+        wanted = ["x", "t", *["dt"] * (name == "step"), "load", "noise"][: len(arguments)]
+        raise InputError(f"The function `{name}` must take the arguments ({', '.join(wanted)}): {error}.") from error
+
+
+def _accepts(function: Callable[..., ArrayLike], arguments: tuple) -> bool:
+    try:
+        inspect.signature(unwrapped(function)).bind(*arguments)  # type: ignore[arg-type]
+    except TypeError:
+        return False
+    return True
 
 
 def shaped(function: str, result: ArrayLike, shape: tuple[int, ...], owner: str) -> Float[Array, "..."]:

@@ -23,7 +23,7 @@ from jaxprog.io.reading import read
 from jaxprog.methods.auto.destructive import is_destructive
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
-from jaxprog.runtime.atomic import atomic_write
+from jaxprog.runtime.atomic import atomic_write, check_not_input
 
 Kind = Literal["fleet", "life-test"]
 
@@ -91,11 +91,6 @@ def report(
     with atomic_write(target) as file:
         file.write(page.rendered(title, content, cautions, given | _circumstances(fleet)).encode())
     return target
-
-
-def check_not_input(out: Path, *inputs: Path | None) -> None:
-    if any(each is not None and each.exists() and out.exists() and out.samefile(each) for each in inputs):
-        raise InputError(f"The report would overwrite its input {out}. Give another name.")
 
 
 def fingerprint(path: Path) -> str:

@@ -57,3 +57,8 @@ def locked(path: str | os.PathLike, wait: float, on_waiting: Callable[[], object
         yield
     finally:
         lock.release()
+
+
+def check_not_input(out: Path, *inputs: Path | None) -> None:
+    if any(each is not None and each.exists() and out.exists() and out.samefile(each) for each in inputs):
+        raise InputError(f"Writing {out} would overwrite the readings or another input. Give another name.")

@@ -10,6 +10,7 @@ from jaxprog.cli.models import ModelChoice
 from jaxprog.cli.options import EventsOption, File, OptionalThreshold, Reader, grouped, threshold_of
 from jaxprog.cli.output import say, tell
 from jaxprog.errors import InputError
+from jaxprog.runtime.atomic import check_not_input
 
 
 @grouped
@@ -23,8 +24,8 @@ def fit(
 ) -> None:
     """Fit a model to the units in FILE. With a threshold, auto learns the time to exactly that level."""
     model, fleet = choice.build(), reader.read(file, events, sensors=events is not None and threshold is None)
-    if out is not None and out.exists() and file.exists() and out.samefile(file):
-        raise InputError(f"--out {out} would overwrite the readings. Give another name.")
+    if out is not None:
+        check_not_input(out, file, events)
     if out is not None and not out.parent.is_dir():
         raise InputError(f"Cannot write {out}: there is no folder {out.parent}.")
     level = threshold_of(threshold, fleet)

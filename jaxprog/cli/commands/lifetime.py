@@ -10,6 +10,7 @@ from jaxprog.cli.models import ModelChoice, UseOption, future_load, life_test_mo
 from jaxprog.cli.options import ConfidenceOption, File, FormatOption, NewUnitThreshold, Reader, grouped
 from jaxprog.cli.output import Format, show, tell
 from jaxprog.errors import InputError
+from jaxprog.methods.state_space.laws import in_words
 
 
 @grouped
@@ -44,4 +45,6 @@ def lifetime(
         return
     fit = fit_life_test(life_test_model(choice, fleet, use), fleet, use, screen=not choice.no_screen)
     tell(fit.summary())
+    if fit.model.stress:
+        tell(f"Ageing follows {in_words(fit.model.stress)}.")
     show(jp.life_bounds(fit, threshold, **asked), format)

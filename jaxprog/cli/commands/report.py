@@ -21,7 +21,8 @@ from jaxprog.cli.options import (
 )
 from jaxprog.cli.output import tell
 from jaxprog.errors import InputError, listing
-from jaxprog.reports import check_not_input, fingerprint
+from jaxprog.reports import fingerprint
+from jaxprog.runtime.atomic import check_not_input
 
 
 @grouped

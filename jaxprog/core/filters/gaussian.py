@@ -27,6 +27,7 @@ from jaxprog.core.numerics.vectorising import take_units
 from jaxprog.core.scale import Scalar
 from jaxprog.core.student import StudentT
 from jaxprog.core.substeps import in_substeps
+from jaxprog.errors import InputError
 
 VectorFunction = Callable[[Float[Array, " n"]], Float[Array, " m"]]
 Deviations = Float[Array, "rows n"]
@@ -74,6 +75,10 @@ class GaussianFilter(Filter):
     """
 
     unroll: bool | None = eqx.field(default=None, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.unroll not in (None, True, False):
+            raise InputError(f"unroll must be True, False or None, not {self.unroll!r}.")
 
     @abc.abstractmethod
     def transform(self, function: VectorFunction, source: Spread) -> Spread:

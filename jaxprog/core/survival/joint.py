@@ -1,5 +1,6 @@
 """The joint model of readings and failures (Wulfsohn and Tsiatis 1997), with a hazard for each cause."""
 
+from dataclasses import KW_ONLY
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -70,6 +71,7 @@ class JointModel(Model):
         causes: their names.
     """
 
+    _: KW_ONLY
     initial_level: Scalar = real(0.0, LEVEL)
     initial_sd: Scalar = positive(0.0, VALUE)
     drift: Scalar = real(1.0, RATE)

@@ -67,6 +67,13 @@ def log_likelihood(
     Args:
         filter: by default, the likelihood is the smooth one that the model's own fitter maximises. A particle filter
             gives a Monte-Carlo estimate, with the consistent gradient of Ścibior and Wood (2021).
+
+    Examples:
+        >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
+        >>> readings = jp.core.Readings(jnp.arange(1.0, 4), jnp.array([[1.1, 1.9, 3.0]]))
+        >>> slopes = jax.grad(lambda model: jp.core.log_likelihood(model, readings).sum())(model)
+        >>> round(float(slopes.drift), 1)
+        -1.5
     """
     model = model_and_draws(model)[0]
     method = _fitter(model, None, readings) if filter is None else filter_for(model, filter)

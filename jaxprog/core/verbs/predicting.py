@@ -64,6 +64,13 @@ def predict(
             "last". By default "past" for a model that names its loads, and otherwise "last".
         direction: "rising" or "falling", or +1 or -1 for each unit; by default, as seen from a new unit's health.
         horizon, simulate, paths: as in `jp.predict`.
+
+    Examples:
+        >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
+        >>> readings = jp.core.Readings(jnp.arange(1.0, 4), jnp.array([[1.1, 1.9, 3.0]]))
+        >>> life = jax.jit(jp.core.predict)(model, jp.core.track(model, readings), 10.0)
+        >>> round(float(life.quantile(0.5)[0]), 1)
+        7.0
     """
     if threshold is None:
         if load is not None or direction is not None:

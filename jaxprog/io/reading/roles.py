@@ -97,6 +97,7 @@ class Roles:
         raise (NoTimesError if is_timeless else InputError)(
             f"{problem}. Name one, as in {option(role, table.names[example] if is_unique else example + 1)}."
             + f" If there are no times, {option('time', 'row')} counts each unit's rows." * is_timeless
+            + f" For several sensors, {option('value', '*')} takes them all." * (role == "value" and bool(candidates))
         )
 
     def values(self, owner: Int[np.ndarray, " rows"]) -> list[int]:

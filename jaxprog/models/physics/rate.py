@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxprog.core.model import Normals, Step, Vector
 from jaxprog.core.numerics.matrices import inverse, matmul
 from jaxprog.errors import InputError
-from jaxprog.models.state_space import StateSpaceModel, as_pytree, shaped
+from jaxprog.models.state_space import StateSpaceModel, as_pytree, called, shaped
 
 _GAMMA = 1 - 0.5**0.5
 
@@ -55,6 +55,7 @@ class RateModel(StateSpaceModel):
 
     def advance(self, x: Vector, step: Step, normals: Normals) -> Vector:
         def rate(x: Vector, time: Float[Array, ""]) -> Vector:
-            return shaped("rate", self.rate(x, time, step.load, *[normals][: self.step_noise]), x.shape, "the state")
+            change = called("rate", self.rate, x, time, step.load, *[normals][: self.step_noise])
+            return shaped("rate", change, x.shape, "the state")
 
         return integrate(rate, x, step, self.substeps)
