@@ -124,13 +124,16 @@ def one_fleet(rng, case):
     return table.assign(ok=life.status == "ok")[table.truth > 0]
 
 
-def result(case, fleets):
+def result(case, fleets, seed=1):
     """A fleet of one unit gives one row, so it is repeated more often."""
-    streams = (np.random.default_rng([1, index]) for index in range(fleets * (5 if case.units == 1 else 1)))
-    table = pd.concat([one_fleet(rng, case) for rng in streams])
+    streams = (np.random.default_rng([seed, index]) for index in range(fleets * (5 if case.units == 1 else 1)))
+    table = pd.concat(dict(enumerate(one_fleet(rng, case) for rng in streams)))
     found = scores(table[["low", "median", "high"]].to_numpy(), table.truth.to_numpy())
     exact = scores(table.filter(like="exact").to_numpy(), table.truth.to_numpy())["interval"] if case.exact else np.nan
-    return found | {"exact": exact, "ok": table.ok.mean()}
+    inside = table.truth.between(table.low, table.high)
+    # A fleet's units err together, so the error of the coverage comes from the spread between fleets.
+    error = max(inside.groupby(level=0).mean().sem(), (0.09 / len(table)) ** 0.5)
+    return found | {"its error": error, "exact": exact, "ok": table.ok.mean()}
 
 
 def main():

@@ -20,6 +20,20 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + OLDER_
 gc.set_threshold(100_000)
 
 
+QUICK = {
+    "events", "fleet", "forecasters", "gamma_numerics", "gaussian_filters", "manual", "metrics", "numerics",
+    "path_model", "priors", "reading", "reading_forms", "reading_sources", "remaining_life", "surface", "tm21",
+    "updating",
+}  # fmt: skip
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.stem.removeprefix("test_") in QUICK and not {"slow", "extended"} & set(item.keywords):
+            item.add_marker("quick")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def compile_cache(tmp_path_factory, worker_id):
     """The workers of one run share their programs, with each other and with the processes that they start."""

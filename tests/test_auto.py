@@ -4,6 +4,7 @@ Most training fleets have at most 64 units and 16 readings, and one load or none
 """
 
 import warnings
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,8 @@ from jaxprog.methods.auto.network.layers import shipped_weights
 
 TIMES = np.linspace(0, 1500, 16)
 INTERVAL = [0.05, 0.5, 0.95]
+MANUAL = (Path(__file__).parents[1] / "docs/auto.md").read_text(encoding="utf-8")
+TEXTBOOK = MANUAL.split("| simulated fleet |")[1].split("\n\n")[0].splitlines()[2:]
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -50,6 +53,7 @@ def judged(life, ends):
 
 
 @pytest.mark.filterwarnings("ignore::jaxprog.JaxprogWarning")
+@pytest.mark.extended
 def test_lives_are_covered_and_the_score_falls_as_the_fleet_grows():
     def once(units, seed):
         rng = np.random.default_rng(seed)
@@ -65,11 +69,8 @@ def test_lives_are_covered_and_the_score_falls_as_the_fleet_grows():
     for units in (1, 8, 64):
         _, interval, covered = np.transpose([once(units, seed) for seed in range(12)])
         intervals.append(interval.mean())
-        if units == 1:
-            # One unit cannot show how far units differ, so this is the prior's coverage of a single kind of fleet. It
-            # is right only on average over kinds, which the test of the generator's fleets checks.
-            assert covered.mean() > 0.86
-        else:
+        # One unit cannot show how far units differ, so it is right only on average over kinds of fleet: see below.
+        if units > 1:
             assert covered.mean() == pytest.approx(0.9, abs=0.04 + 2.5 * stats.sem(covered))
     assert intervals == sorted(intervals, reverse=True)
 
@@ -145,17 +146,23 @@ def test_without_a_threshold_any_can_be_asked_for_later():
     assert_allclose(relative.quantile(0.5), jp.predict(fitted, young, relative.threshold).quantile(0.5))
 
 
+def assert_brackets(life, ends, widest):
+    """Extrapolated units share one error, so their coverage is no sample: all must be inside, at a bounded price."""
+    low, high = life.time + life.quantile([0.05, 0.95]).T
+    assert ((low < ends) & (ends < high)).all() and np.median(high / low) < widest
+
+
 def test_thresholds_beyond_the_data():
     fleet, pace = simulated(16, 5, knee=0)
     fitted = jp.fit("auto", fleet, threshold=7)
     assert "No training unit has reached" in fitted.notes[0]
     assert_allclose(jp.predict(fitted, fleet, 7).quantile(0.5) + 1500, 3000 / pace, rtol=0.1)
     with pytest.warns(jp.JaxprogWarning, match="far beyond anything observed"):
-        assert judged(jp.predict(fitted, fleet, -5), 15_000 / pace)["covered"] > 0.7
+        assert_brackets(jp.predict(fitted, fleet, -5), 15_000 / pace, widest=10)
     with pytest.warns(jp.JaxprogWarning, match="far beyond anything observed|unlike those that the fit learnt from"):
         life = jp.predict(fitted, fleet, -1000)
     assert set(life.status) == {"doubtful"}
-    assert judged(life, 1.01e6 / pace)["covered"] > 0.7
+    assert_brackets(life, 1.01e6 / pace, widest=1000)
     with pytest.warns(jp.JaxprogWarning, match="away from the threshold"):
         assert (jp.predict(fitted, fleet, 12).p_never == 1).all()
 
@@ -241,19 +248,22 @@ def test_bad_requests_are_refused(fit):
         jp.predict(jp.Auto(), fleet, 8)
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 @pytest.mark.filterwarnings("ignore::jaxprog.JaxprogWarning")
-@pytest.mark.parametrize("name", auto_textbook.CASES)
-def test_textbook_fleets_are_covered_or_doubted(name):
-    found = auto_textbook.result(auto_textbook.CASES[name], fleets=20 if auto_textbook.CASES[name].units == 1 else 8)
-    assert found["covered"] > 0.75 or found["ok"] == 0
+@pytest.mark.parametrize(
+    ("name", "row"), list(zip(auto_textbook.CASES, TEXTBOOK, strict=True)), ids=auto_textbook.CASES
+)
+def test_fresh_textbook_fleets_are_covered_as_the_manual_says(name, row):
+    found = auto_textbook.result(auto_textbook.CASES[name], fleets=10, seed=2)
+    # The manual's figure is from twice as many fleets, and has its own error.
+    assert found["covered"] == pytest.approx(float(row.split("|")[-2]), abs=3.3 * 1.5**0.5 * found["its error"])
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 @pytest.mark.filterwarnings("ignore::jaxprog.JaxprogWarning")
 def test_fresh_fleets_of_the_generator_are_covered():
     streams = (np.random.default_rng([7, index]) for index in range(40))
-    table = auto_sizes.summary([row for rng in streams for row in auto_sizes.one_fleet(rng, [3, 50])])
+    table = auto_sizes.summary([row for rng in streams for row in auto_sizes.one_fleet(rng, [1, 3, 50])])
     assert (np.abs(table.covered - 0.9) < 3 * table["standard error of covered"]).all()
     assert table.interval[50] < table.interval[3]
 

@@ -40,6 +40,7 @@ def test_the_log_likelihood_is_the_normal_density_of_ragged_readings(x64):
         ("class", None),
     ],
 )
+@pytest.mark.extended
 def test_the_core_under_jit_gives_what_the_shell_does(name, load, x64):
     model, threshold, _ = CASES[name]
     fleet = fleet_of(simulated(CASES[name], 4))

@@ -59,6 +59,7 @@ def test_every_model_under_jit_vmap_and_grad(name):
 
 
 @each_precision
+@pytest.mark.extended
 def test_the_distribution_of_life_has_the_inverse_gaussians_derivatives(bits):
     def exact(drift, diffusion, threshold):
         shape = (threshold / diffusion) ** 2
@@ -80,6 +81,7 @@ def test_the_distribution_of_life_has_the_inverse_gaussians_derivatives(bits):
             assert_allclose(jax.jit(jax.jacfwd(ours), static_argnums=1)(point, True), expected, rtol=0.08, atol=0.02)
 
 
+@pytest.mark.extended
 def test_near_the_threshold_simulated_gradients_count_the_paths_that_have_failed():
     readings = core.Readings(TIMES, 2 + TIMES)
 
@@ -104,6 +106,7 @@ def test_failed_and_immortal_units_spoil_no_gradient():
     assert np.isfinite(jax.tree.leaves(gradient)).all() and gradient.drift < 0
 
 
+@pytest.mark.extended
 def test_life_moves_with_a_future_schedule(x64):
     model, threshold, _ = CASES["wiener"]
 
@@ -137,6 +140,7 @@ def test_a_fit_moves_with_the_readings_as_least_squares_does(bits):
     assert by_start == 0
 
 
+@pytest.mark.extended
 def test_a_whole_fit_has_the_derivative_of_fitting_again(x64):
     readings = core.simulate(WIENER, TIMES, 24, key=1)[0]
 
@@ -195,6 +199,7 @@ def drawn(model):
         (drawn, "posterior draws"),
     ],
 )
+@pytest.mark.extended
 def test_a_gradient_that_means_nothing_is_refused(function, words):
     with pytest.raises(jp.InputError, match=words):
         jax.eval_shape(jax.grad(lambda sd: function(WIENER.replace(noise_sd=sd)).sum()), 0.2)

@@ -127,6 +127,7 @@ def test_four_devices_give_the_numbers_of_one_and_the_truth_is_recovered(four_de
         ("class", None, ()),
     ],
 )
+@pytest.mark.extended
 def test_every_fitter_runs_under_jit_and_vmap(name, method, freeze):
     model = CASES[name].model
 

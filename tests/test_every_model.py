@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from scipy import stats
 
 import jaxprog as jp
 from jaxprog.core.names import named_classes
@@ -81,13 +82,12 @@ def test_every_verb_metric_and_plot(name):
         state = jp.track(fit, running)
     with recording(others):
         life = jp.predict(fit, state, THRESHOLD)
-        low, median, high = life.quantile([0.05, 0.5, 0.95]).T
+        median = life.quantile(0.5)
         bands = attempt("forecast", name, fit, state, np.linspace(0, 5, 60), paths=4000)
         past = attempt("smooth", name, fit, running)
         drawn = attempt("simulate", name, fit, fleet)
 
     assert np.abs(median + 7 - lives).mean() < 1.2
-    assert np.mean((low <= lives - 7) & (lives - 7 <= high)) >= 0.5
     np.testing.assert_allclose(life.cdf(median[:, None]), 0.5, atol=0.01)
     for shown in (fit, state, life):
         assert 1 < len(repr(shown).splitlines()) < 60
@@ -114,7 +114,32 @@ def test_every_verb_metric_and_plot(name):
     assert_fit_for_cuda(others)
 
 
+def covered(life, left):
+    low, high = life.quantile([0.05, 0.95]).T
+    return ((low <= left) & (left <= high))[left > 0]
+
+
+@pytest.mark.extended
+@pytest.mark.filterwarnings("ignore::jaxprog.JaxprogWarning")
+@pytest.mark.parametrize("name", NAMES)
+def test_nine_lives_in_ten_are_covered(name):
+    """A model is held to its own simulated units. What cannot simulate is fitted afresh to each of several fleets."""
+    if name in REFUSALS["simulate"]:
+        shares = []
+        for seed in range(12):
+            fit, (fleet, lives) = jp.fit(name, simulated(2 * seed)[0], threshold=THRESHOLD), simulated(2 * seed + 1)
+            shares.append(covered(jp.predict(fit, fleet.until(7), THRESHOLD), lives - 7).mean())
+        error = max(stats.sem(shares), (0.09 / 144) ** 0.5)
+    else:
+        model = jp.fit(name, simulated(0)[0], threshold=THRESHOLD).model
+        fleet = jp.simulate(model, np.arange(1.0, 8), 400, threshold=THRESHOLD)
+        shares = covered(jp.predict(model, fleet, THRESHOLD), fleet.remaining_life)
+        error = (0.09 / len(shares)) ** 0.5
+    assert np.mean(shares) == pytest.approx(0.9, abs=3.3 * error)
+
+
 @pytest.mark.parametrize("filter", ["unscented", jp.UnscentedFilter(augmented=True), "cubature", "particle"], ids=str)
+@pytest.mark.extended
 def test_a_users_model_lowers_for_cuda_with_the_gpus_batching(filter):
     from benchmarks.workloads import decay_model
 
@@ -136,6 +161,7 @@ def test_a_users_model_lowers_for_cuda_with_the_gpus_batching(filter):
     [(jp.GammaProcess(noise_sd=0.1), jp.StochasticEM(jp.ParticleFilter(16))), (jp.AdaptiveWiener(diffusion=1), "em")],
     ids=["stochastic-em", "em"],
 )
+@pytest.mark.extended
 def test_a_study_with_its_fits_lowers_for_cuda(model, method, monkeypatch):
     class Lowered(Exception):
         pass

@@ -35,6 +35,7 @@ def predict(command):
     return run
 
 
+@pytest.mark.extended
 def test_a_nightly_job_is_safe_to_run_twice(command, predict, readings, tmp_path):
     code, summary, _ = command("fit", "all.csv", "--model", "wiener", "--out", "fit")
     assert code == 0 and summary.strip() == jp.load("fit").summary()
@@ -153,6 +154,7 @@ def test_the_laser_files_give_the_predictions_of_the_clean_one(predict, data):
     np.testing.assert_allclose(lives("as_saved/laser_row_per_unit.txt"), clean, rtol=0.02)
 
 
+@pytest.mark.extended
 def test_every_raw_cell_gets_a_row_and_the_doubtful_ones_a_flag(predict, data):
     path = data / "other/nasa_battery_capacity_raw.csv"
     table, messages = predict(path, "--threshold", 1.4, "--model", "wiener")

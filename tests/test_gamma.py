@@ -107,6 +107,7 @@ def test_quadrature_filter_and_its_life_match_the_grid(paper, times, threshold):
             np.testing.assert_allclose(life.quantile(LEVELS)[unit], exact, atol=0.1 * (exact[2] - exact[0]))
 
 
+@pytest.mark.extended
 def test_unscented_proposal_matches_the_grid_and_the_kalman_filter():
     times, values, fleet = sample(NOISY, np.linspace(0.7, 11.2, 16))
     filter = jp.ParticleFilter(proposal="unscented")

@@ -90,6 +90,7 @@ def test_smoothing_passes_under_a_spike(values):
     np.testing.assert_allclose(spoilt, usual, atol=0.25)
 
 
+@pytest.mark.extended
 def test_drop_outs_do_not_move_the_fit(values):
     spoilt = np.where((np.random.default_rng(1).random(values.shape) < 0.03) & (TIMES > 3), 0, values)
     usual, other = (jp.fit(ROBUST, fleet_of(each), screen=False) for each in (values, spoilt))

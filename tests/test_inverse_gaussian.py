@@ -13,6 +13,7 @@ from jaxprog.models.wear.quadrature import unit_log_likelihoods
 MODEL = jp.InverseGaussianProcess(drift=1.0, drift_sd=0.25, diffusion=0.5, noise_sd=0.3, initial_sd=0.2)
 
 
+@pytest.mark.extended
 def test_lasers_give_the_fit_published_with_igpfrailty(data):
     lasers = jp.read(data / "trial" / "gaas_laser.csv")
     lasers = lasers.replace(time=lasers.time / 1000, values=np.where(lasers.time[:, None] > 0, lasers.values, np.nan))

@@ -125,6 +125,7 @@ OWN = jp.StateSpaceModel(
 )
 
 
+@pytest.mark.extended
 def test_a_users_own_model_sees_each_load_of_the_future():
     # Ten hours in every forty at 2 A wear as much as a steady 1 A; the mean current would give a quarter of that.
     fleet = jp.Fleet.from_arrays([10, 40], [40, 40], loads={"amps": [2, 0], "gain": 1})

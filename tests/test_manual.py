@@ -1,15 +1,92 @@
-"""The examples in the README and the docs, and the notebooks at a reduced size."""
+"""The manual: its links, and its examples, docstrings and notebooks, each run and held to what the text says."""
 
+import doctest
+import inspect
 import re
+from operator import attrgetter
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import nbformat
+import numpy as np
 import pytest
 from matplotlib import pyplot
 from nbclient import NotebookClient
 
+import jaxprog as jp
+from tools.reference import public_objects
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+
+
+def recovers(fit, truth, *names):
+    return all(abs(fit.parameters[name] - attrgetter(name)(truth)) < 3.5 * fit.standard_errors[name] for name in names)
+
+
+def holds(share, count, chance=0.9):
+    return abs(share - chance) < 3.5 * (chance * (1 - chance) / count) ** 0.5
+
+
+def crack_error(life, threshold):
+    """The median relative error in the age at failure, over the measured cracks that reach the threshold."""
+    cracks = [jp.alloy_a().select([unit]) for unit in life.units]
+    ends = [np.interp(threshold, each.values[:, 0], each.time, right=np.nan) for each in cracks]
+    return np.nanmedian(np.abs((life.time + life.quantile(0.5)) / ends - 1))
+
+
+def near(value, expected, share):
+    return bool(np.all(np.abs(np.divide(value, expected) - 1) < share))
+
+
+# What must be true of the names that each page's examples leave behind.
+CLAIMS = {
+    "README.md": ["crack_error(life, 1.6) < 0.05", "near(slopes.drift, -25 / 1.26**2, 0.1)"],
+    "adaptive-wiener.md": ["near(fit.model.drift, 1, 0.25)", "near(np.median(latest.life.quantile(0.5)), 18, 0.35)"],
+    "auto.md": ["crack_error(life, 1.3) < 0.06"],
+    "backtests.md": ["holds(result.scores()['coverage'], 12)", "result.scores()['mae'] < 0.01"],
+    "capacitors.md": ["near(model.new_esr(np.array([0, 40, 85])), [0.090, 0.050, 0.042], 0.02)"],
+    "data-files.md": [
+        "list(fleet.units) == ['007', '008']",
+        "fleet.values[fleet.observed, 0].tolist() == [0.02, 0.31, 0.27]",
+    ],
+    "decisions.md": [
+        "near(np.dot(*zip(*enumerate(life.failure_count(2)))), life.cdf(2)[life.status != 'failed'].sum(), 1e-3)"
+    ],
+    "fusion.md": ["crack_error(jp.predict(fit, running, 1.4), 1.4) < 0.08"],
+    "gamma.md": ["recovers(fit, truth, 'drift', 'noise_sd', 'clock.growth')"],
+    "getting-started.md": ["crack_error(life, 1.6) < 0.05", "(state.time > 0.08).all()"],
+    "inside-jax.md": [
+        "near(drift.network(jnp.array([0.5])), 1, 0.15)",
+        "near(sampler.get_samples()['drifts'].mean(0), drifts, 0.25)",
+        "near(slopes.drift, -25 / 1.26**2, 0.1)",
+    ],
+    "leds.md": ["str(result) == 'L70(6k) > 36,000 h'", "near(np.median(l70[:, 1]), 98_346, 0.2)"],
+    "loads.md": ["recovers(fit, truth, 'drift', 'noise_sd')", "near(fit.model.stress[0].activation_energy, 0.85, 0.1)"],
+    "path-models.md": [
+        "near(fit.model.stress[0].activation_energy, 0.9, 0.35)",
+        "near(fit.model.intercept, 4.5, 0.02)",
+    ],
+    "physics.md": ["crack_error(jp.predict(fit, cracks.until(0.06), 1.6), 1.6) < 0.05"],
+    "qualification.md": ["checks.p_value > 0.001", "near(checks.residuals['residual'].std(), 1, 0.2)"],
+    "recorded-failures.md": [
+        "fit.model.sensors().weight.abs().argmax() == 0",
+        "recovers(joint, truth, 'drift', 'association')",
+    ],
+    "reports.md": ["'21 units' in Path('cracks.html').read_text()"],
+    "saving.md": ["near(state.health, cracks.values[np.isclose(cracks.time, 0.04), 0], 0.03)"],
+    "screening.md": ["abs(life.quantile(0.5)[0] - 1100) < 50", "life.status[0] != 'ok'"],
+    "studies.md": ["near(result.to_frame().set_index('metric').value['coverage'], 0.85, 0.12)"],
+    "test-plans.md": ["len(trial) == 90", "near(plan.standard_error, 0.223, 0.02)"],
+    "uncertainty.md": ["near(jp.track(robust, fleet).health, 8.1, 0.05)", "jp.track(truth, fleet).health < 4"],
+    "wiener.md": ["recovers(fit, truth, 'noise_sd', 'clock.exponent')"],
+    "your-own-model.md": [
+        "recovers(fit, model, 'noise_sd')",
+        "near(np.median(life.quantile(0.5) / fleet.remaining_life), 1, 0.2)",
+    ],
+}
 
 
 def examples(page):
@@ -22,27 +99,45 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_readme_lists_every_page():
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text(encoding="utf-8")] == []
+def test_the_front_page_lists_every_other():
+    front = (ROOT / "docs/index.md").read_text(encoding="utf-8")
+    assert [page.name for page in PAGES[1:] if f"({page.name}" not in front] == ["index.md"]
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 @pytest.mark.filterwarnings("default::jaxprog.JaxprogWarning")
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_give_what_they_should(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for example in examples(page):
         exec(compile(example, page.name, "exec"), names)
     pyplot.close("all")
+    assert [claim for claim in CLAIMS[page.name] if not eval(claim, globals() | names)] == []
 
 
-@pytest.mark.slow
+@pytest.mark.extended
+def test_docstrings_show_what_their_examples_give():
+    runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
+    for name, thing in public_objects().items():
+        runner.run(parser.get_doctest(inspect.getdoc(thing) or "", {"jp": jp, "jax": jax, "jnp": jnp}, name, None, 0))
+    assert runner.tries and not runner.failures
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_a_notebook_is_saved_with_its_plots(path):
+    outputs = [output for cell in nbformat.read(path, as_version=4).cells for output in cell.get("outputs", ())]
+    assert any("image/png" in output.get("data", ()) for output in outputs)
+    # A warning or a traceback would name the folders of the machine that ran it.
+    assert [output for output in outputs if output.output_type == "error" or output.get("name") == "stderr"] == []
+
+
+@pytest.mark.extended
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
 def test_notebook_runs(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXPROG_QUICK", "1")
     monkeypatch.setenv("JAXPROG_DATA", str(tmp_path / "absent"))
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
-    assert any(cell.get("outputs") for cell in notebook.cells)
+    assert any("image/png" in output.get("data", ()) for cell in notebook.cells for output in cell.get("outputs", ()))

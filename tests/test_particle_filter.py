@@ -20,6 +20,7 @@ def error(fleet, filter, **options):
     return state.health - exact.health, state.log_likelihood - exact.log_likelihood
 
 
+@pytest.mark.extended
 def test_error_falls_with_the_root_of_the_particles(fleet):
     counts = [256, 1024, 16384]
     errors = np.array([np.abs(error(fleet, jp.ParticleFilter(count))).mean(1) for count in counts])
@@ -50,6 +51,7 @@ def test_a_proposal_of_ones_own(fleet):
     assert np.abs(error(fleet, jp.ParticleFilter(proposal=Wide()))[0]).mean() < 0.03
 
 
+@pytest.mark.extended
 def test_a_unit_is_unaffected_by_chunks_strategy_padding_and_company(fleet, x64):
     """In float64, where rounding does not change an ancestor."""
     usual = jp.track(MODEL, fleet, filter="particle").mean[:20]

@@ -97,6 +97,7 @@ def _linear(step=_drifts, noise_sd=0.1, process_sd=(0.05, 0.01)):
 
 
 @pytest.mark.parametrize(("model", "sound"), [(_linear(), True), (_linear(_jumps), False)])
+@pytest.mark.extended
 def test_the_parallel_scan_equals_the_sequential_filter(model, sound, monkeypatch, x64):
     def filtered(*arguments):
         *results, flag = scan(*arguments)

@@ -112,6 +112,7 @@ def test_a_cell_depends_on_its_own_settings_alone(config, whole):
         assert not alone(**change).by_replication().equals(expected), change
 
 
+@pytest.mark.extended
 def test_a_study_killed_on_three_devices_resumes_on_one(config, whole, ran, command, tmp_path):
     script = """
 import os, signal, sys
@@ -150,6 +151,7 @@ cli.run(sys.argv[1:])
     assert_frame_equal(resumed.by_replication()[:36], whole.by_replication()[:36], rtol=1e-12, atol=1e-12)
 
 
+@pytest.mark.extended
 def test_side_by_side_within_the_memory_budget(config, whole, ran):
     job = prepare(whole.cells[0].design, as_key(0))
     with jp.batching(strategy="gpu"):
@@ -227,6 +229,7 @@ def test_too_little_memory_is_a_warning():
         jp.study(WALK, **LIGHT, replications=1, memory=10)
 
 
+@pytest.mark.extended
 def test_a_cluster_gives_the_same_results_and_survives_a_killed_worker(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     run = partial(jp.study, WALK, **LIGHT, grid={"noise_sd": [0.01, 0.1]}, replications=200, chunk_size=4)
@@ -309,6 +312,7 @@ def test_a_bad_config_is_a_message(command, tmp_path, old, new, words):
     assert words in err
 
 
+@pytest.mark.extended
 def test_a_study_can_allow_for_the_error_of_its_fits():
     truth = jp.WienerProcess(drift=1.0, diffusion=0.3, noise_sd=0.1)
     freeze = ["drift_sd", "diffusion", "noise_sd", "initial_level", "initial_sd"]

@@ -62,6 +62,7 @@ def test_standard_errors_are_those_of_the_observed_information(many):
     assert f"{many.standard_errors['drift']:.3g}" in many.summary()
 
 
+@pytest.mark.extended
 def test_laplace_and_nuts_agree_where_data_are_plentiful(many, fresh):
     full = jp.fit(jp.WienerProcess(), draw(192, 1), uncertainty=jp.NUTS(warmup=150, samples=300, chains=2, draws=16))
     assert full.parameters == many.parameters
@@ -74,6 +75,7 @@ def test_laplace_and_nuts_agree_where_data_are_plentiful(many, fresh):
     assert all(word in full.summary() for word in ("R-hat", "effective size", "0 divergences"))
 
 
+@pytest.mark.extended
 def test_uncertainty_brings_coverage_up_with_five_units():
     covered = []
     for seed in range(30):
