@@ -7,6 +7,7 @@ theme:
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
 
+extra_css: [site.css]
 hooks: [tools/site.py]
 
 plugins:
@@ -18,8 +19,8 @@ plugins:
           options:
             docstring_options: {warnings: false}
             docstring_section_style: list
-            heading_level: 2
-            inherited_members: true
+            extensions: [tools/docstrings.py]
+            heading_level: 3
             show_bases: false
             show_labels: false
             show_root_toc_entry: false

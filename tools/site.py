@@ -59,7 +59,8 @@ def entry(name, thing):
         lines += ["```python", *wrapped(name, shown), "```", ""]
     if (home := getattr(thing, "__qualname__", None)) is not None:
         documented = [each for each in MEMBERS.get(thing, ()) if inspect.getdoc(routine(thing, each))]
-        lines += [f"::: {thing.__module__}.{home}", "    options:", f"      members: {documented or 'false'}", ""]
+        options = (f"      {option}: {documented or 'false'}" for option in ("members", "inherited_members"))
+        lines += [f"::: {thing.__module__}.{home}", "    options:", *options, ""]
     using = re.compile(rf"```python\n[^`]*?\b{re.escape(name.replace('jp.core', 'core'))}\(")
     if pages := [page for page in sorted(ROOT.glob("docs/*.md")) if using.search(page.read_text(encoding="utf-8"))]:
         lines += ["Examples: " + ", ".join(f"[{title_of(page)}](../{page.name})" for page in pages[:5]) + ".", ""]
@@ -84,7 +85,8 @@ def wrapped(name, shown):
 
 def routine(kind, name):
     member = inspect.getattr_static(kind, name, None)
-    return getattr(kind, name) if hasattr(member, "__get__") else lambda: None
+    is_field = name in getattr(kind, "_fields", ())
+    return getattr(kind, name) if hasattr(member, "__get__") and not is_field else lambda: None
 
 
 def title_of(page):

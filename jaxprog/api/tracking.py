@@ -82,7 +82,7 @@ def smooth(
         >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
         >>> fleet = jp.Fleet.from_arrays([1, 2, 3], [[1.1, 1.9, 3.0]])
         >>> jp.smooth(model, fleet).health.round(2)
-        array([[1.02, 1.96, 2.98]])
+        array([[1.02, 1.97, 2.98]])
     """
     return as_predictor(model).history(as_fleet(fleet), as_key(key), filter=filter, smooth=True)
 
