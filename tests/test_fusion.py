@@ -92,6 +92,16 @@ def test_the_papers_mode_goes_from_the_forecaster_to_the_filter_as_its_noise_gro
     assert np.abs(trusting - forecaster).mean() < np.abs(filter - forecaster).mean() / 3
 
 
+def test_the_assimilated_states_lie_behind_the_papers_forecast(fit):
+    fusion = fit.model.with_mode("paper")
+    state = jp.track(fusion, RUNNING.take(np.arange(4)))
+    fused = fusion.assimilate(state, load=40.0)
+    ahead = (fused.time - state.time[:, None])[:, :8]
+    np.testing.assert_allclose(fused.health[:, :8], jp.forecast(fusion, state, ahead, load=40.0)[..., 1], rtol=1e-6)
+    with pytest.raises(jp.InputError, match="needs the state"):
+        fusion.assimilate(RUNNING)
+
+
 def test_pseudo_measurements_of_a_random_walk_equal_the_kalman_filter():
     walk = jp.StateSpaceModel(
         initial_mean=[0.0],

@@ -98,6 +98,12 @@ def test_unrolling_changes_neither_values_nor_gradients(x64, name):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-11, atol=1e-14), ours, plain)
 
 
+def test_a_large_table_in_a_small_step_is_not_unrolled():
+    table = np.ones((40, 40), np.float32)
+    traced = jax.make_jaxpr(lambda rows: unrolling.scan(lambda x, row: (x + (row * table).sum(), None), 0.0, rows)[0])
+    assert len(str(traced(np.ones(3, np.float32))).splitlines()) < 50
+
+
 def test_storing_shared_values_changes_no_result():
     def function(x):
         shared = sum(x * power + jnp.abs(x - power) for power in range(6))

@@ -13,9 +13,9 @@ from jaxprog.core.fitting.base import fitter_for
 from jaxprog.core.model import Model
 from jaxprog.core.names import by_name, describe
 from jaxprog.core.numerics.draws import Key, Seed, as_key
-from jaxprog.core.prediction import PredictionOptions
+from jaxprog.core.prediction import PredictionOptions, checked_paths
 from jaxprog.core.quantile_laws import SampledLaw
-from jaxprog.core.schedules import Future
+from jaxprog.core.schedules import Future, Load, future_of
 from jaxprog.core.status import Status
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import admit
@@ -153,20 +153,19 @@ class Fusion(Predictor):
         parts, load = self._parts(state, load)
         return self.mode.bands(parts, ahead, levels, paths, key, load)
 
-    def assimilate(self, state: State, *, paths: int = 1000, load: Future = None, key: Seed = None) -> History:
+    def assimilate(self, state: State, *, paths: int = 1000, load: Load | None = None, key: Seed = None) -> History:
         """The model's states past the last reading, as the paper's mode goes on updating them from the forecasts.
 
         Args:
             state: from `jp.track` of this fit.
             paths: particles to each unit.
+            load: the future loads, as in `jp.predict`.
         """
         if not isinstance(state, FusionState):
             raise InputError("assimilate needs the state that jp.track gives for a fitted Fusion.")
-        mode, (parts, load) = (
-            self.mode if isinstance(self.mode, PaperFusion) else PaperFusion(),
-            self._parts(state, load),
-        )
-        return mode.assimilated(parts, paths, as_key(key), load)[1]
+        mode, paths = self.mode if isinstance(self.mode, PaperFusion) else PaperFusion(), checked_paths(paths)
+        parts, future = self._parts(state, future_of(load, len(state.units), paths, as_key(key)))
+        return mode.assimilated(parts, paths, as_key(key), future)[1]
 
     def _parts(self, state: FusionState, future: Future) -> tuple[Parts, Future]:
         """The forecast under a future load, and what is left of that load for the model."""

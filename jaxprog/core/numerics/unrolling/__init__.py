@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxprog.core.numerics.storing import with_shared_values_stored
-from jaxprog.core.numerics.unrolling.entries import Value, is_entries, is_small, join, pack, split
+from jaxprog.core.numerics.unrolling.entries import Value, is_entries, is_small, join, pack, small_beside, split
 from jaxprog.core.numerics.unrolling.rules import on_entries
 
 # The sizes of state up to which unrolling is worth its compile time, which grows with the cube: always, and in a
@@ -28,6 +28,11 @@ def scan(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, inputs: Any, u
     if not unroll:
         return jax.lax.scan(step, start, inputs)
     start = jax.tree.map(jnp.asarray, start)
+    with small_beside(jax.tree.leaves(start)):
+        return _unrolled_scan(step, start, inputs)
+
+
+def _unrolled_scan(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, inputs: Any) -> tuple[Any, Any]:
     first_row = jax.tree.map(lambda column: column[0], inputs)
     traced, shapes = jax.make_jaxpr(step, return_shape=True)(start, first_row)
     constants = [split(constant) for constant in traced.consts]

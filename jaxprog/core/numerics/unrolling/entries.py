@@ -1,14 +1,17 @@
 """A small array as "entries": a NumPy array of objects, each a NumPy constant or a traced scalar."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-_MOST_ENTRIES = 4096
+# Larger arrays, such as a table or a network's weights in a user's function, are left whole.
+_most_entries: ContextVar[int] = ContextVar("most_entries", default=512)
 
 Entries = np.ndarray
 Value = Any  # Entries, or an array that is too large to split.
@@ -16,7 +19,17 @@ Value = Any  # Entries, or an array that is too large to split.
 
 def is_small(like: Any) -> bool:
     plain = jnp.issubdtype(like.dtype, jnp.number) or like.dtype == bool
-    return plain and math.prod(like.shape) <= _MOST_ENTRIES
+    return plain and math.prod(like.shape) <= _most_entries.get()
+
+
+@contextmanager
+def small_beside(carried: Sequence[Any]) -> Iterator[None]:
+    """Raise the limit for a large state, whose sigma points have several times the entries of its covariance."""
+    token = _most_entries.set(max([_most_entries.get(), *(16 * min(leaf.size, 256) for leaf in carried)]))
+    try:
+        yield
+    finally:
+        _most_entries.reset(token)
 
 
 def is_entries(value: Value) -> bool:
