@@ -7,6 +7,7 @@ from importlib import import_module
 from pkgutil import iter_modules
 from typing import NamedTuple
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from jaxprog.plots.style import axes
@@ -42,6 +43,13 @@ def panels(name, *labels, **options):
     figure = Figure(figsize=(min(1.5 + 4 * len(labels), 12), 3.4), layout="constrained")
     row = figure.subplots(1, len(labels), squeeze=False, **options)[0]
     return Plot(name, figure), *(axes(ax, *each) for ax, each in zip(row, labels, strict=True))
+
+
+def cut_at(fleet, ages):
+    """A copy of each unit for each age, which ends there. `ages` is a vector, or has a row for each unit."""
+    ages = np.broadcast_to(ages, (len(fleet), np.shape(ages)[-1]))
+    copies = fleet.take(np.repeat(np.arange(len(fleet)), ages.shape[1]))
+    return copies.replace(units=np.arange(len(copies))).until(ages.ravel())
 
 
 def results(study, quick):

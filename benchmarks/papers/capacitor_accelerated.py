@@ -7,7 +7,7 @@ the text gives the last two; the others are spaced evenly. Table 4 is compared w
 import numpy as np
 
 import jaxprog as jp
-from benchmarks.papers import Row, panels
+from benchmarks.papers import Row, cut_at, panels
 from jaxprog.evaluation import metrics
 
 READ, LIFE, LIMIT, HORIZON = np.array([164, 329, 493, 658, 822, 1038]), 1150, 1.3, 6000
@@ -33,7 +33,7 @@ def tests(count, generator):
 def predicted(esr, process_sd, paths):
     """Quantiles of life, (tests, readings, levels)."""
     loads = {"ageing_temp": OVEN, "reading_temp": ROOM}
-    cases = jp.Fleet.from_arrays(READ, np.repeat(esr, len(READ), axis=0), loads=loads).until(np.tile(READ, len(esr)))
+    cases = cut_at(jp.Fleet.from_arrays(READ, esr, loads=loads), READ)
     model, filter = jp.Capacitor(process_sd=process_sd), jp.ParticleFilter(1000)
     life = jp.predict(model, cases, LIMIT, filter=filter, horizon=HORIZON, paths=paths)
     return np.minimum(life.quantile(LEVELS), HORIZON).reshape(*esr.shape, -1)

@@ -7,7 +7,7 @@ errors from week 20, on its own cell.
 import numpy as np
 
 import jaxprog as jp
-from benchmarks.papers import Row, panels
+from benchmarks.papers import Row, cut_at, panels
 from jaxprog.evaluation import metrics
 
 FORECASTERS = {"NN": jp.FeedForward(), "NF": jp.NeuroFuzzy(), "RNF": jp.RecurrentNeuroFuzzy()}
@@ -43,12 +43,10 @@ def fitted(training, forecasters):
 
 def predictions(methods, testing, threshold, ages):
     """Each method's 5%, 50% and 95% ages at failure, shaped (units, ages, 3). `ages` may differ between units."""
-    ages = np.broadcast_to(ages, (len(testing), np.shape(ages)[-1]))
-    cases = testing.take(np.repeat(np.arange(len(testing)), ages.shape[1]))
-    cases = cases.replace(units=np.arange(len(cases))).until(ages.ravel())
+    cases = cut_at(testing, ages)
     lives = {name: jp.predict(method, cases, threshold, filter=FILTER) for name, method in methods.items()}
     return {
-        name: (life.time[:, None] + life.quantile([0.05, 0.5, 0.95])).reshape(*ages.shape, 3)
+        name: (life.time[:, None] + life.quantile([0.05, 0.5, 0.95])).reshape(len(testing), -1, 3)
         for name, life in lives.items()
     }
 

@@ -11,7 +11,7 @@ import numpy as np
 import jaxprog as jp
 from benchmarks import gamma_reference as reference
 from benchmarks.gamma_reference import STUDY, STUDY_THRESHOLD
-from benchmarks.papers import Row, panels
+from benchmarks.papers import Row, cut_at, panels
 
 KNOWN_START = {"initial_level": 0.0, "initial_sd": 0.0}
 LEVELS = [0.025, 0.5, 0.975]
@@ -101,7 +101,7 @@ def table_ii(quick):
         model = fitted(np.delete(times, unit, 0), np.delete(values, unit, 0), noisy=noise, uncertainty=None).model
         ages, readings = np.append(0, times[unit]), np.append(np.nan, values[unit])
         last = np.abs(np.where(ages < lives[unit], ages, np.inf) - np.array(AGES)[:, None]).argmin(1)
-        copies = jp.Fleet.from_arrays(ages, np.tile(readings, (len(AGES), 1))).until(ages[last])
+        copies = cut_at(jp.Fleet.from_arrays(ages, readings), ages[last])
         filter = jp.ParticleFilter(16384) if noise else None
         ours = jp.predict(model, copies, STUDY_THRESHOLD, filter=filter).quantile(LEVELS)
         for row, found, published in zip(last, ours, TABLE_II[noise], strict=True):
@@ -133,7 +133,7 @@ def life_errors(quick):
         for unit in range(4 if quick else 30):
             fit = fitted(np.delete(times, unit, 0), np.delete(values, unit, 0), noisy=noise, uncertainty=None)
             ages, readings = np.append(0, times[unit]), np.append(np.nan, values[unit])
-            copies = jp.Fleet.from_arrays(ages, np.tile(readings, (len(ages), 1))).until(ages)
+            copies = cut_at(jp.Fleet.from_arrays(ages, readings), ages)
             means = [jp.predict(model, copies, STUDY_THRESHOLD).mean() for model in (fit.model, truth)]
             errors.append((ages + means - lives[unit])[:, ages < lives[unit]])
         ours, ideal = np.sqrt(np.mean(np.hstack(errors) ** 2, axis=1))

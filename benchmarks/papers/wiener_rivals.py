@@ -12,7 +12,7 @@ from scipy.special import log_ndtr, ndtr
 
 import jaxprog as jp
 from benchmarks.measured import DATA
-from benchmarks.papers import Row, panels
+from benchmarks.papers import Row, cut_at, panels
 from jaxprog.evaluation import metrics
 
 LEVELS = (np.arange(200) + 0.5) / 200
@@ -55,7 +55,7 @@ def reference_12(training, values, threshold, horizon):
 def lives(time, training, values, threshold, horizon):
     """Each method's quantiles of life (units, readings from `FIRST`, levels). Readings are even, and start at 0."""
     ages, interval = time[FIRST:], time[1]
-    cases = jp.Fleet.from_arrays(time, np.repeat(values, len(ages), axis=0)).until(np.tile(ages, len(values)))
+    cases = cut_at(jp.Fleet.from_arrays(time, values), ages)
     limits = np.repeat(threshold, len(ages))
     offline = jp.fit(
         jp.WienerProcess(clock="power"), jp.Fleet.from_arrays(time, training), freeze=KNOWN_START, uncertainty=None
