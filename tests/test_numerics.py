@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -110,7 +112,7 @@ def test_storing_shared_values_changes_no_result():
         return {"sum": (shared * x).sum(), "rest": (shared - 1, shared > 0)}
 
     x = np.random.default_rng(0).normal(size=7).astype(np.float32)
-    stored = with_shared_values_stored(function, x)
+    stored = partial(with_shared_values_stored, function)
     assert "div" in str(jax.make_jaxpr(stored)(x))
     jax.tree.map(np.testing.assert_array_equal, stored(jnp.asarray(x)), function(jnp.asarray(x)))
 

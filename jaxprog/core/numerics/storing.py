@@ -19,30 +19,24 @@ _EXPENSIVE = {"div", "exp", "log", "rsqrt", "sqrt"}
 _COST_OF_STORING = 10
 
 
-def with_shared_values_stored(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
-    """The same function, for arguments like `examples`."""
+def with_shared_values_stored(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`."""
     if jax.default_backend() != "cpu":
-        return function
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+        return function(*arguments)
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     jaxpr, shared = traced.jaxpr, _worth_storing(traced.jaxpr)
     one = jax.lax.optimization_barrier(jnp.ones(()))
+    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*traced.consts, *jax.tree.leaves(arguments)), strict=True))
 
-    def run(*arguments: Any) -> Any:
-        known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*traced.consts, *jax.tree.leaves(arguments)), strict=True))
+    def read(variable: Any) -> Any:
+        return variable.val if isinstance(variable, Literal) else known[variable]
 
-        def read(variable: Any) -> Any:
-            return variable.val if isinstance(variable, Literal) else known[variable]
-
-        for equation in jaxpr.eqns:
-            primitive = equation.primitive
-            results = primitive.bind(*map(read, equation.invars), **primitive.get_bind_params(equation.params))
-            for variable, value in zip(
-                equation.outvars, results if primitive.multiple_results else [results], strict=True
-            ):
-                known[variable] = jax.lax.div(value, one.astype(value.dtype)) if variable in shared else value
-        return jax.tree.unflatten(jax.tree.structure(shapes), map(read, jaxpr.outvars))
-
-    return run
+    for equation in jaxpr.eqns:
+        primitive = equation.primitive
+        results = primitive.bind(*map(read, equation.invars), **primitive.get_bind_params(equation.params))
+        for variable, value in zip(equation.outvars, results if primitive.multiple_results else [results], strict=True):
+            known[variable] = jax.lax.div(value, one.astype(value.dtype)) if variable in shared else value
+    return jax.tree.unflatten(jax.tree.structure(shapes), map(read, jaxpr.outvars))
 
 
 def _worth_storing(jaxpr: Any) -> set:

@@ -57,7 +57,7 @@ class QuadratureFilter(KalmanFilter):
         # From here on health rises with wear.
         surprise = jnp.where(seen, model.direction * (value[0] - before.mean[0]), 0)
         given = root(before.covariance) * sign, surprise, model.noise_at(step.time), shape, evidence, size
-        shift, rows, density = with_shared_values_stored(_update, *given)(*given)
+        shift, rows, density = with_shared_values_stored(_update, *given)
 
         mean, spread = self.predict(model, Spread.of(before), step)
         blind = jnp.where(moves, mean, before.mean), jnp.where(moves, gram(spread), before.covariance)

@@ -103,7 +103,7 @@ class GammaLaw(Law):
     def cdf(self, time: Number) -> Number:
         longest = 1e30 if in_float64() else 1e12
         given = self.log_odds, jnp.clip(time, 1 / longest, longest), self.evidence
-        score, slope = with_shared_values_stored(beta_score, *given)(*given)
+        score, slope = with_shared_values_stored(beta_score, *given)
         chance = jnp.sum(self.weights * normal_cdf(-score / jnp.sqrt(1 + self.variance * slope**2)))
         # Nothing in value. In the derivative, particles that join or leave the working ones fail at once.
         chance += jax.lax.stop_gradient(self.weights.sum()) - self.weights.sum()

@@ -7,6 +7,7 @@ are nearly Gaussian.
 """
 
 from dataclasses import KW_ONLY
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -20,7 +21,7 @@ from jaxprog.core.model import Model
 from jaxprog.core.names import describe
 from jaxprog.core.numerics.storing import with_shared_values_stored
 from jaxprog.core.numerics.tracing import fresh
-from jaxprog.core.numerics.vectorising import in_any_unit, take_units
+from jaxprog.core.numerics.vectorising import in_any_unit
 from jaxprog.core.readings import Rows
 from jaxprog.errors import InputError
 from jaxprog.models.wear.process import Numbers, WearProcess
@@ -84,7 +85,7 @@ def unit_log_likelihoods(model: WearProcess, readings: Rows) -> PerUnit:
 
     zeros = jnp.zeros_like(pace)
     start = zeros, zeros + model.initial_sd**2, zeros
-    stored = with_shared_values_stored(advance, start, take_units(rows, 0))
+    stored = partial(with_shared_values_stored, advance)
 
     @jax.checkpoint
     def unless_padding(carry: tuple[Numbers, ...], row: _Rows) -> tuple[tuple[Numbers, ...], None]:

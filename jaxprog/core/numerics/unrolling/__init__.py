@@ -7,6 +7,7 @@ operation without a rule is left as it is, which is slower but never wrong.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -50,7 +51,7 @@ def _unrolled_scan(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, inpu
         return loose(outputs[:count]), list(map(join, outputs[count:], results[count:]))
 
     first = loose([split(leaf) for leaf in carried])
-    carry, emitted = jax.lax.scan(with_shared_values_stored(body, first, first_row), first, inputs)
+    carry, emitted = jax.lax.scan(partial(with_shared_values_stored, body), first, inputs)
     return jax.tree.unflatten(jax.tree.structure(shapes), [*map(join, packed(carry), carried), *emitted])
 
 
