@@ -8,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks import fleets
-from jaxprog.core.numerics.vectorising import take_units
-from jaxprog.core.readings import Rows
 from jaxprog.methods.auto.features.cases import Cases, cases_of
 from jaxprog.methods.auto.features.conditions import conditions_of
 from jaxprog.methods.auto.features.landmarks import Landmarks, landmarks_of
@@ -18,6 +16,8 @@ from jaxprog.methods.auto.features.records import record
 from jaxprog.methods.auto.features.reference import reference_of
 from jaxprog.methods.auto.features.trends import Trends, follow, snapshot
 from jaxprog.methods.auto.learning import FURTHEST_LEVEL
+from jaxprog.model.readings import Rows
+from jaxprog.numerics.vectorising import take_units
 from jaxprog.runtime.compilation import compiler_options
 
 

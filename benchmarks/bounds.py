@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxprog as jp
 from jaxprog import core
-from jaxprog.core.qualification.bounds import ages_at_failure
+from jaxprog.core.bounds import ages_at_failure
 
 HEAT = jp.Arrhenius("temp_c", "celsius", activation_energy=0.9, reference=60)
 BOND = jp.PathModel("square-root", response="log", stress=HEAT, intercept=4.5, intercept_sd=0.15, slope=-0.015)

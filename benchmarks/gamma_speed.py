@@ -12,7 +12,7 @@ import jaxprog as jp
 from benchmarks import gamma_reference as reference
 from benchmarks.gamma_reference import STUDY, STUDY_THRESHOLD
 from benchmarks.peers.harness import timed
-from jaxprog.core.numerics.gamma_draws import gamma
+from jaxprog.numerics.gamma_draws import gamma
 
 TRUTH = STUDY | {"noise_variance": 0.02}
 LEVELS = [0.05, 0.5, 0.95]

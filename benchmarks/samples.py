@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 import jaxprog as jp
-from jaxprog.core.names import named_classes
 from jaxprog.io.storage.archive import VERSION
+from jaxprog.model.names import named_classes
 from jaxprog.results.predictor import Predictor
 from jaxprog.studies.folder import FORMAT
 

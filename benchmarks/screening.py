@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 
 import jaxprog as jp
-from jaxprog.core.numerics.draws import as_key
-from jaxprog.methods.screening.findings import findings
-from jaxprog.methods.screening.learning import learn_screens
-from jaxprog.methods.screening.tracking import screen_rows
+from jaxprog.numerics.draws import as_key
+from jaxprog.screening.findings import findings
+from jaxprog.screening.learning import learn_screens
+from jaxprog.screening.tracking import screen_rows
 
 
 def _gamma(rng, age, speed, shape=30):

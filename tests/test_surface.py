@@ -10,8 +10,8 @@ import typer
 
 import jaxprog as jp
 from jaxprog import cli
-from jaxprog.core.names import named_classes
 from jaxprog.methods.state_space.tracking import FilterState
+from jaxprog.model.names import named_classes
 from jaxprog.results.predictor import Predictor
 from tools.reference import MEMBERS, REFERENCE, is_ours, members, parameters, public_objects
 

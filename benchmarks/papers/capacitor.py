@@ -11,8 +11,8 @@ from scipy.special import ndtr, ndtri
 
 import jaxprog as jp
 from benchmarks.papers import Row, panels
-from jaxprog.core.beliefs import Gaussian
 from jaxprog.evaluation import metrics
+from jaxprog.model.beliefs import Gaussian
 
 MILAN = np.array([2.5, 4.5, 9.5, 13, 18.5, 22, 24.5, 23.5, 20, 14.5, 8.5, 4])
 MONTH, YEAR, MOTOR, WEATHER_SD, SENSOR_SD, HORIZON = 250, 3000, 70, 3.0, 3.0, 100_000

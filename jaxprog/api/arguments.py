@@ -7,14 +7,14 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxprog.core.filters.base import Filter
-from jaxprog.core.model import Model
-from jaxprog.core.numerics.draws import Key
 from jaxprog.data.fleet import Fleet
 from jaxprog.errors import InputError, warn
+from jaxprog.inference.filters.base import Filter
 from jaxprog.methods.choice import predictor_of, tracker_of, unscreened
 from jaxprog.methods.state_space.predictor import Filtered, Uncertain
 from jaxprog.methods.state_space.tracking import UncertainState
+from jaxprog.model.base import Model
+from jaxprog.numerics.draws import Key
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
 from jaxprog.results.state import State

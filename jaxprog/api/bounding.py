@@ -11,21 +11,21 @@ from jaxprog import core
 from jaxprog.api.arguments import as_fleet, check_confidence
 from jaxprog.api.fitting import fit as fit_model
 from jaxprog.api.lifetime import level_for_new_units
-from jaxprog.core.model import Model
-from jaxprog.core.names import describe
-from jaxprog.core.numerics.draws import as_key
-from jaxprog.core.scenarios import load_rules
-from jaxprog.core.schedules import Load, Schedule, future_of
-from jaxprog.core.stress import Stress, as_laws
-from jaxprog.core.verbs.predicting import first_loads
+from jaxprog.core.predicting import first_loads
 from jaxprog.data.fleet import Fleet
+from jaxprog.data.paths import evenly
 from jaxprog.errors import InputError, warn
+from jaxprog.life.scenarios import load_rules
 from jaxprog.methods.auto.destructive import is_destructive, ranked_paths
 from jaxprog.methods.auto.selection import Auto
 from jaxprog.methods.choice import to_fit
-from jaxprog.methods.paths import evenly
-from jaxprog.methods.state_space.laws import in_words, usual_law, varying_loads
+from jaxprog.model.base import Model
+from jaxprog.model.names import describe
+from jaxprog.model.schedules import Load, Schedule, future_of
+from jaxprog.model.stress import Stress, as_laws
 from jaxprog.models.paths.model import PathModel
+from jaxprog.numerics.draws import as_key
+from jaxprog.qualification.stress_choice import in_words, usual_law, varying_loads
 from jaxprog.results.fit import Fit
 from jaxprog.runtime.compilation import call_compiled, compiled_hastily
 

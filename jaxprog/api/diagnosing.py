@@ -8,23 +8,23 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxprog.api.arguments import as_fleet
-from jaxprog.core.filters.base import filter_for
-from jaxprog.core.filters.sigma_points import UnscentedFilter
-from jaxprog.core.model import Model
-from jaxprog.core.numerics.draws import Key, as_key
-from jaxprog.core.parameters import to_internal
-from jaxprog.core.qualification.conditions import CONDITION, departures
-from jaxprog.core.qualification.residuals import quantile_residuals
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.padding import gaps, padded
 from jaxprog.data.ragged import seeds_of
 from jaxprog.errors import InputError
-from jaxprog.methods.screening.training import screened_training
+from jaxprog.inference.filters.base import filter_for
+from jaxprog.inference.filters.sigma_points import UnscentedFilter
 from jaxprog.methods.state_space.preparation import lacks_loads, prepared, readable, with_own_loads
+from jaxprog.model.base import Model
+from jaxprog.model.parameters import to_internal
+from jaxprog.numerics.draws import Key, as_key
+from jaxprog.qualification.conditions import CONDITION, departures
+from jaxprog.qualification.residuals import quantile_residuals
 from jaxprog.results.diagnostics import Diagnostics
 from jaxprog.results.fit import Fit
 from jaxprog.runtime.batching import map_units
 from jaxprog.runtime.compilation import call_compiled, compiled_hastily
+from jaxprog.screening.training import screened_training
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,25 +7,25 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxprog.api.arguments import as_fleet
-from jaxprog.core.fitting.base import Fitter
-from jaxprog.core.fitting.posterior import Uncertainty
-from jaxprog.core.fitting.space import Freeze
-from jaxprog.core.model import Model
-from jaxprog.core.names import describe
-from jaxprog.core.numerics.draws import as_key
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, listing, warn
+from jaxprog.inference.fitting.base import Fitter
+from jaxprog.inference.fitting.posterior import Uncertainty
+from jaxprog.inference.fitting.space import Freeze
+from jaxprog.methods.auto.evidence import with_evidence
 from jaxprog.methods.choice import predictor_of, to_fit
-from jaxprog.methods.screening.learning import learn_screens
-from jaxprog.methods.screening.training import Training, screened_training
+from jaxprog.methods.event_fits import fit_events
 from jaxprog.methods.state_space.preparation import warn_of_limits
-from jaxprog.methods.survival.choice import fit_events
-from jaxprog.methods.survival.evidence import with_evidence
+from jaxprog.model.base import Model
+from jaxprog.model.names import describe
 from jaxprog.models.paths.model import PathModel
+from jaxprog.numerics.draws import as_key
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
 from jaxprog.runtime.progress import progress
+from jaxprog.screening.learning import learn_screens
+from jaxprog.screening.training import Training, screened_training
 
 
 def fit(

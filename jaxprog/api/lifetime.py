@@ -9,15 +9,16 @@ from jaxtyping import PRNGKeyArray
 
 from jaxprog.api.arguments import Source
 from jaxprog.api.predicting import predict
-from jaxprog.core.model import Model, Step, channel_count
-from jaxprog.core.numerics.draws import as_key
-from jaxprog.core.schedules import Load, future_of
-from jaxprog.core.status import Status
-from jaxprog.core.verbs.predicting import Direction, first_loads
+from jaxprog.core.predicting import first_loads
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.thresholds import Threshold, parse
 from jaxprog.errors import InputError
 from jaxprog.methods.state_space.preparation import prepared
+from jaxprog.model.base import Model, Step, channel_count
+from jaxprog.model.law import Direction
+from jaxprog.model.schedules import Load, future_of
+from jaxprog.model.status import Status
+from jaxprog.numerics.draws import as_key
 from jaxprog.results.fit import Fit
 from jaxprog.results.remaining import RemainingLife
 

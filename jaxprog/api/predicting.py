@@ -7,17 +7,17 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from jaxprog.api.arguments import Source, tracked
-from jaxprog.core.filters.base import Filter, filter_for
-from jaxprog.core.fitting.laplace import Laplace
-from jaxprog.core.model import Model, is_read_once
-from jaxprog.core.numerics.draws import as_key
-from jaxprog.core.prediction import checked_paths
-from jaxprog.core.schedules import Load, future_of
-from jaxprog.core.status import Status
-from jaxprog.core.verbs.predicting import Direction
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError
+from jaxprog.inference.filters.base import Filter, filter_for
+from jaxprog.inference.fitting.laplace import Laplace
+from jaxprog.life.prediction import checked_paths
+from jaxprog.model.base import Model, is_read_once
+from jaxprog.model.law import Direction
+from jaxprog.model.schedules import Load, future_of
+from jaxprog.model.status import Status
+from jaxprog.numerics.draws import as_key
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import predict_state
 from jaxprog.results.remaining import RemainingLife, given_events

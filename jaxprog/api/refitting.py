@@ -7,22 +7,21 @@ import jax
 import numpy as np
 
 from jaxprog.api.arguments import as_fleet
-from jaxprog.core.fitting.base import Fitter, fitter_for
-from jaxprog.core.fitting.em import EM
-from jaxprog.core.laws import Limit
-from jaxprog.core.numerics.draws import as_key
-from jaxprog.core.scale import Scale
-from jaxprog.core.verbs.predicting import Direction
+from jaxprog.data.cases import Cuts, cut_copies, cut_rows, in_blocks
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import UnitMetadata, admit
 from jaxprog.data.padding import gaps, map_fleet
 from jaxprog.data.ragged import rebuilt
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, listing, warn
-from jaxprog.methods.cases import Cuts, cut_copies, cut_rows, in_blocks
+from jaxprog.inference.fitting.base import Fitter, fitter_for
+from jaxprog.inference.fitting.em import EM
 from jaxprog.methods.refits import Refits, refit_unit
 from jaxprog.methods.state_space.preparation import prepared
+from jaxprog.model.law import Direction, Limit
+from jaxprog.model.scale import Scale
 from jaxprog.models.wiener.adaptive import AdaptiveWiener
+from jaxprog.numerics.draws import as_key
 from jaxprog.results.options import prediction_options
 from jaxprog.results.remaining import remaining_life
 from jaxprog.results.status import warn_of

@@ -4,10 +4,10 @@ import jax
 import numpy as np
 
 from jaxprog.api.arguments import as_fleet, check_confidence
-from jaxprog.core.qualification.stability import stability
 from jaxprog.data.fleet import Fleet
 from jaxprog.errors import InputError, check_choice, listing, warn
-from jaxprog.methods.state_space.laws import varying_loads
+from jaxprog.qualification.stability import stability
+from jaxprog.qualification.stress_choice import varying_loads
 from jaxprog.results.shelf_life import POOLINGS, ShelfLife
 from jaxprog.runtime.compilation import call_compiled
 

@@ -5,14 +5,14 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from jaxprog.core.model import Model
-from jaxprog.core.names import describe
-from jaxprog.core.numerics.draws import as_key
-from jaxprog.core.survival.joint import JointModel
 from jaxprog.data.fleet import Fleet
 from jaxprog.errors import InputError
+from jaxprog.methods.state_space.joint import with_failures
 from jaxprog.methods.state_space.simulation import SimulatedFleet, simulate_fleet
-from jaxprog.methods.survival.joint import with_failures
+from jaxprog.model.base import Model
+from jaxprog.model.names import describe
+from jaxprog.models.joint.model import JointModel
+from jaxprog.numerics.draws import as_key
 from jaxprog.results.fit import Fit
 
 

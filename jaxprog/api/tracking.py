@@ -6,14 +6,14 @@ from typing import Any
 from jaxtyping import PRNGKeyArray
 
 from jaxprog.api.arguments import Source, as_fleet, as_predictor
-from jaxprog.core.filters.base import Filter
-from jaxprog.core.numerics.draws import as_key
-from jaxprog.core.numerics.tracing import is_traced
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.merge import with_columns
 from jaxprog.data.metadata import admit
 from jaxprog.errors import InputError, listing, warn
+from jaxprog.inference.filters.base import Filter
 from jaxprog.methods.choice import tracker_of
+from jaxprog.numerics.draws import as_key
+from jaxprog.numerics.tracing import is_traced
 from jaxprog.results.history import History
 from jaxprog.results.state import State
 from jaxprog.results.status import warn_of

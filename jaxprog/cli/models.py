@@ -9,8 +9,8 @@ from typer import Option
 
 import jaxprog as jp
 from jaxprog.api.bounding import usual_models
-from jaxprog.core.names import by_name, named_classes
 from jaxprog.errors import InputError, check_choice, listing
+from jaxprog.model.names import by_name, named_classes
 from jaxprog.models.paths.shapes import SHAPES
 from jaxprog.results.predictor import Predictor
 

@@ -1,183 +1,171 @@
-"""Filter one unit, under a model or under each draw of its parameters; and what is kept of a tracked fleet."""
+"""The verbs `track`, `update` and `smooth`."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from jaxprog.core.beliefs import Belief, Gaussian
-from jaxprog.core.filters.backward import Generation
-from jaxprog.core.filters.base import Filter, run_filter
-from jaxprog.core.model import Model, Step
-from jaxprog.core.numerics.draws import Key
-from jaxprog.core.numerics.tracing import is_traced, library
-from jaxprog.core.numerics.vectorising import each_unit, side_by_side
-from jaxprog.core.parameters import assign, parameters, to_internal
-from jaxprog.core.past_loads import PastLoads
-from jaxprog.core.readings import Rows, UnsplitRows
-from jaxprog.core.scale import LEVEL, Quantity, Scale
-from jaxprog.core.status import Status
-
-# Readings a million standard deviations from their prediction mean that the filter is lost.
-_LOST_BELOW = -1e12
-
-ParameterDraws = dict[str, Quantity]  # Each free parameter's draws along the first axis, in the user's units.
+from jaxprog.core.fitting import Solution, model_and_draws
+from jaxprog.errors import InputError, listing
+from jaxprog.inference.filters.base import Filter, filter_for
+from jaxprog.inference.tracking import ParameterDraws, Tracked, UnitState, bound, track_unit, unit_history
+from jaxprog.model.base import Model
+from jaxprog.model.parameters import to_internal
+from jaxprog.model.past_loads import PastLoads
+from jaxprog.model.preparation import Prepared, prepare
+from jaxprog.model.readings import Readings
+from jaxprog.model.scale import LEVEL
+from jaxprog.model.status import Status
+from jaxprog.numerics.draws import Seed, key_words
+from jaxprog.numerics.tracing import call_jitted
+from jaxprog.numerics.vectorising import over_units
 
 
-class UnitState(NamedTuple):
-    """A unit at its last reading, in internal units. For a fleet, each array gains a leading axis of units."""
-
-    belief: Belief
-    moments: Gaussian
-    now: Step
-    health: Quantity
-    log_likelihood: Quantity
-
-    def added_to(self, before: Quantity, readings: Quantity, scale: Scale) -> "UnitState":
-        """With the log-likelihood of its new readings put in the user's units, and added to that of earlier ones."""
-        per_unit = readings.reshape(-1, *[1] * (self.log_likelihood.ndim - 1))
-        # A density in internal units is a density in the user's, times the scale for each reading.
-        gain = self.log_likelihood - per_unit * library(scale).log(scale.value)
-        return self._replace(log_likelihood=before + gain)
-
-    def is_lost(self, readings: Quantity) -> Quantity:
-        """Whether each unit's filter has diverged, given how many readings it has had."""
-        per_unit = readings.reshape(-1, *[1] * (self.log_likelihood.ndim - 1))
-        sound = self.log_likelihood > _LOST_BELOW * (1 + per_unit)
-        finite = library(self).isfinite(self.moments.mean)
-        return ~sound if not is_traced(self) and finite.all() else ~(sound & finite.all(-1))
-
-    def is_misfit(self, readings: Quantity, scale: Scale) -> Quantity:
-        """Whether the readings are as unlikely as one that is 20 deviations out, with all the rest 6 out."""
-        internal = self.log_likelihood + readings * library(scale).log(scale.value)
-        return (internal < -200 - 20 * readings) & ~self.is_lost(readings)
-
-    def status(self, readings: Quantity) -> Quantity:
-        """What became of each unit's filter: `OK`, `DEGENERATE` or `DIVERGED`."""
-        return library(self).where(self.is_lost(readings), int(Status.DIVERGED), belief_status(self.belief))
-
-
-def belief_status(belief: Belief) -> Quantity:
-    """`DEGENERATE` for particles that are, and otherwise `OK`."""
-    return belief.degenerate * int(Status.DEGENERATE) if isinstance(belief, Generation) else int(Status.OK)
-
-
-class Tracked(eqx.Module):
-    """All that a prediction needs of a fleet. Its arrays are traced in the core, and NumPy's in the shell.
+class State(eqx.Module):
+    """Each unit at its last reading, in the user's units and under the estimated parameters.
 
     Attributes:
-        model, time: in the user's units. `time` is each unit's age.
-        counts, input_status: each unit's number of readings, and the `Status` that they alone give it.
-        parameters, draws: the draws of the parameters, and the state under each, with the axes (units, draws).
+        time: the unit's age.
+        log_likelihood: of its readings so far.
+        status: its `Status`.
     """
 
-    model: Model
-    scale: Scale
-    estimate: UnitState
-    seeds: Quantity
-    time: Quantity
-    counts: Quantity
-    input_status: Quantity
-    past: PastLoads
-    load_names: tuple[str, ...] = eqx.field(static=True)
-    parameters: ParameterDraws | None = None
-    draws: UnitState | None = None
-
-    @property
-    def status(self) -> Quantity:
-        return library(self).maximum(self.input_status, self.estimate.status(self.counts))
-
-    @property
-    def health(self) -> Quantity:
-        return self.scale.to_user(library(self).asarray(self.estimate.health, float), LEVEL)
+    time: Float[Array, " units"]
+    mean: Float[Array, "units dim"]
+    covariance: Float[Array, "units dim dim"]
+    health: Float[Array, " units"]
+    log_likelihood: Float[Array, " units"]
+    status: Int[Array, " units"]
+    tracked: Tracked = eqx.field(repr=False)
+    filter: Filter = eqx.field(repr=False)
+    key: UInt32[Array, "2"] = eqx.field(repr=False)
 
 
-def bound(
-    function: Callable[..., PyTree],
+class Smoothed(NamedTuple):
+    """Each unit at each row, given all of its readings. A row without a valid time repeats the one before."""
+
+    time: Float[Array, "units readings"]
+    mean: Float[Array, "units readings dim"]
+    covariance: Float[Array, "units readings dim dim"]
+    health: Float[Array, "units readings"]
+    health_sd: Float[Array, "units readings"]
+    status: Int[Array, " units"]
+
+
+def track(
+    model: Model | Solution, readings: Readings, *, filter: Filter | str | None = None, key: Seed = None
+) -> State:
+    """Estimate each unit's state at its last reading. A solution's draws of the parameters are tracked as well.
+
+    Args:
+        filter: a filter or its name; by default the model's own.
+    """
+    model, draws = model_and_draws(model)
+    return call_jitted(tracked_state, model, draws, filter_for(model, filter), key_words(key), readings, None)
+
+
+def update(state: State, readings: Readings) -> State:
+    """Carry a state on with later readings of the same units, in the same order. NaN stands for no new reading.
+
+    Rows after a unit's last reading are not used, so send a load that was logged then with the next reading.
+    """
+    if not isinstance(state, State):
+        raise InputError(f"Expected a state from core.track, not a {type(state).__name__}.")
+    known = state.tracked
+    return call_jitted(tracked_state, known.model, known.parameters, state.filter, state.key, readings, known)
+
+
+def smooth(
+    model: Model | Solution, readings: Readings, *, filter: Filter | str | None = None, key: Seed = None
+) -> Smoothed:
+    """Estimate each unit's state at every row from all of its readings, earlier and later."""
+    model = model_and_draws(model)[0]
+    filter = filter_for(model, model.default_smoother if filter is None else filter)
+    return call_jitted(_smooth, model, filter, key_words(key), readings)
+
+
+def tracked_state(
     model: Model,
     draws: ParameterDraws | None,
-    scale: Scale,
-    key: Key | Array,
-    heavy: bool,
-) -> tuple[Callable[..., PyTree], tuple]:
-    """A function and its first arguments that give `function(model, key, ..., own)` in internal units.
-
-    With draws it is mapped over them, and the last argument, `own`, has an entry for each.
-    """
-    internal = to_internal(model, scale)
-    if draws is None:
-        return function, (internal, key)
-    declared = parameters(model)
-    values = {name: scale.to_internal(each, declared[name].dimension) for name, each in draws.items()}
-    # A key for each draw, so that their Monte-Carlo errors average out.
-    keys = key + np.outer(np.arange(1, draw_count(draws) + 1), [1, 0]).astype(np.uint32)
-    return each_draw, (function, (values, keys), heavy and not side_by_side(), internal)
-
-
-def draw_count(draws: ParameterDraws | None) -> int:
-    """1 where the parameters are taken as exact."""
-    return 1 if draws is None else len(next(iter(draws.values())))
-
-
-def each_draw(
-    function: Callable[..., PyTree], draws: tuple[ParameterDraws, Key], in_turn: bool, model: Model, *args: PyTree
-) -> PyTree:
-    """`function(model, key, *args)` under each draw, with that draw's key and its entry of the last argument."""
-
-    def one(values: dict[str, Array], key: Array, own: PyTree) -> PyTree:
-        return function(assign(model, values), key, *args[:-1], own)
-
-    return each_unit(one, (), (*draws, args[-1]), in_turn)
-
-
-def track_unit(
-    model: Model,
-    key: PRNGKeyArray,
     filter: Filter,
-    readings: Rows,
-    seed: UInt32[Array, ""],
-    counted: Int[Array, ""],
-    flags: tuple[Bool[Array, ""], Bool[Array, ""]] | None,
-    carried: tuple[Belief, Step] | None,
-) -> UnitState:
-    """Filter a unit from age 0, or on from a belief and a step that `counted` earlier readings led to.
-
-    `flags` may say that the unit is not known after all, or that it has no new rows.
-    """
-    key, load = jax.random.fold_in(jax.random.fold_in(key, seed), counted), readings.load[-1]
-    if carried is None:
-        result = run_filter(model, filter, readings, key)
+    key: Array,
+    readings: Readings,
+    known: Tracked | None,
+    read: bool = True,
+) -> State:
+    if known is None:
+        scale, (rows, status, seeds, names) = model.scale(), prepare(model, readings, True, read=read)
+        counted, past = jnp.zeros(len(seeds), int), PastLoads.of(rows)
     else:
-        belief, then = carried
-        if flags is not None:
-            is_known, has_rows = flags
-            belief = jax.tree.map(partial(jnp.where, is_known), belief, filter.init(model, jax.random.split(key)[0]))
-            load = jnp.where(has_rows | ~is_known, load, then.load)
-        result = run_filter(model, filter, readings, key, belief=belief, age=then.time)
-    now, moments = Step(result.age, jnp.zeros(()), load), result.belief.moments()
-    return UnitState(result.belief, moments, now, model.health_of(moments.mean, now), result.log_likelihood)
+        scale, seeds, counted = known.scale, known.seeds, known.counts
+        rows, status, _, names = _later(known, readings)
+        # Having had no reading is the one status that can end.
+        status = jnp.maximum(status, jnp.where(known.input_status == Status.NO_READINGS, 0, known.input_status))
+        past = PastLoads(known.past.sums + PastLoads.of(rows).sums)
+
+    def run(parameters: ParameterDraws | None, before: UnitState | None) -> UnitState:
+        function, shared = bound(track_unit, model, parameters, scale, key, filter.heavy)
+        items = rows.to_internal(scale), seeds, counted, None, before and (before.belief, before.now)
+        state = over_units(function, (*shared, filter), items, heavy=filter.heavy)
+        return state.added_to(0 if before is None else before.log_likelihood, rows.exact_counts, scale)
+
+    estimate, members = (
+        run(None, known.estimate if known else None),
+        run(draws, known.draws if known else None) if draws else None,
+    )
+    counts = counted + rows.counts
+    status = jnp.maximum(status, (counts == 0) * int(Status.NO_READINGS))
+    tracked = Tracked(model, scale, estimate, seeds, rows.time[:, -1], counts, status, past, names, draws, members)
+    shown = (
+        scale.states_to_user(estimate.moments.mean, model.state_dimensions),
+        scale.covariances_to_user(estimate.moments.covariance, model.state_dimensions),
+        tracked.health,
+        estimate.log_likelihood,
+    )
+    mean, covariance, health, log_likelihood = blanked(status, shown)
+    return State(tracked.time, mean, covariance, health, log_likelihood, tracked.status, tracked, filter, key)
 
 
-def unit_history(
-    model: Model, filter: Filter, key: PRNGKeyArray, smooth: bool, readings: Rows, seed: UInt32[Array, ""]
-) -> tuple[Gaussian, Float[Array, " rows"], Float[Array, " rows"], Int[Array, ""]]:
-    """The state, health and its standard deviation at each row, and the filter's status.
+def blanked(status: Int[Array, " units"], results: PyTree) -> PyTree:
+    """Results with NaN for each unit whose readings could not be used."""
+    unused = status >= Status.DIVERGED
+    return jax.tree.map(lambda leaf: jnp.where(unused.reshape(-1, *[1] * (leaf.ndim - 1)), jnp.nan, leaf), results)
 
-    They are from the readings so far or, if `smooth`, from all.
-    """
-    key = jax.random.fold_in(key, seed)
-    steps = model.steps(readings)
-    # Tracking folds in the count of earlier readings, here none, and so follows the same particles.
-    beliefs = run_filter(model, filter, readings, jax.random.fold_in(key, 0), history=True).history
-    assert beliefs is not None
-    if smooth:
-        moments = filter.smooth(model, beliefs, steps, jax.random.fold_in(key, 1), isinstance(readings, UnsplitRows))
-    else:
-        moments = jax.vmap(lambda belief: belief.moments())(beliefs)
-    health, health_sd = jax.vmap(lambda belief, step: model.health_moments(belief, step))(moments, steps)
-    return moments, health, health_sd, jnp.max(belief_status(beliefs))
+
+def _later(known: Tracked, readings: Readings) -> Prepared:
+    """New readings, with their loads in the order of the old."""
+    if isinstance(readings, Readings):
+        if readings.seeds.size != len(known.seeds):
+            raise InputError(
+                f"The state has {len(known.seeds)} units, but the new readings have {readings.seeds.size}."
+            )
+        wanted, given = tuple(dict.fromkeys(known.load_names)), readings.load_names
+        if (readings.loads.shape[-1] < len(wanted)) if given is None else (set(wanted) - set(given)):
+            raise InputError(f"The state was tracked with the loads {listing(wanted)}, so the new readings need them.")
+        loads = {
+            name: readings.loads[..., place if given is None else given.index(name)]
+            for place, name in enumerate(wanted)
+        }
+        values = readings.values.reshape(-1, *readings.values.shape[-2:])
+        readings = Readings(readings.times, values, loads=loads, censored=readings.censored)
+    return prepare(known.model, readings, known.counts == 0, known.time, known.estimate.now.load)
+
+
+def _smooth(model: Model, filter: Filter, key: PRNGKeyArray, readings: Readings) -> Smoothed:
+    scale, (rows, status, seeds, _) = model.scale(), prepare(model, readings)
+    shared, items = (to_internal(model, scale), filter, key, True), (rows.to_internal(scale), seeds)
+    moments, health, health_sd, filtered = over_units(unit_history, shared, items, heavy=filter.heavy)
+    estimates = (
+        scale.states_to_user(moments.mean, model.state_dimensions),
+        scale.covariances_to_user(moments.covariance, model.state_dimensions),
+        scale.to_user(health, LEVEL),
+        health_sd * scale.value,
+    )
+    troubles = (
+        filtered,
+        (rows.counts == 0) * int(Status.NO_READINGS),
+        ~jnp.isfinite(moments.mean).all((1, 2)) * int(Status.DIVERGED),
+    )
+    return Smoothed._make((rows.time, *blanked(status, estimates), jnp.stack([status, *troubles]).max(0)))

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxprog.core.events import UNKNOWN_CAUSE
 from jaxprog.data.frames import stamps_of
 from jaxprog.data.limits import still_working
 from jaxprog.data.ragged import AnyFleet, RaggedArrays, offsets_of
 from jaxprog.errors import InputError, listing
+from jaxprog.model.events import UNKNOWN_CAUSE
 
 # The headers that each column goes by, besides its own name and the readings' header for it.
 HEADERS = {

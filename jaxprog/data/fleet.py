@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxprog.core.readings import Readings
-from jaxprog.core.stress import LoadRange
 from jaxprog.data.assembly import fleet_from_arrays
 from jaxprog.data.limits import limited
 from jaxprog.data.ragged import RaggedArrays, Start, coded, seeds_of
 from jaxprog.data.timeline import only_loads, within_ranges
 from jaxprog.errors import listing, printable
+from jaxprog.model.readings import Readings
+from jaxprog.model.stress import LoadRange
 
 if TYPE_CHECKING:
     import pandas as pd

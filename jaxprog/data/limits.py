@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from jaxprog.core.events import UNKNOWN_CAUSE, Events
 from jaxprog.data.ragged import AnyFleet, PerUnit, RaggedArrays, first_and_last
 from jaxprog.errors import InputError, listing
+from jaxprog.model.events import UNKNOWN_CAUSE, Events
 
 Limits = Mapping[str, float | tuple[float | None, float | None]]
 

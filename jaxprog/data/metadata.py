@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped, UInt32, UInt64
 
-from jaxprog.core.readings import JUNK_FROM
-from jaxprog.core.status import Status
 from jaxprog.data import merge
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.increments import IncrementStatistics
 from jaxprog.data.ragged import Labels, derived, first_and_last, in_blocks, rebuilt, reduced, seeds_of
 from jaxprog.data.timeline import up_to_last_reading
+from jaxprog.model.readings import JUNK_FROM
+from jaxprog.model.status import Status
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxprog.core.numerics.tracing import float_dtype
-from jaxprog.core.numerics.vectorising import bucket, take_units
-from jaxprog.core.readings import Rows, ScheduledRows
-from jaxprog.core.scale import LEVEL, TIME, Scale
 from jaxprog.data.ragged import RaggedArrays, derived, in_blocks, schedule_of
+from jaxprog.model.readings import Rows, ScheduledRows
+from jaxprog.model.scale import LEVEL, TIME, Scale
+from jaxprog.numerics.tracing import float_dtype
+from jaxprog.numerics.vectorising import bucket, take_units
 from jaxprog.runtime.batching import join_units, map_units
 
 # Padding this many rows costs less than compiling another program.

@@ -10,9 +10,9 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped, UInt32
 
-from jaxprog.core.events import Events
-from jaxprog.core.readings import JUNK_FROM
 from jaxprog.errors import InputError, listing
+from jaxprog.model.events import Events
+from jaxprog.model.readings import JUNK_FROM
 
 _BLOCK_ROWS = 1 << 17
 _MOST_LEVELS = 30

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxprog.core.verbs.predicting import Direction
 from jaxprog.data.metadata import UnitMetadata
 from jaxprog.data.ragged import PerUnit
 from jaxprog.errors import InputError, check_choice, listing, warn
+from jaxprog.model.law import Direction
 
 Threshold = float | str | Mapping[Any, float | str] | Sequence[float | str] | Float[np.ndarray, " units"]
 

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jaxprog.core.stress import LoadRange
 from jaxprog.data.padding import gaps
 from jaxprog.data.ragged import AnyFleet, derived, first_and_last, offsets_of, rebuilt
 from jaxprog.errors import InputError, listing, warn
+from jaxprog.model.stress import LoadRange
 
 _MOST_ROWS = 200_000_000
 

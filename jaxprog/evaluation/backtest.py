@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxprog.core.status import Status
+from jaxprog.data.cases import Ends
 from jaxprog.data.metadata import UnitMetadata
 from jaxprog.errors import InputError, listing, printable
 from jaxprog.evaluation import metrics
-from jaxprog.methods.cases import Ends
 from jaxprog.methods.cross_validation import PerCase
+from jaxprog.model.status import Status
 from jaxprog.results.status import status_words
 from jaxprog.results.summaries import Report, as_text, counted
 

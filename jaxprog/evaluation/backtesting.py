@@ -8,27 +8,27 @@ from jaxtyping import PRNGKeyArray
 
 from jaxprog.api.arguments import Source, as_fleet, as_predictor
 from jaxprog.api.fitting import fit
-from jaxprog.core.filters.base import Filter
-from jaxprog.core.names import describe
-from jaxprog.core.numerics.draws import as_key
-from jaxprog.core.status import Status
-from jaxprog.core.verbs.predicting import Direction
+from jaxprog.data.cases import Cuts, Ends, cut_rows, first_crossings, usual_stride
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import admit
 from jaxprog.data.ragged import positions_of
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, listing, warn
 from jaxprog.evaluation.backtest import Backtest, Predictions
-from jaxprog.methods.cases import Cuts, Ends, cut_rows, first_crossings, usual_stride
+from jaxprog.inference.filters.base import Filter
 from jaxprog.methods.choice import predictor_of
 from jaxprog.methods.cross_validation import CrossValidation, Fold, Outcomes, Positions, unit_folds
-from jaxprog.methods.screening.learning import learn_screens
-from jaxprog.methods.screening.sifting import sift
+from jaxprog.model.law import Direction
+from jaxprog.model.names import describe
+from jaxprog.model.status import Status
+from jaxprog.numerics.draws import as_key
 from jaxprog.results.fit import Fit
 from jaxprog.results.options import prediction_options
 from jaxprog.results.predictor import Predictor, predict_state
 from jaxprog.results.state import State
 from jaxprog.results.status import warn_of
+from jaxprog.screening.learning import learn_screens
+from jaxprog.screening.sifting import sift
 
 _FOLDS = 3
 # A predicted distribution is kept as its quantiles at these levels.

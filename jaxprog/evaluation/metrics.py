@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprog.core.survival.scores import censoring_weights, kaplan_meier
 from jaxprog.errors import InputError
+from jaxprog.survival.scores import censoring_weights, kaplan_meier
 
 __all__ = [
     "accuracy_index",

@@ -2,13 +2,13 @@
 
 import dataclasses
 
-from jaxprog.core.model import Model
-from jaxprog.core.names import by_name
-from jaxprog.methods.screening.predictor import Screened
 from jaxprog.methods.state_space.predictor import Filtered, Uncertain
+from jaxprog.model.base import Model
+from jaxprog.model.names import by_name
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
 from jaxprog.results.state import State
+from jaxprog.screening.predictor import Screened
 
 
 def predictor_of(source: Fit | Model | Predictor | str) -> Predictor:

@@ -12,13 +12,13 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxprog.core.filters.base import Filter
-from jaxprog.core.numerics.draws import Key
-from jaxprog.core.numerics.vectorising import take_units
+from jaxprog.data.cases import Cuts, Ends, cut_copies, in_blocks
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.ragged import PerUnit
 from jaxprog.errors import JaxprogWarning
-from jaxprog.methods.cases import Cuts, Ends, cut_copies, in_blocks
+from jaxprog.inference.filters.base import Filter
+from jaxprog.numerics.draws import Key
+from jaxprog.numerics.vectorising import take_units
 from jaxprog.results.options import prediction_options
 from jaxprog.results.predictor import Predictor
 from jaxprog.results.remaining import RemainingLife

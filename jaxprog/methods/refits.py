@@ -6,17 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxprog.core.filters.base import filter_for, run_filter
-from jaxprog.core.fitting.base import Fitter, Likelihood
-from jaxprog.core.fitting.space import Space
-from jaxprog.core.laws import Law, Limit, Number, Stretched
-from jaxprog.core.model import Step
-from jaxprog.core.numerics.vectorising import take_units
-from jaxprog.core.parameters import assign, parameters
-from jaxprog.core.readings import Rows
-from jaxprog.core.scale import LEVEL, TIME, Scale
+from jaxprog.inference.filters.base import filter_for, run_filter
+from jaxprog.inference.fitting.base import Fitter, Likelihood
+from jaxprog.inference.fitting.space import Space
+from jaxprog.life.laws import Stretched
+from jaxprog.model.base import Step
+from jaxprog.model.law import Law, Limit, Number
+from jaxprog.model.parameters import assign, parameters
+from jaxprog.model.readings import Rows
+from jaxprog.model.scale import LEVEL, TIME, Scale
 from jaxprog.models.wiener.adaptive import AdaptiveWiener
 from jaxprog.models.wiener.law import ScaledBrownianLaw
+from jaxprog.numerics.vectorising import take_units
 from jaxprog.results.remaining import RemainingLife
 from jaxprog.results.summaries import Tabular, counted
 

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxprog.core.beliefs import Gaussian
-from jaxprog.core.clocks import LinearClock
-from jaxprog.core.model import Model, Normals, Reading, Step, Vector
-from jaxprog.core.numerics.special import safe_sqrt
-from jaxprog.core.parameters import positive, real, setting
-from jaxprog.core.readings import Rows
-from jaxprog.core.scale import LEVEL, PER_TIME, VALUE, Dimension, Scalar
+from jaxprog.model.base import Model, Normals, Reading, Step, Vector
+from jaxprog.model.beliefs import Gaussian
+from jaxprog.model.clocks import LinearClock
+from jaxprog.model.parameters import positive, real, setting
+from jaxprog.model.readings import Rows
+from jaxprog.model.scale import LEVEL, PER_TIME, VALUE, Dimension, Scalar
 from jaxprog.models.trend import fit_trend
+from jaxprog.numerics.special import safe_sqrt
 
 # E-folds in one step, and the size of Z that still grows. Beyond them a far forecast would overflow float32.
 _MOST_GROWTH = 15.0

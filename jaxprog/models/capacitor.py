@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 from scipy import special
 
-from jaxprog.core.beliefs import Gaussian
-from jaxprog.core.model import Model, Normals, Reading, Step, Vector
-from jaxprog.core.numerics.special import exprel, safe_sqrt
-from jaxprog.core.numerics.tracing import fresh, is_traced, library
-from jaxprog.core.parameters import Parametric, positive, setting
-from jaxprog.core.scale import Quantity, Scalar
-from jaxprog.core.stress import BOLTZMANN, ZERO_CELSIUS, Arrhenius, LoadRange, TemperatureUnit, kelvin
 from jaxprog.errors import InputError, check_choice, warn
+from jaxprog.model.base import Model, Normals, Reading, Step, Vector
+from jaxprog.model.beliefs import Gaussian
+from jaxprog.model.parameters import Parametric, positive, setting
+from jaxprog.model.scale import Quantity, Scalar
+from jaxprog.model.stress import BOLTZMANN, ZERO_CELSIUS, Arrhenius, LoadRange, TemperatureUnit, kelvin
+from jaxprog.numerics.special import exprel, safe_sqrt
+from jaxprog.numerics.tracing import fresh, is_traced, library
 
 
 class EsrCurve(Parametric):

@@ -6,11 +6,11 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from jaxprog.core.clocks import AutoClock, Clock, clock_field
-from jaxprog.core.model import Model, Normals, Reading, Step, Vector
-from jaxprog.core.parameters import positive, real
-from jaxprog.core.readings import Rows
-from jaxprog.core.scale import LEVEL, RATE, VALUE, Dimension, Scalar
+from jaxprog.model.base import Model, Normals, Reading, Step, Vector
+from jaxprog.model.clocks import AutoClock, Clock, clock_field
+from jaxprog.model.parameters import positive, real
+from jaxprog.model.readings import Rows
+from jaxprog.model.scale import LEVEL, RATE, VALUE, Dimension, Scalar
 from jaxprog.models.trend import Trend, fit_trend
 
 DIFFUSION = Dimension(value=1, time=-0.5)

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxprog.core.beliefs import Gaussian
-from jaxprog.core.clocks import ExponentialClock, LinearClock
-from jaxprog.core.model import Model, Normals, Reading, Step, Vector
-from jaxprog.core.numerics.special import exprel, safe_sqrt
-from jaxprog.core.parameters import positive, real, setting
-from jaxprog.core.readings import Rows
-from jaxprog.core.scale import LEVEL, PER_TIME, RATE, VALUE, Dimension, Scalar
+from jaxprog.model.base import Model, Normals, Reading, Step, Vector
+from jaxprog.model.beliefs import Gaussian
+from jaxprog.model.clocks import ExponentialClock, LinearClock
+from jaxprog.model.parameters import positive, real, setting
+from jaxprog.model.readings import Rows
+from jaxprog.model.scale import LEVEL, PER_TIME, RATE, VALUE, Dimension, Scalar
 from jaxprog.models.trend import Curves, Trend, fit_curves, fit_trend
+from jaxprog.numerics.special import exprel, safe_sqrt
 
 Times = Float[Array, "..."]
 

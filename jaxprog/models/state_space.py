@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxprog.core.beliefs import Gaussian
-from jaxprog.core.model import Model, Normals, Reading, Step, Vector
-from jaxprog.core.names import unwrapped
-from jaxprog.core.numerics.matrices import root
-from jaxprog.core.numerics.special import safe_sqrt
-from jaxprog.core.numerics.tracing import is_traced
-from jaxprog.core.parameters import positive, real, setting
-from jaxprog.core.scale import Quantity
 from jaxprog.errors import InputError
+from jaxprog.model.base import Model, Normals, Reading, Step, Vector
+from jaxprog.model.beliefs import Gaussian
+from jaxprog.model.names import unwrapped
+from jaxprog.model.parameters import positive, real, setting
+from jaxprog.model.scale import Quantity
+from jaxprog.numerics.matrices import root
+from jaxprog.numerics.special import safe_sqrt
+from jaxprog.numerics.tracing import is_traced
 
 
 def as_pytree(function: Callable | None) -> Callable | None:

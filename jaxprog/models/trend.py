@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxprog.core.clocks import Clock
-from jaxprog.core.model import Step
-from jaxprog.core.numerics.matrices import gram, matmul
+from jaxprog.model.base import Step
+from jaxprog.model.clocks import Clock
+from jaxprog.numerics.matrices import gram, matmul
 
 Number = Float[Array, ""]
 Pair = Float[Array, "2"]

@@ -10,13 +10,13 @@ from matplotlib.axes import Axes
 from jaxprog.api.arguments import Source
 from jaxprog.api.predicting import forecast, predict
 from jaxprog.api.tracking import smooth
-from jaxprog.core.numerics.draws import as_key
-from jaxprog.core.schedules import Scenarios, future_of
-from jaxprog.core.status import Status
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.ragged import positions_of
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError
+from jaxprog.model.schedules import Scenarios, future_of
+from jaxprog.model.status import Status
+from jaxprog.numerics.draws import as_key
 from jaxprog.plots import style
 from jaxprog.results.remaining import RemainingLife
 

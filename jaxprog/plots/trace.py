@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxprog.core.names import describe
 from jaxprog.errors import InputError, check_choice
+from jaxprog.model.names import describe
 from jaxprog.plots import style
 from jaxprog.results.fit import Fit
 

@@ -14,13 +14,13 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxprog.api.arguments import as_fleet
-from jaxprog.core.model import Model
-from jaxprog.core.schedules import Load
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, JaxprogWarning, check_choice
 from jaxprog.io.reading import read
 from jaxprog.methods.auto.destructive import is_destructive
+from jaxprog.model.base import Model
+from jaxprog.model.schedules import Load
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
 from jaxprog.runtime.atomic import atomic_write, check_not_input

@@ -11,12 +11,12 @@ from jaxprog import plots
 from jaxprog.api.bounding import compare_models, fit_life_test, life_bounds, usual_models
 from jaxprog.api.diagnosing import diagnose
 from jaxprog.api.lifetime import level_for_new_units
-from jaxprog.core.names import describe
 from jaxprog.data.fleet import Fleet
+from jaxprog.data.paths import evenly
 from jaxprog.errors import InputError, printable
-from jaxprog.methods.paths import evenly
-from jaxprog.methods.state_space.laws import in_words
+from jaxprog.model.names import describe
 from jaxprog.plots import style
+from jaxprog.qualification.stress_choice import in_words
 from jaxprog.reports.page import Content, Part, picture, summary, table
 from jaxprog.results.diagnostics import Diagnostics
 from jaxprog.results.export import rounded

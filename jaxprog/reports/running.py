@@ -10,13 +10,13 @@ import pandas as pd
 from jaxprog import plots
 from jaxprog.api.fitting import fit as fit_model
 from jaxprog.api.predicting import forecast, predict
-from jaxprog.core.model import Model
-from jaxprog.core.status import Status
 from jaxprog.data.fleet import Fleet
+from jaxprog.data.paths import evenly
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, JaxprogWarning, printable
 from jaxprog.evaluation.backtesting import backtest
-from jaxprog.methods.paths import evenly
+from jaxprog.model.base import Model
+from jaxprog.model.status import Status
 from jaxprog.plots.fan import headline
 from jaxprog.reports.page import Content, Part, picture, summary, table
 from jaxprog.results.export import rounded

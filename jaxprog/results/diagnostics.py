@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxprog.core.model import Model
 from jaxprog.data.ragged import Labels
 from jaxprog.errors import check_choice
+from jaxprog.model.base import Model
 from jaxprog.results.export import to_text
 from jaxprog.results.summaries import Report, as_text
 

@@ -1,15 +1,17 @@
 """The result of a fit."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
 
-from jaxprog.core.names import describe
-from jaxprog.core.parameters import parameters
-from jaxprog.results.screening import Screens
+from jaxprog.model.names import describe
+from jaxprog.model.parameters import parameters
 from jaxprog.results.summaries import Block, Report, SummaryTable, as_html, as_text, counted, shown
+
+if TYPE_CHECKING:
+    from jaxprog.screening.records import Screens
 
 
 class Posterior(eqx.Module):
@@ -61,7 +63,7 @@ class Fit(eqx.Module):
     standard_errors: dict[str, float | np.ndarray] = eqx.field(default_factory=dict)
     unidentified: tuple[str, ...] = ()
     posterior: Posterior | None = None
-    screens: Screens | None = None
+    screens: "Screens | None" = None
 
     @property
     def parameters(self) -> dict[str, float | np.ndarray]:

@@ -3,12 +3,12 @@
 import numpy as np
 from jaxtyping import UInt32
 
-from jaxprog.core.prediction import PredictionOptions, checked_paths
-from jaxprog.core.schedules import Load, future_of
-from jaxprog.core.verbs.predicting import Direction
 from jaxprog.data.metadata import UnitMetadata
 from jaxprog.data.thresholds import Threshold, limits
 from jaxprog.errors import InputError
+from jaxprog.life.prediction import PredictionOptions, checked_paths
+from jaxprog.model.law import Direction
+from jaxprog.model.schedules import Load, future_of
 
 
 def prediction_options(

@@ -11,14 +11,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from jaxprog.core.filters.base import Filter
-from jaxprog.core.names import describe
-from jaxprog.core.numerics.draws import Key
-from jaxprog.core.prediction import PredictionOptions
-from jaxprog.core.schedules import Future
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError
+from jaxprog.inference.filters.base import Filter
+from jaxprog.life.prediction import PredictionOptions
+from jaxprog.model.names import describe
+from jaxprog.model.schedules import Future
+from jaxprog.numerics.draws import Key
 from jaxprog.results.fit import Fit
 from jaxprog.results.history import History
 from jaxprog.results.options import prediction_options

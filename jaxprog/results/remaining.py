@@ -9,16 +9,25 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree, Shaped
 
-from jaxprog.core.events import Events
-from jaxprog.core.laws import Law
-from jaxprog.core.life import at_each, cdf_at, incidence_at, mean_rule, outcome, pdf_at, quantile_at, uniform_levels
-from jaxprog.core.numerics.draws import Seed, as_key
-from jaxprog.core.numerics.vectorising import take_units
-from jaxprog.core.status import Status
-from jaxprog.core.survival.incidence import GivenLog
 from jaxprog.data.metadata import UnitMetadata
 from jaxprog.errors import InputError
-from jaxprog.results import decisions
+from jaxprog.life.fleet_life import (
+    at_each,
+    cdf_at,
+    incidence_at,
+    mean_rule,
+    outcome,
+    pdf_at,
+    quantile_at,
+    uniform_levels,
+)
+from jaxprog.life.incidence import GivenLog
+from jaxprog.maintenance import decisions
+from jaxprog.model.events import Events
+from jaxprog.model.law import Law
+from jaxprog.model.status import Status
+from jaxprog.numerics.draws import Seed, as_key
+from jaxprog.numerics.vectorising import take_units
 from jaxprog.results.status import status_words, unit_notes
 from jaxprog.results.summaries import ROWS_SHOWN, Tabular, counted
 from jaxprog.runtime.batching import map_units

@@ -9,12 +9,14 @@ from jaxtyping import Float, Int, Shaped
 
 from jaxprog.data.metadata import UnitMetadata
 from jaxprog.results.history import History
-from jaxprog.results.screening import Screening
 from jaxprog.results.status import status_words, unit_notes
 from jaxprog.results.summaries import Tabular, counted
 
 if TYPE_CHECKING:
     import pandas as pd
+
+if TYPE_CHECKING:
+    from jaxprog.screening.records import Screening
 
 
 class State(Tabular):
@@ -28,7 +30,7 @@ class State(Tabular):
 
     model: eqx.AbstractVar[Any]
     history: History | None = eqx.field(default=None, kw_only=True)
-    screening: Screening | None = eqx.field(default=None, kw_only=True)
+    screening: "Screening | None" = eqx.field(default=None, kw_only=True)
 
     if TYPE_CHECKING:  # Either a field or a property will do, which a type checker cannot tell from `AbstractVar`.
 

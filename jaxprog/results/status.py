@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Int, Shaped
 
-from jaxprog.core.status import Status
 from jaxprog.data.metadata import UnitMetadata
 from jaxprog.errors import listing, warn
+from jaxprog.model.status import Status
 
 _SENTENCES = {
     Status.DEGENERATE: (

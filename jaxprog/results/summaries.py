@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import numpy as np
 
-from jaxprog.core.numerics.tracing import is_traced
+from jaxprog.numerics.tracing import is_traced
 from jaxprog.results.export import to_html, to_text
 
 if TYPE_CHECKING:

@@ -15,13 +15,13 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
-from jaxprog.core.model import Model
-from jaxprog.core.numerics.draws import Key
-from jaxprog.core.numerics.tracing import Result, call_jitted, float_dtype, in_float64, is_staging, is_traced
-from jaxprog.core.numerics.vectorising import bucket, each_unit, side_by_side, strategy_of, take_units
-from jaxprog.core.parameters import assign
-from jaxprog.core.tracking import ParameterDraws, each_draw
 from jaxprog.errors import InputError, check_choice
+from jaxprog.inference.tracking import ParameterDraws, each_draw
+from jaxprog.model.base import Model
+from jaxprog.model.parameters import assign
+from jaxprog.numerics.draws import Key
+from jaxprog.numerics.tracing import Result, call_jitted, float_dtype, in_float64, is_staging, is_traced
+from jaxprog.numerics.vectorising import bucket, each_unit, side_by_side, strategy_of, take_units
 from jaxprog.runtime.compilation import call_outside, compiled_hastily
 from jaxprog.runtime.progress import progress
 

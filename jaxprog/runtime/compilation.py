@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxprog.core.numerics.tracing import Packed, Result, call_jitted, call_packed, in_force, is_staging, is_traced
+from jaxprog.numerics.tracing import Packed, Result, call_jitted, call_packed, in_force, is_staging, is_traced
 from jaxprog.runtime.mappings import MappingGuard
 
 # XLA stops at 256-bit vectors unless asked. Processors without wider ones ignore the request.

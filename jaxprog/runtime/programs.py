@@ -17,8 +17,8 @@ from typing import Any
 
 import jax
 
-from jaxprog.core.numerics.tracing import Packed, call_packed, float_dtype
 from jaxprog.errors import InputError
+from jaxprog.numerics.tracing import Packed, call_packed, float_dtype
 from jaxprog.runtime.atomic import atomic_write
 from jaxprog.runtime.cache_folder import why_unsafe
 from jaxprog.runtime.compilation import Runner, compiler_options

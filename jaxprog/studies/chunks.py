@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int
 
-from jaxprog.core.numerics.vectorising import bucket, side_by_side
+from jaxprog.numerics.vectorising import bucket, side_by_side
 from jaxprog.runtime.batching import join_units
 from jaxprog.runtime.compilation import call_compiled
 from jaxprog.studies.footprint import peak_bytes

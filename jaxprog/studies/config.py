@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxprog.core.filters.base import Filter
-from jaxprog.core.filters.proposals import Proposal
-from jaxprog.core.fitting.base import Fitter
-from jaxprog.core.fitting.posterior import Uncertainty
-from jaxprog.core.model import Model
-from jaxprog.core.names import named_classes
-from jaxprog.core.parameters import Parametric
 from jaxprog.errors import InputError, check_choice, listing
+from jaxprog.inference.filters.base import Filter
+from jaxprog.inference.filters.proposals import Proposal
+from jaxprog.inference.fitting.base import Fitter
+from jaxprog.inference.fitting.posterior import Uncertainty
+from jaxprog.model.base import Model
+from jaxprog.model.names import named_classes
+from jaxprog.model.parameters import Parametric
 from jaxprog.studies.design import OPTIONS, check_count
 
 # Where a study is kept and whom it connects to are for the person who runs it to say, not for a file.

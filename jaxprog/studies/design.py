@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 from jaxtyping import ArrayLike
 
-from jaxprog.core.filters.base import Filter
-from jaxprog.core.fitting.base import Fitter
-from jaxprog.core.fitting.posterior import Uncertainty
-from jaxprog.core.fitting.space import Freeze
-from jaxprog.core.model import Model
-from jaxprog.core.names import describe
-from jaxprog.core.parameters import as_numbers, assign, parameters
-from jaxprog.core.scale import Quantity
 from jaxprog.errors import InputError, check_choice, listing
+from jaxprog.inference.filters.base import Filter
+from jaxprog.inference.fitting.base import Fitter
+from jaxprog.inference.fitting.posterior import Uncertainty
+from jaxprog.inference.fitting.space import Freeze
+from jaxprog.model.base import Model
+from jaxprog.model.names import describe
+from jaxprog.model.parameters import as_numbers, assign, parameters
+from jaxprog.model.scale import Quantity
 from jaxprog.results.fit import Fit
 
 

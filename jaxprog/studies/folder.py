@@ -12,11 +12,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxprog.core.model import Model
-from jaxprog.core.names import unwrapped
-from jaxprog.core.numerics.draws import Key
 from jaxprog.errors import InputError, listing, warn
+from jaxprog.model.base import Model
+from jaxprog.model.names import unwrapped
 from jaxprog.models.paths.model import PathModel
+from jaxprog.numerics.draws import Key
 from jaxprog.runtime.atomic import atomic_write
 from jaxprog.studies.chunks import Indices
 from jaxprog.studies.design import Cell, Design

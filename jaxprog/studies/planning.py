@@ -11,13 +11,13 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxprog.api.lifetime import level_for_new_units
-from jaxprog.core.fitting.space import Freeze, Space, frozen
-from jaxprog.core.model import Model, is_read_once
-from jaxprog.core.numerics.draws import as_key
-from jaxprog.core.parameters import parameters
-from jaxprog.core.qualification.information import reading_moments
-from jaxprog.core.qualification.plans import Groups, Limits, best_groups, log_quantile, variance_per_unit
 from jaxprog.errors import InputError, listing, warn
+from jaxprog.inference.fitting.space import Freeze, Space, frozen
+from jaxprog.model.base import Model, is_read_once
+from jaxprog.model.parameters import parameters
+from jaxprog.numerics.draws import as_key
+from jaxprog.qualification.information import reading_moments
+from jaxprog.qualification.optimal_design import Groups, Limits, best_groups, log_quantile, variance_per_unit
 from jaxprog.results.fit import Fit
 from jaxprog.runtime.compilation import call_compiled, compiled_hastily
 from jaxprog.studies.design import check_count

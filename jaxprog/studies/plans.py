@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxprog.core.model import Model
-from jaxprog.core.numerics.draws import as_key
-from jaxprog.core.parameters import assign, parameters
-from jaxprog.core.qualification.plans import log_quantile
 from jaxprog.errors import warn
+from jaxprog.model.base import Model
+from jaxprog.model.parameters import assign, parameters
+from jaxprog.numerics.draws import as_key
+from jaxprog.qualification.optimal_design import log_quantile
 from jaxprog.results.export import rounded
 from jaxprog.results.summaries import Tabular, counted
 from jaxprog.runtime.batching import map_units

@@ -5,18 +5,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxprog.core.filters.base import filter_for
-from jaxprog.core.fitting.base import fitter_for
-from jaxprog.core.fitting.posterior import uncertainty_for
-from jaxprog.core.model import Model
-from jaxprog.core.names import by_name
-from jaxprog.core.numerics.draws import Key, as_key
 from jaxprog.data.fleet import Fleet
 from jaxprog.errors import InputError
+from jaxprog.inference.filters.base import filter_for
+from jaxprog.inference.fitting.base import fitter_for
+from jaxprog.inference.fitting.posterior import uncertainty_for
 from jaxprog.methods.state_space.preparation import with_own_loads
 from jaxprog.methods.state_space.problem import pose
 from jaxprog.methods.state_space.simulation import SimulatedFleet, simulate_fleet
 from jaxprog.methods.state_space.stress_start import with_stress_started
+from jaxprog.model.base import Model
+from jaxprog.model.names import by_name
+from jaxprog.numerics.draws import Key, as_key
 from jaxprog.studies.design import Design
 from jaxprog.studies.replication import Job
 

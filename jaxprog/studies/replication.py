@@ -8,16 +8,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxprog import core
-from jaxprog.core.filters.base import Filter
-from jaxprog.core.fitting.base import Fitter
-from jaxprog.core.fitting.posterior import Uncertainty
-from jaxprog.core.model import Model
-from jaxprog.core.numerics.draws import Key
-from jaxprog.core.numerics.vectorising import strategy_of
-from jaxprog.core.parameters import parameters
-from jaxprog.core.readings import Readings
-from jaxprog.core.scale import Quantity
 from jaxprog.evaluation import metrics
+from jaxprog.inference.filters.base import Filter
+from jaxprog.inference.fitting.base import Fitter
+from jaxprog.inference.fitting.posterior import Uncertainty
+from jaxprog.model.base import Model
+from jaxprog.model.parameters import parameters
+from jaxprog.model.readings import Readings
+from jaxprog.model.scale import Quantity
+from jaxprog.numerics.draws import Key
+from jaxprog.numerics.vectorising import strategy_of
 
 # Numbers by "quantity:measure": one of each for a replication, or a column of each for several.
 Outcomes = dict[str, Quantity]

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxprog.core.model import Model
-from jaxprog.core.parameters import parameters
 from jaxprog.errors import listing
+from jaxprog.model.base import Model
+from jaxprog.model.parameters import parameters
 from jaxprog.results import export
 from jaxprog.results.summaries import Report, as_text, counted
 from jaxprog.studies.design import Cell

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from jaxprog.core.filters.base import Filter
-from jaxprog.core.fitting.base import Fitter
-from jaxprog.core.fitting.posterior import Uncertainty
-from jaxprog.core.fitting.space import Freeze
-from jaxprog.core.model import Model
-from jaxprog.core.numerics.draws import as_key
 from jaxprog.errors import InputError, warn
+from jaxprog.inference.filters.base import Filter
+from jaxprog.inference.fitting.base import Fitter
+from jaxprog.inference.fitting.posterior import Uncertainty
+from jaxprog.inference.fitting.space import Freeze
+from jaxprog.model.base import Model
+from jaxprog.numerics.draws import as_key
 from jaxprog.results.fit import Fit
 from jaxprog.runtime.progress import progress
 from jaxprog.studies.chunks import Budget

@@ -10,7 +10,7 @@ from jaxprog.cli.models import ModelChoice, UseOption, future_load, life_test_mo
 from jaxprog.cli.options import ConfidenceOption, File, FormatOption, NewUnitThreshold, Reader, grouped
 from jaxprog.cli.output import Format, show, tell
 from jaxprog.errors import InputError
-from jaxprog.methods.state_space.laws import in_words
+from jaxprog.qualification.stress_choice import in_words
 
 
 @grouped

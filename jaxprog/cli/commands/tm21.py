@@ -8,8 +8,8 @@ import jaxprog as jp
 from jaxprog.cli.options import File, FormatOption, Reader, grouped
 from jaxprog.cli.output import Format, say, show
 from jaxprog.errors import InputError, printable
-from jaxprog.methods.tm21.lm80 import Condition, broken, conditions, same_setting, setting
-from jaxprog.methods.tm21.projection import check_options, project
+from jaxprog.qualification.tm21.lm80 import Condition, broken, conditions, same_setting, setting
+from jaxprog.qualification.tm21.projection import check_options, project
 
 Outcome = jp.LumenProjection | InputError
 

@@ -3,10 +3,10 @@
 import os
 from typing import Any
 
-from jaxprog.core.model import Model
 from jaxprog.errors import InputError
 from jaxprog.io.storage import archive
 from jaxprog.io.storage.trees import Decoder, Encoder
+from jaxprog.model.base import Model
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
 from jaxprog.results.state import State

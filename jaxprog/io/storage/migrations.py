@@ -6,11 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxprog.core.filters.backward import Generation
-from jaxprog.core.scale import LEVEL, NUMBER, TIME, VALUE, Dimension, Scale
-from jaxprog.core.tracking import UnitState
-from jaxprog.io.storage.records import build
-from jaxprog.methods.state_space.tracking import FilterState, UncertainState
+from jaxprog.inference.filters.backward import Generation
+from jaxprog.inference.tracking import UnitState
+from jaxprog.io.storage.records import build, catalogue
+from jaxprog.model.scale import LEVEL, NUMBER, TIME, VALUE, Dimension, Scale
 
 # Format 1's names for classes, and for fields by their class.
 _CLASSES = {
@@ -46,10 +45,11 @@ def from_format_1(node: Any) -> Any:
     return node | {"class": _CLASSES.get(kind, kind), "fields": fields}
 
 
-def _uncertain_state(members: tuple[FilterState, ...], **fields: Any) -> UncertainState:
+def _uncertain_state(members: tuple[Any, ...], **fields: Any) -> object:
     """Format 1 kept a whole state for each draw of the parameters, in internal units of its own."""
     states = [_rescaled(member, fields["central"].scale) for member in members]
-    return UncertainState(**fields, draws=jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *states))
+    draws = jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *states)
+    return build(catalogue()["UncertainState"], fields | {"draws": draws})
 
 
 def _generation(**fields: Any) -> Generation:
@@ -58,7 +58,7 @@ def _generation(**fields: Any) -> Generation:
     return build(Generation, {"size": size, "rejuvenated": no, "degenerate": no} | fields)
 
 
-def _rescaled(state: FilterState, scale: Scale) -> UnitState:
+def _rescaled(state: Any, scale: Scale) -> UnitState:
     old, dimensions = state.scale, state.model.state_dimensions or (NUMBER,) * state.model.dim
 
     def moved(array: np.ndarray, dimension: Dimension) -> np.ndarray:

@@ -11,7 +11,8 @@ import equinox as eqx
 from jaxprog.errors import InputError, listing
 
 # The places whose records a file may name. Building one touches nothing but its own fields.
-_ALLOWED = tuple(f"jaxprog.{place}." for place in ("core", "models", "data", "results", "methods"))
+_PLACES = "numerics model inference life models core data results screening survival qualification methods"
+_ALLOWED = tuple(f"jaxprog.{place}." for place in _PLACES.split())
 
 
 def is_record(kind: Any) -> bool:

@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxprog.core.names import unwrapped
-from jaxprog.core.numerics.tracing import is_traced
 from jaxprog.errors import InputError
 from jaxprog.io.storage.migrations import REBUILT
 from jaxprog.io.storage.records import build, catalogue, field_names, is_record
+from jaxprog.model.names import unwrapped
+from jaxprog.numerics.tracing import is_traced
 
 _LISTED_UP_TO = 64
 

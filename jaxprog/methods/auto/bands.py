@@ -6,10 +6,10 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
-from jaxprog.core.numerics.special import normal_cdf
-from jaxprog.core.numerics.tracing import fresh
-from jaxprog.core.quantile_laws import SCORES
+from jaxprog.life.quantile_laws import SCORES
 from jaxprog.methods.auto.arrays import interpolated
+from jaxprog.numerics.special import normal_cdf
+from jaxprog.numerics.tracing import fresh
 
 # Lives are found to this many levels, from this many standard deviations below a unit's wear to this much above it.
 STEPS, _BELOW, _ABOVE = 128, 4, 30.0

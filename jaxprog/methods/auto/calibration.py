@@ -6,11 +6,11 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
-from jaxprog.core.numerics.tracing import fresh
-from jaxprog.core.quantile_laws import LEVELS, SCORES
+from jaxprog.data.paths import Number
+from jaxprog.life.quantile_laws import LEVELS, SCORES
 from jaxprog.methods.auto.arrays import interpolated
 from jaxprog.methods.auto.network.decoder import KNOT_SCORES
-from jaxprog.methods.paths import Number
+from jaxprog.numerics.tracing import fresh
 
 # The network is calibrated over simulated fleets already, and that counts as this many units.
 _PRIOR_UNITS = 60.0

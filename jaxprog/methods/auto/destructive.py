@@ -7,15 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxprog.core.numerics.draws import Key
-from jaxprog.core.stress import Arrhenius, Stress
 from jaxprog.data.fleet import Fleet
 from jaxprog.errors import listing
-from jaxprog.methods.state_space.laws import in_words, usual_law, varying_loads
 from jaxprog.methods.state_space.predictor import Filtered
 from jaxprog.methods.state_space.stress_start import with_stress_started
+from jaxprog.model.stress import Arrhenius, Stress
 from jaxprog.models.paths.choice import PATHS, RESPONSES, path_criteria
 from jaxprog.models.paths.model import PathModel
+from jaxprog.numerics.draws import Key
+from jaxprog.qualification.stress_choice import in_words, usual_law, varying_loads
 from jaxprog.results.fit import Fit
 from jaxprog.results.summaries import SummaryTable
 from jaxprog.runtime.compilation import call_compiled, compiled_hastily

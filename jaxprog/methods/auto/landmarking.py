@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxprog.core.numerics.matrices import lapack
-from jaxprog.core.numerics.tracing import fresh
-from jaxprog.core.quantile_laws import SCORES, student_of_normal
+from jaxprog.data.paths import Number
+from jaxprog.life.quantile_laws import SCORES, student_of_normal
 from jaxprog.methods.auto.arrays import interpolated, mean_of
 from jaxprog.methods.auto.features.baselines import offset_at
 from jaxprog.methods.auto.features.cases import MEASURES, Cases, softened
 from jaxprog.methods.auto.features.reference import Standings
-from jaxprog.methods.paths import Number
+from jaxprog.numerics.matrices import lapack
+from jaxprog.numerics.tracing import fresh
 
 # How many of the loads' regressors are used, and the prior variance of each beside that of all the measures.
 _LOADS, _LOAD_VARIANCE = 8, 0.3

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxprog.core.numerics.tracing import fresh
-from jaxprog.core.numerics.vectorising import each_unit, take_units
-from jaxprog.core.quantile_laws import SCORES
+from jaxprog.data.paths import Number
+from jaxprog.life.quantile_laws import SCORES
 from jaxprog.methods.auto.arrays import mean_of
 from jaxprog.methods.auto.calibration import recalibrated, response_at, score_of
 from jaxprog.methods.auto.features.baselines import BY_USUAL_PACE, baselines_of, remaining_of
@@ -25,7 +24,8 @@ from jaxprog.methods.auto.network.decoder import answer, decode
 from jaxprog.methods.auto.network.encoder import Encoded
 from jaxprog.methods.auto.network.layers import Weights
 from jaxprog.methods.auto.network.regressions import Coefficients, Regressions, in_folds, regress
-from jaxprog.methods.paths import Number
+from jaxprog.numerics.tracing import fresh
+from jaxprog.numerics.vectorising import each_unit, take_units
 
 # The network was trained on thresholds up to this many times the wear that was seen.
 FURTHEST_LEVEL = 50.0

@@ -3,11 +3,11 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxprog.core.filters.base import Filter
-from jaxprog.core.schedules import Future
-from jaxprog.core.status import Status
+from jaxprog.data.paths import Extent
 from jaxprog.errors import InputError, listing, warn
-from jaxprog.methods.paths import Extent
+from jaxprog.inference.filters.base import Filter
+from jaxprog.model.schedules import Future
+from jaxprog.model.status import Status
 from jaxprog.results.remaining import RemainingLife
 
 # A prediction is far out when it needs this many times the oldest age, or the most wear, that was seen.

@@ -8,20 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxprog.core.filters.base import Filter
-from jaxprog.core.numerics.draws import Key
-from jaxprog.core.numerics.vectorising import take_units
-from jaxprog.core.prediction import PredictionOptions
-from jaxprog.core.quantile_laws import SCORES, SharedErrorLaw
-from jaxprog.core.readings import Rows
-from jaxprog.core.scale import Scale
-from jaxprog.core.schedules import Future
-from jaxprog.core.status import Status
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import UnitMetadata, admit
 from jaxprog.data.padding import map_fleet, padded
+from jaxprog.data.paths import Extent, Number
 from jaxprog.data.ragged import PerUnit
 from jaxprog.errors import listing, warn
+from jaxprog.inference.filters.base import Filter
+from jaxprog.life.prediction import PredictionOptions
+from jaxprog.life.quantile_laws import SCORES, SharedErrorLaw
 from jaxprog.methods.auto import bands
 from jaxprog.methods.auto.columns import NEW_CATEGORY, LoadColumns
 from jaxprog.methods.auto.features.conditions import Conditions
@@ -30,7 +25,12 @@ from jaxprog.methods.auto.features.trends import Snapshot, Trends, anchored, fol
 from jaxprog.methods.auto.learning import AtLevel, LifeQuantiles, life_quantiles
 from jaxprog.methods.auto.messages import refuse_filter, refuse_load, warn_if_away, warn_if_far
 from jaxprog.methods.auto.network.layers import Weights
-from jaxprog.methods.paths import Extent, Number
+from jaxprog.model.readings import Rows
+from jaxprog.model.scale import Scale
+from jaxprog.model.schedules import Future
+from jaxprog.model.status import Status
+from jaxprog.numerics.draws import Key
+from jaxprog.numerics.vectorising import take_units
 from jaxprog.results.history import History
 from jaxprog.results.predictor import Learnt
 from jaxprog.results.remaining import RemainingLife, remaining_life

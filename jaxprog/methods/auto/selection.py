@@ -4,14 +4,14 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 
-from jaxprog.core.numerics.draws import Key
 from jaxprog.data.fleet import Fleet
+from jaxprog.data.paths import Extent, first_channel, read_twice
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, listing
 from jaxprog.methods.auto.blending.training import Candidates, fit_blend
 from jaxprog.methods.auto.destructive import fit_destructive, is_destructive
 from jaxprog.methods.auto.training import fit_network
-from jaxprog.methods.paths import Extent, first_channel, read_twice
+from jaxprog.numerics.draws import Key
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Recipe
 

@@ -4,10 +4,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxprog.core.numerics.vectorising import bucket, side_by_side, take_units
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import admit
 from jaxprog.data.padding import map_fleet
+from jaxprog.data.paths import Extent, read_twice
 from jaxprog.data.thresholds import Threshold, limits
 from jaxprog.data.timeline import up_to_last_reading
 from jaxprog.errors import listing
@@ -19,7 +19,7 @@ from jaxprog.methods.auto.learning import FURTHEST_LEVEL, AtLevel, learn
 from jaxprog.methods.auto.network.layers import shipped_weights
 from jaxprog.methods.auto.predictor import PriorFitted, scale_of
 from jaxprog.methods.auto.summary import details_of
-from jaxprog.methods.paths import Extent, read_twice
+from jaxprog.numerics.vectorising import bucket, side_by_side, take_units
 from jaxprog.results.fit import Fit
 from jaxprog.runtime.compilation import call_compiled, compiled_hastily
 

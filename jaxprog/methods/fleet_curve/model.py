@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxprog.core.beliefs import Belief, Gaussian
-from jaxprog.core.filters.sigma_points import UnscentedFilter
-from jaxprog.core.laws import Law, Limit, Number
-from jaxprog.core.model import Model, Normals, Reading, Step, Vector
-from jaxprog.core.numerics.matrices import gram, matmul
-from jaxprog.core.numerics.special import normal_cdf, safe_sqrt
-from jaxprog.core.parameters import positive, setting
-from jaxprog.core.quantile_laws import SCORES, TabulatedLaw, student_of_normal
-from jaxprog.core.scale import LEVEL, NUMBER, TIME, VALUE, Dimension, Scalar, Scale, constant_scale
+from jaxprog.inference.filters.sigma_points import UnscentedFilter
+from jaxprog.life.quantile_laws import SCORES, TabulatedLaw, student_of_normal
+from jaxprog.model.base import Model, Normals, Reading, Step, Vector
+from jaxprog.model.beliefs import Belief, Gaussian
+from jaxprog.model.law import Law, Limit, Number
+from jaxprog.model.parameters import positive, setting
+from jaxprog.model.scale import LEVEL, NUMBER, TIME, VALUE, Dimension, Scalar, Scale, constant_scale
+from jaxprog.numerics.matrices import gram, matmul
+from jaxprog.numerics.special import normal_cdf, safe_sqrt
 
 Knots = Float[Array | np.ndarray, " knots"]
 

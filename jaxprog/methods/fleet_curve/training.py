@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxprog.core.filters.base import run_filter
-from jaxprog.core.numerics.draws import Key
-from jaxprog.core.parameters import assign
-from jaxprog.core.readings import Rows
 from jaxprog.data.fleet import Fleet
+from jaxprog.data.paths import Path, evenly, training_units, wear_at_failure
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError
+from jaxprog.inference.filters.base import run_filter
 from jaxprog.methods.fleet_curve.model import ClippedFilter, CurveProcess
-from jaxprog.methods.paths import Path, evenly, training_units, wear_at_failure
+from jaxprog.model.parameters import assign
+from jaxprog.model.readings import Rows
+from jaxprog.numerics.draws import Key
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Recipe
 from jaxprog.runtime.compilation import call_compiled

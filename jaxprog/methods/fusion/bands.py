@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxprog.core.laws import Limit
+from jaxprog.model.law import Limit
 
 Floats = TypeVar("Floats", Array, np.ndarray)
 

@@ -8,12 +8,6 @@ from jaxtyping import Float, Int
 from optax import GradientTransformation
 from scipy.special import ndtri
 
-from jaxprog.core.laws import Number
-from jaxprog.core.model import Model, Step, Vector
-from jaxprog.core.names import describe
-from jaxprog.core.numerics.draws import Key
-from jaxprog.core.parameters import to_internal
-from jaxprog.core.scale import LEVEL, Scale
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.ragged import first_and_last
 from jaxprog.methods.cross_validation import CrossValidation, Positions, unit_folds
@@ -24,6 +18,12 @@ from jaxprog.methods.fusion.grid import WILD
 from jaxprog.methods.fusion.learned import Learned, central, loads_ahead, split_load
 from jaxprog.methods.fusion.training import frame_of, train_ensemble
 from jaxprog.methods.state_space.tracking import FilterState
+from jaxprog.model.base import Model, Step, Vector
+from jaxprog.model.law import Number
+from jaxprog.model.names import describe
+from jaxprog.model.parameters import to_internal
+from jaxprog.model.scale import LEVEL, Scale
+from jaxprog.numerics.draws import Key
 from jaxprog.results.predictor import Predictor
 from jaxprog.results.state import State
 from jaxprog.results.summaries import SummaryTable

@@ -8,9 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxprog.core.laws import Number
-from jaxprog.core.readings import Rows
-from jaxprog.core.scale import Scale
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import extended
 from jaxprog.data.padding import map_fleet
@@ -18,6 +15,9 @@ from jaxprog.data.timeline import only_loads
 from jaxprog.methods.fusion.forecasters import Forecaster, Inputs
 from jaxprog.methods.fusion.grid import Smoother, grid_point, smooth
 from jaxprog.methods.fusion.recursive import Learner, Network, learn, network_of
+from jaxprog.model.law import Number
+from jaxprog.model.readings import Rows
+from jaxprog.model.scale import Scale
 from jaxprog.runtime.batching import map_units
 
 LAGS = 4  # The latest level and, as in the paper, feedback to a depth of three.

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxprog.core.numerics import draws
-from jaxprog.core.numerics.matrices import matmul
 from jaxprog.errors import InputError
+from jaxprog.numerics import draws
+from jaxprog.numerics.matrices import matmul
 
 Inputs = Float[Array, " inputs"]
 Output = Float[Array, ""]

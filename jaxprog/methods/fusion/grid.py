@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxprog.core.laws import Number
-from jaxprog.core.readings import Rows
-from jaxprog.methods.paths import Line
+from jaxprog.data.paths import Line
+from jaxprog.model.law import Number
+from jaxprog.model.readings import Rows
 
 WILD = 1e6  # A reading this many times the fleet's spread away is passed over.
 _MEMORY = 0.5  # The steps over which a reading's weight in the line falls by a factor e.

@@ -6,14 +6,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from jaxprog.core.scale import Scale
-from jaxprog.core.scenarios import load_scenarios
-from jaxprog.core.schedules import Future, Scenarios
 from jaxprog.data.metadata import UnitMetadata
 from jaxprog.errors import InputError, listing, warn
+from jaxprog.life.scenarios import load_scenarios
 from jaxprog.methods.fusion.bands import Errors
 from jaxprog.methods.fusion.ensemble import Ensemble, Frame, Tuned, forecast_fleet
 from jaxprog.methods.state_space.tracking import FilterState
+from jaxprog.model.scale import Scale
+from jaxprog.model.schedules import Future, Scenarios
 from jaxprog.results.state import Layered, State
 
 

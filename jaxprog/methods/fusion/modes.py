@@ -8,15 +8,15 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import ndtri, stdtrit
 
-from jaxprog.core.laws import Limit
-from jaxprog.core.numerics.draws import Key
-from jaxprog.core.prediction import PredictionOptions
-from jaxprog.core.scale import LEVEL
-from jaxprog.core.schedules import Future
 from jaxprog.errors import InputError
+from jaxprog.life.prediction import PredictionOptions
 from jaxprog.methods.fusion.bands import Errors, along, crossings, steps_ahead
 from jaxprog.methods.fusion.learned import FusionState, Learned, central
 from jaxprog.methods.fusion.pseudo_measurements import assimilate
+from jaxprog.model.law import Limit
+from jaxprog.model.scale import LEVEL
+from jaxprog.model.schedules import Future
+from jaxprog.numerics.draws import Key
 from jaxprog.results.history import History
 from jaxprog.results.remaining import RemainingLife
 from jaxprog.runtime.batching import map_units

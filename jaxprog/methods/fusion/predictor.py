@@ -8,19 +8,14 @@ import equinox as eqx
 import numpy as np
 from optax import GradientTransformation
 
-from jaxprog.core.filters.base import Filter
-from jaxprog.core.fitting.base import fitter_for
-from jaxprog.core.model import Model
-from jaxprog.core.names import by_name, describe
-from jaxprog.core.numerics.draws import Key, Seed, as_key
-from jaxprog.core.prediction import PredictionOptions, checked_paths
-from jaxprog.core.quantile_laws import SampledLaw
-from jaxprog.core.schedules import Future, Load, future_of
-from jaxprog.core.status import Status
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import admit
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, warn
+from jaxprog.inference.filters.base import Filter
+from jaxprog.inference.fitting.base import fitter_for
+from jaxprog.life.prediction import PredictionOptions, checked_paths
+from jaxprog.life.quantile_laws import SampledLaw
 from jaxprog.methods.choice import predictor_of
 from jaxprog.methods.cross_validation import quietly
 from jaxprog.methods.fusion.bands import steps_ahead
@@ -32,6 +27,11 @@ from jaxprog.methods.fusion.modes import Bands, Levels, Mode, PaperFusion, Parts
 from jaxprog.methods.fusion.training import training_sample
 from jaxprog.methods.state_space.predictor import Filtered, Uncertain
 from jaxprog.methods.state_space.training import fit_fleet
+from jaxprog.model.base import Model
+from jaxprog.model.names import by_name, describe
+from jaxprog.model.schedules import Future, Load, future_of
+from jaxprog.model.status import Status
+from jaxprog.numerics.draws import Key, Seed, as_key
 from jaxprog.results.fit import Fit
 from jaxprog.results.history import History
 from jaxprog.results.predictor import Predictor

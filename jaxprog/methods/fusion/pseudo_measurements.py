@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from jaxprog.core.beliefs import Belief, Gaussian, WeightedParticles
-from jaxprog.core.health_paths import walked
-from jaxprog.core.load_profile import LoadProfile
-from jaxprog.core.model import Model, Particles, Step
-from jaxprog.core.numerics.draws import Key
-from jaxprog.core.parameters import to_internal
-from jaxprog.core.scale import LEVEL, TIME, VALUE
-from jaxprog.core.scenarios import LoadScenarios, load_scenarios
-from jaxprog.core.schedules import Future
+from jaxprog.life.health_paths import walked
+from jaxprog.life.load_profile import LoadProfile
+from jaxprog.life.scenarios import LoadScenarios, load_scenarios
 from jaxprog.methods.state_space.tracking import FilterState
+from jaxprog.model.base import Model, Particles, Step
+from jaxprog.model.beliefs import Belief, Gaussian, WeightedParticles
+from jaxprog.model.parameters import to_internal
+from jaxprog.model.scale import LEVEL, TIME, VALUE
+from jaxprog.model.schedules import Future
+from jaxprog.numerics.draws import Key
 from jaxprog.results.history import History
 from jaxprog.runtime.batching import map_units
 

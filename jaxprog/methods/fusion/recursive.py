@@ -11,9 +11,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from optax import GradientTransformation
 
-from jaxprog.core.numerics.matrices import lapack, matmul
 from jaxprog.errors import InputError
 from jaxprog.methods.fusion.forecasters import Forecaster, Inputs, Output
+from jaxprog.numerics.matrices import lapack, matmul
 
 Vector = Float[Array, " size"]
 Matrix = Float[Array, "size size"]

@@ -6,19 +6,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from optax import GradientTransformation
 
-from jaxprog.core.numerics.draws import Key
-from jaxprog.core.numerics.vectorising import bucket
-from jaxprog.core.readings import Rows
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.padding import gaps, map_fleet
+from jaxprog.data.paths import read_twice
 from jaxprog.data.timeline import only_loads
 from jaxprog.errors import InputError
 from jaxprog.methods.fusion.ensemble import LAGS, Coding, Ensemble, Frame
 from jaxprog.methods.fusion.forecasters import Forecaster
 from jaxprog.methods.fusion.grid import Knot, Smoother, grid_point, smooth
 from jaxprog.methods.fusion.recursive import Examples, Learner, network_of, train
-from jaxprog.methods.paths import read_twice
 from jaxprog.methods.state_space.preparation import scale_of
+from jaxprog.model.readings import Rows
+from jaxprog.numerics.draws import Key
+from jaxprog.numerics.vectorising import bucket
 from jaxprog.runtime.compilation import call_compiled
 
 _MOST_UNITS = 128  # Networks this small learn nothing more from a larger fleet.

@@ -11,11 +11,11 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
-from jaxprog.core.laws import Number
-from jaxprog.core.numerics.matrices import matmul
-from jaxprog.core.numerics.special import normal_cdf
-from jaxprog.core.quantile_laws import SCORES, normal_of_student, student_of_normal
+from jaxprog.life.quantile_laws import SCORES, normal_of_student, student_of_normal
 from jaxprog.methods.regression.local_trend import LocalTrend
+from jaxprog.model.law import Number
+from jaxprog.numerics.matrices import matmul
+from jaxprog.numerics.special import normal_cdf
 
 PerUnit = Float[Array, " units"]
 Mask = Bool[Array, " units"]

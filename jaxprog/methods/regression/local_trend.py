@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxprog.core.readings import Rows
-from jaxprog.methods.paths import Line, Number
+from jaxprog.data.paths import Line, Number
+from jaxprog.model.readings import Rows
 
 # The level looks back over about a thirteenth of the unit's age, and the slope over a quarter.
 _LEVEL_POWER, _SLOPE_POWER = 12, 3

@@ -8,21 +8,21 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxprog.core.filters.base import Filter
-from jaxprog.core.numerics.draws import Key
-from jaxprog.core.numerics.vectorising import bucket
-from jaxprog.core.prediction import PredictionOptions
-from jaxprog.core.quantile_laws import TabulatedLaw
-from jaxprog.core.readings import Rows
-from jaxprog.core.scale import Scale
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import UnitMetadata, admit, extended
 from jaxprog.data.padding import map_fleet, padded
+from jaxprog.data.paths import Extent, Line, Path, evenly, first_channel, training_units, wear_at_failure
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, check_choice, listing, warn
-from jaxprog.methods.paths import Extent, Line, Path, evenly, first_channel, training_units, wear_at_failure
+from jaxprog.inference.filters.base import Filter
+from jaxprog.life.prediction import PredictionOptions
+from jaxprog.life.quantile_laws import TabulatedLaw
 from jaxprog.methods.regression.landmarks import Trajectories, log_lives
 from jaxprog.methods.regression.local_trend import LocalTrend, SpikeLimit, follow
+from jaxprog.model.readings import Rows
+from jaxprog.model.scale import Scale
+from jaxprog.numerics.draws import Key
+from jaxprog.numerics.vectorising import bucket
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
 from jaxprog.results.remaining import RemainingLife, remaining_life

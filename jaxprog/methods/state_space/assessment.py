@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxprog.core.fitting.nuts import NUTS
-from jaxprog.core.fitting.posterior import Exploration, Uncertainty
-from jaxprog.core.fitting.space import Space
-from jaxprog.core.numerics.optimise import Point
-from jaxprog.core.scale import Scale
 from jaxprog.errors import listing, warn
+from jaxprog.inference.fitting.nuts import NUTS
+from jaxprog.inference.fitting.posterior import Exploration, Uncertainty
+from jaxprog.inference.fitting.space import Space
+from jaxprog.model.scale import Scale
+from jaxprog.numerics.optimise import Point
 from jaxprog.results.fit import Posterior
 
 

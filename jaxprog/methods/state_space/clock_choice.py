@@ -3,12 +3,12 @@
 import jax
 import numpy as np
 
-from jaxprog.core.clocks import LinearClock
-from jaxprog.core.fitting.clock_choice import CLOCKS, clock_scores
-from jaxprog.core.fitting.likelihood import MaximumLikelihood
-from jaxprog.core.numerics.draws import Key
-from jaxprog.core.parameters import parameters, to_internal
+from jaxprog.inference.fitting.clock_choice import CLOCKS, clock_scores
+from jaxprog.inference.fitting.likelihood import MaximumLikelihood
 from jaxprog.methods.state_space.problem import Problem
+from jaxprog.model.clocks import LinearClock
+from jaxprog.model.parameters import parameters, to_internal
+from jaxprog.numerics.draws import Key
 from jaxprog.runtime.compilation import call_compiled, compiled_hastily
 
 # A bend that so many units do not show is too slight to matter.

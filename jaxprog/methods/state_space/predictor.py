@@ -6,23 +6,23 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxprog.core.filters.base import Filter, filter_for
-from jaxprog.core.filters.sigma_points import UnscentedFilter
-from jaxprog.core.fitting.base import fitter_for
-from jaxprog.core.model import Model
-from jaxprog.core.numerics.draws import Key
-from jaxprog.core.prediction import PredictionOptions, forecast_health, predict_life
-from jaxprog.core.scenarios import load_rules
-from jaxprog.core.schedules import Future, Scenarios
-from jaxprog.core.status import Status
-from jaxprog.core.survival.joint_fleet import as_joint, failure_life
-from jaxprog.core.tracking import ParameterDraws, Tracked, UnitState
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, listing, warn
+from jaxprog.inference.filters.base import Filter, filter_for
+from jaxprog.inference.filters.sigma_points import UnscentedFilter
+from jaxprog.inference.fitting.base import fitter_for
+from jaxprog.inference.tracking import ParameterDraws, Tracked, UnitState
+from jaxprog.life.prediction import PredictionOptions, forecast_health, predict_life
+from jaxprog.life.scenarios import load_rules
 from jaxprog.methods.state_space.preparation import for_filter
 from jaxprog.methods.state_space.tracking import FilterState, UncertainState, fleet_history, track_fleet
 from jaxprog.methods.state_space.training import fit_fleet
+from jaxprog.model.base import Model
+from jaxprog.model.schedules import Future, Scenarios
+from jaxprog.model.status import Status
+from jaxprog.models.joint.fleet import as_joint, failure_life
+from jaxprog.numerics.draws import Key
 from jaxprog.results.fit import Fit
 from jaxprog.results.history import History
 from jaxprog.results.predictor import Predictor

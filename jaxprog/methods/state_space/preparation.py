@@ -3,17 +3,17 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxprog.core.filters.base import Filter
-from jaxprog.core.model import Model
-from jaxprog.core.numerics.tracing import is_traced
-from jaxprog.core.past_loads import PastLoads
-from jaxprog.core.scale import Scale, data_scale
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import extended
 from jaxprog.data.padding import gaps
 from jaxprog.data.ragged import first_and_last
 from jaxprog.data.timeline import only_loads, subdivided, within_ranges
 from jaxprog.errors import InputError, listing, warn
+from jaxprog.inference.filters.base import Filter
+from jaxprog.model.base import Model
+from jaxprog.model.past_loads import PastLoads
+from jaxprog.model.scale import Scale, data_scale
+from jaxprog.numerics.tracing import is_traced
 
 Held = Float[np.ndarray, "units columns"]
 

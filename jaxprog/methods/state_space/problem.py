@@ -5,19 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxprog.core.fitting.space import Freeze, frozen, settled
-from jaxprog.core.model import Model
-from jaxprog.core.numerics.vectorising import bucket
-from jaxprog.core.parameters import assign, parameters, to_user
-from jaxprog.core.readings import Rows
-from jaxprog.core.scale import Scale
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.padding import filled_up
 from jaxprog.data.ragged import first_and_last
 from jaxprog.data.timeline import up_to_last_reading, within_ranges
 from jaxprog.errors import InputError, listing, warn
+from jaxprog.inference.fitting.space import Freeze, frozen, settled
 from jaxprog.methods.state_space.preparation import lacks_loads, prepared, readable, scale_of, with_own_loads
 from jaxprog.methods.state_space.stress_start import with_stress_started
+from jaxprog.model.base import Model
+from jaxprog.model.parameters import assign, parameters, to_user
+from jaxprog.model.readings import Rows
+from jaxprog.model.scale import Scale
+from jaxprog.numerics.vectorising import bucket
 
 # A reading this many times further out than the bulk of the fleet's would decide the fit on its own.
 _WILD = 1e6

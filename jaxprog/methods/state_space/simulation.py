@@ -5,16 +5,16 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
-from jaxprog.core.model import Model
-from jaxprog.core.numerics.draws import Key
-from jaxprog.core.parameters import to_internal
-from jaxprog.core.scale import LEVEL
-from jaxprog.core.simulation import simulate_unit
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import admit
 from jaxprog.data.padding import padded
 from jaxprog.data.ragged import Labels
+from jaxprog.life.simulation import simulate_unit
 from jaxprog.methods.state_space.preparation import prepared
+from jaxprog.model.base import Model
+from jaxprog.model.parameters import to_internal
+from jaxprog.model.scale import LEVEL
+from jaxprog.numerics.draws import Key
 from jaxprog.runtime.batching import map_units
 
 

@@ -3,14 +3,14 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxprog.core.fitting.space import Freeze, frozen
-from jaxprog.core.model import Model
-from jaxprog.core.parameters import parameters
-from jaxprog.core.stress import Arrhenius
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.padding import gaps
 from jaxprog.errors import InputError, listing, warn
+from jaxprog.inference.fitting.space import Freeze, frozen
 from jaxprog.methods.state_space.preparation import with_own_loads
+from jaxprog.model.base import Model
+from jaxprog.model.parameters import parameters
+from jaxprog.model.stress import Arrhenius
 
 Column = Float[np.ndarray, " rows"]
 

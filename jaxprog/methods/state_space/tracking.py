@@ -6,18 +6,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, UInt32
 
-from jaxprog.core.beliefs import Belief, Gaussian
-from jaxprog.core.filters.base import Filter
-from jaxprog.core.model import Model, Step
-from jaxprog.core.numerics.draws import Key
-from jaxprog.core.numerics.tracing import is_traced
-from jaxprog.core.parameters import to_internal
-from jaxprog.core.past_loads import PastLoads
-from jaxprog.core.scale import LEVEL, Scale
-from jaxprog.core.tracking import ParameterDraws, Tracked, UnitState, bound, draw_count, track_unit, unit_history
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import UnitMetadata, admit, extended
 from jaxprog.data.padding import map_fleet, padded
+from jaxprog.inference.filters.base import Filter
+from jaxprog.inference.tracking import ParameterDraws, Tracked, UnitState, bound, draw_count, track_unit, unit_history
 from jaxprog.methods.state_space.preparation import (
     exact_counts,
     for_filter,
@@ -27,6 +20,13 @@ from jaxprog.methods.state_space.preparation import (
     prepared,
     readable,
 )
+from jaxprog.model.base import Model, Step
+from jaxprog.model.beliefs import Belief, Gaussian
+from jaxprog.model.parameters import to_internal
+from jaxprog.model.past_loads import PastLoads
+from jaxprog.model.scale import LEVEL, Scale
+from jaxprog.numerics.draws import Key
+from jaxprog.numerics.tracing import is_traced
 from jaxprog.results.history import History
 from jaxprog.results.predictor import Predictor
 from jaxprog.results.state import Layered, State

@@ -9,26 +9,26 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from jaxprog.core.clocks import AutoClock
-from jaxprog.core.fitting.base import Estimate, Fitter, Likelihood
-from jaxprog.core.fitting.laplace import Laplace
-from jaxprog.core.fitting.likelihood import MaximumLikelihood
-from jaxprog.core.fitting.many_units import solve_from_sample
-from jaxprog.core.fitting.posterior import Exploration, Uncertainty, solve, uncertainty_for
-from jaxprog.core.fitting.space import Freeze, Space
-from jaxprog.core.model import Model
-from jaxprog.core.names import describe
-from jaxprog.core.numerics.draws import Key
-from jaxprog.core.numerics.vectorising import take_units
-from jaxprog.core.parameters import assign, to_internal
-from jaxprog.core.readings import Rows
 from jaxprog.data.fleet import Fleet
+from jaxprog.data.paths import evenly
 from jaxprog.errors import warn
-from jaxprog.methods.paths import evenly
+from jaxprog.inference.fitting.base import Estimate, Fitter, Likelihood
+from jaxprog.inference.fitting.laplace import Laplace
+from jaxprog.inference.fitting.likelihood import MaximumLikelihood
+from jaxprog.inference.fitting.many_units import solve_from_sample
+from jaxprog.inference.fitting.posterior import Exploration, Uncertainty, solve, uncertainty_for
+from jaxprog.inference.fitting.space import Freeze, Space
 from jaxprog.methods.state_space.assessment import assess
 from jaxprog.methods.state_space.clock_choice import with_clock_chosen
 from jaxprog.methods.state_space.preparation import exact_counts
 from jaxprog.methods.state_space.problem import pose
+from jaxprog.model.base import Model
+from jaxprog.model.clocks import AutoClock
+from jaxprog.model.names import describe
+from jaxprog.model.parameters import assign, to_internal
+from jaxprog.model.readings import Rows
+from jaxprog.numerics.draws import Key
+from jaxprog.numerics.vectorising import take_units
 from jaxprog.results.fit import Fit
 from jaxprog.runtime.batching import FEWEST_PER_DEVICE, chunk_count, mesh_for
 from jaxprog.runtime.compilation import call_compiled, compiled_hastily

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxprog.core.numerics.least_squares import least_squares
-from jaxprog.core.numerics.matrices import matmul
 from jaxprog.models.paths.shapes import SHAPES, Shape
+from jaxprog.numerics.least_squares import least_squares
+from jaxprog.numerics.matrices import matmul
 
 Column = Float[Array, " units"]
 PerLaw = Float[Array, " laws"]

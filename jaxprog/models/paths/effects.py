@@ -6,16 +6,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxprog.core.beliefs import Gaussian
-from jaxprog.core.censoring import noise_log_likelihood
-from jaxprog.core.model import Model, Normals, Reading, Step, Vector
-from jaxprog.core.names import describe
-from jaxprog.core.numerics import draws
-from jaxprog.core.numerics.matrices import gram
-from jaxprog.core.numerics.special import normal_log_density, safe_sqrt
-from jaxprog.core.scale import Quantity, Scalar
-from jaxprog.core.stress import LoadRange
 from jaxprog.errors import InputError
+from jaxprog.model.base import Model, Normals, Reading, Step, Vector
+from jaxprog.model.beliefs import Gaussian
+from jaxprog.model.censoring import noise_log_likelihood
+from jaxprog.model.names import describe
+from jaxprog.model.scale import Quantity, Scalar
+from jaxprog.model.stress import LoadRange
+from jaxprog.numerics import draws
+from jaxprog.numerics.matrices import gram
+from jaxprog.numerics.special import normal_log_density, safe_sqrt
 
 
 class RandomEffects(Model):

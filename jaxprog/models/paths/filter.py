@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxprog.core.beliefs import Belief, Gaussian
-from jaxprog.core.censoring import side_of, truncated
-from jaxprog.core.filters.base import Filter
-from jaxprog.core.filters.gaussian import Spread, condition
-from jaxprog.core.model import Model, Reading, Step, Vector
-from jaxprog.core.numerics.matrices import matmul
+from jaxprog.inference.filters.base import Filter
+from jaxprog.inference.filters.gaussian import Spread, condition
+from jaxprog.model.base import Model, Reading, Step, Vector
+from jaxprog.model.beliefs import Belief, Gaussian
+from jaxprog.model.censoring import side_of, truncated
 from jaxprog.models.paths.effects import RandomEffects, as_path
 from jaxprog.models.paths.posterior import Responses, Scores, log_evidence, mode, state_at
+from jaxprog.numerics.matrices import matmul
 
 _BINS = 16
 

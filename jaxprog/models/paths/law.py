@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxprog.core.laws import Law, Number
-from jaxprog.core.numerics.special import normal_cdf, safe_sqrt
-from jaxprog.core.numerics.tracing import epsilon, fresh
+from jaxprog.model.law import Law, Number
+from jaxprog.numerics.special import normal_cdf, safe_sqrt
+from jaxprog.numerics.tracing import epsilon, fresh
 
 # Gauss-Legendre nodes on (0, 1), drawn further towards both ends, where the integrand has its boundary layers.
 _EVEN, _EVEN_WEIGHTS = np.polynomial.legendre.leggauss(32)

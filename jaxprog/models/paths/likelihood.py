@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxprog.core.fitting.likelihood import MaximumLikelihood, filter_log_likelihoods
-from jaxprog.core.model import Model
-from jaxprog.core.numerics.vectorising import take_units
-from jaxprog.core.purity import refuse_host_randomness
-from jaxprog.core.readings import Rows
+from jaxprog.inference.fitting.likelihood import MaximumLikelihood, filter_log_likelihoods
+from jaxprog.model.base import Model
+from jaxprog.model.purity import refuse_host_randomness
+from jaxprog.model.readings import Rows
 from jaxprog.models.paths.effects import RandomEffects, as_path
 from jaxprog.models.paths.filter import PathFilter
 from jaxprog.models.paths.posterior import Responses, log_evidence, mode
+from jaxprog.numerics.vectorising import take_units
 
 
 class MixedEffects(MaximumLikelihood):

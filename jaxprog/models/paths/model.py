@@ -10,22 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxprog.core.beliefs import Belief
-from jaxprog.core.clocks import Clock, Times
-from jaxprog.core.laws import Law, Limit, OnClock
-from jaxprog.core.model import Step, Vector
-from jaxprog.core.numerics.matrices import matmul, root
-from jaxprog.core.numerics.tracing import is_traced
-from jaxprog.core.parameters import as_numbers, correlations, positive, real
-from jaxprog.core.readings import Rows
-from jaxprog.core.scale import PER_TIME, RATE, VALUE, Quantity, Scalar
 from jaxprog.errors import InputError, check_choice
+from jaxprog.life.laws import OnClock
+from jaxprog.model.base import Step, Vector
+from jaxprog.model.beliefs import Belief
+from jaxprog.model.clocks import Clock, Times
+from jaxprog.model.law import Law, Limit
+from jaxprog.model.parameters import as_numbers, correlations, positive, real
+from jaxprog.model.readings import Rows
+from jaxprog.model.scale import PER_TIME, RATE, VALUE, Quantity, Scalar
 from jaxprog.models.paths.effects import RandomEffects
 from jaxprog.models.paths.filter import PathFilter
 from jaxprog.models.paths.law import LineLaw
 from jaxprog.models.paths.likelihood import MixedEffects
 from jaxprog.models.paths.shapes import SHAPES
 from jaxprog.models.paths.starting import best_line, best_point, spreads
+from jaxprog.numerics.matrices import matmul, root
+from jaxprog.numerics.tracing import is_traced
 
 _OPTIONAL = ("slope", "slope_sd", "exponent", "growth", "rate", "rate_sd", "coefficients", "coefficients_sd")
 

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxprog.core.beliefs import Gaussian
-from jaxprog.core.numerics.least_squares import least_squares, solve_positive
-from jaxprog.core.numerics.matrices import gram, matmul, root
-from jaxprog.core.numerics.special import LOG_2PI
+from jaxprog.model.beliefs import Gaussian
 from jaxprog.models.paths.effects import RandomEffects
+from jaxprog.numerics.least_squares import least_squares, solve_positive
+from jaxprog.numerics.matrices import gram, matmul, root
+from jaxprog.numerics.special import LOG_2PI
 
 Number = Float[Array, ""]
 Scores = Float[Array, " scores"]  # The coefficients other than the intercept, as independent standard normals.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxprog.core.clocks import Clock, ExponentialClock, LinearClock, PowerClock, Times
-from jaxprog.core.scale import Quantity, Scalar
+from jaxprog.model.clocks import Clock, ExponentialClock, LinearClock, PowerClock, Times
+from jaxprog.model.scale import Quantity, Scalar
 
 
 class _LogarithmicClock(Clock):

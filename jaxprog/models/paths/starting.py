@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxprog.core.model import Vector
-from jaxprog.core.numerics.least_squares import least_squares
+from jaxprog.model.base import Vector
 from jaxprog.models.trend import Number, masked_mean
+from jaxprog.numerics.least_squares import least_squares
 
 Table = Float[Array, "units rows"]
 Path = Callable[[Vector, Number], Number]

@@ -3,10 +3,10 @@
 from dataclasses import KW_ONLY
 from typing import ClassVar
 
-from jaxprog.core.numerics.tracing import library
-from jaxprog.core.parameters import real, setting
-from jaxprog.core.scale import Quantity, Scalar
-from jaxprog.core.stress import InversePower
+from jaxprog.model.parameters import real, setting
+from jaxprog.model.scale import Quantity, Scalar
+from jaxprog.model.stress import InversePower
+from jaxprog.numerics.tracing import library
 
 
 class CoffinManson(InversePower):

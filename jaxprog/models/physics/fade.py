@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxprog.core.beliefs import Gaussian
-from jaxprog.core.clocks import PowerClock
-from jaxprog.core.model import Model, Normals, Reading, Step, Vector
-from jaxprog.core.numerics.least_squares import solve_positive
-from jaxprog.core.numerics.matrices import gram, matmul
-from jaxprog.core.parameters import positive, real
-from jaxprog.core.readings import Rows
-from jaxprog.core.scale import RATE, VALUE, Quantity, Scalar
-from jaxprog.core.stress import LoadRange
+from jaxprog.model.base import Model, Normals, Reading, Step, Vector
+from jaxprog.model.beliefs import Gaussian
+from jaxprog.model.clocks import PowerClock
+from jaxprog.model.parameters import positive, real
+from jaxprog.model.readings import Rows
+from jaxprog.model.scale import RATE, VALUE, Quantity, Scalar
+from jaxprog.model.stress import LoadRange
 from jaxprog.models.trend import masked_mean
+from jaxprog.numerics.least_squares import solve_positive
+from jaxprog.numerics.matrices import gram, matmul
 
 
 class BatteryFade(Model):

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxprog.core.beliefs import Gaussian
-from jaxprog.core.model import Model, Normals, Reading, Step, Vector
-from jaxprog.core.numerics.special import exprel, safe_sqrt
-from jaxprog.core.numerics.tracing import fresh, is_traced
-from jaxprog.core.parameters import positive, real, setting
-from jaxprog.core.readings import Rows
-from jaxprog.core.scale import PER_TIME, RATE, VALUE, Dimension, Quantity, Scalar
-from jaxprog.core.stress import LoadRange
 from jaxprog.errors import InputError, check_choice
+from jaxprog.model.base import Model, Normals, Reading, Step, Vector
+from jaxprog.model.beliefs import Gaussian
+from jaxprog.model.parameters import positive, real, setting
+from jaxprog.model.readings import Rows
+from jaxprog.model.scale import PER_TIME, RATE, VALUE, Dimension, Quantity, Scalar
+from jaxprog.model.stress import LoadRange
 from jaxprog.models.physics.rate import integrate
 from jaxprog.models.trend import Number, masked_mean
+from jaxprog.numerics.special import exprel, safe_sqrt
+from jaxprog.numerics.tracing import fresh, is_traced
 
 # Each takes the length over the width. They are Feddersen's secant, and the polynomial of Brown and Srawley (1966).
 _GEOMETRIES: dict[str, Callable[[Array], Array]] = {

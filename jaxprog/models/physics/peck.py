@@ -3,9 +3,9 @@
 from dataclasses import KW_ONLY
 from typing import ClassVar
 
-from jaxprog.core.parameters import real
-from jaxprog.core.scale import Quantity, Scalar
-from jaxprog.core.stress import InversePower
+from jaxprog.model.parameters import real
+from jaxprog.model.scale import Quantity, Scalar
+from jaxprog.model.stress import InversePower
 
 
 class Peck(InversePower):

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxprog.core.model import Normals, Step, Vector
-from jaxprog.core.numerics.matrices import inverse, matmul
 from jaxprog.errors import InputError
+from jaxprog.model.base import Normals, Step, Vector
 from jaxprog.models.state_space import StateSpaceModel, as_pytree, called, shaped
+from jaxprog.numerics.matrices import inverse, matmul
 
 _GAMMA = 1 - 0.5**0.5
 

@@ -7,23 +7,24 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxprog.core.beliefs import Belief, Gaussian, WeightedParticles
-from jaxprog.core.clocks import ExponentialClock, PowerClock
-from jaxprog.core.laws import Law, Limit, OnClock, Stretched
-from jaxprog.core.model import Particles, Reading, Step
-from jaxprog.core.numerics import draws
-from jaxprog.core.numerics.gamma_draws import log_gamma_ratio
-from jaxprog.core.numerics.gamma_functions import (
+from jaxprog.errors import InputError, check_choice
+from jaxprog.life.laws import OnClock, Stretched
+from jaxprog.model.base import Particles, Reading, Step
+from jaxprog.model.beliefs import Belief, Gaussian, WeightedParticles
+from jaxprog.model.clocks import ExponentialClock, PowerClock
+from jaxprog.model.law import Law, Limit
+from jaxprog.models.wear.gamma_filter import QuadratureFilter
+from jaxprog.models.wear.gamma_law import GammaLaw
+from jaxprog.models.wear.process import Numbers, Span, WearProcess
+from jaxprog.numerics import draws
+from jaxprog.numerics.gamma_draws import log_gamma_ratio
+from jaxprog.numerics.gamma_functions import (
     beta_prime_log_density,
     blurred_gamma,
     gamma_log_density,
     log_peak,
     positive_root,
 )
-from jaxprog.errors import InputError, check_choice
-from jaxprog.models.wear.gamma_filter import QuadratureFilter
-from jaxprog.models.wear.gamma_law import GammaLaw
-from jaxprog.models.wear.process import Numbers, Span, WearProcess
 
 # The share of particles that the proposal aims at the reading. The rest follow the transition and bound the weights.
 _AIMED = 0.8

@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxprog.core.beliefs import Belief, Gaussian
-from jaxprog.core.censoring import side_of
-from jaxprog.core.filters.gaussian import KalmanFilter, Spread
-from jaxprog.core.model import Model, Reading, Step
-from jaxprog.core.names import describe
-from jaxprog.core.numerics.gamma_functions import blurred_gamma, gamma_log_density
-from jaxprog.core.numerics.matrices import gram, root
-from jaxprog.core.numerics.special import expm1, safe_sqrt
-from jaxprog.core.numerics.storing import with_shared_values_stored
-from jaxprog.core.numerics.tracing import fresh
 from jaxprog.errors import InputError
+from jaxprog.inference.filters.gaussian import KalmanFilter, Spread
+from jaxprog.model.base import Model, Reading, Step
+from jaxprog.model.beliefs import Belief, Gaussian
+from jaxprog.model.censoring import side_of
+from jaxprog.model.names import describe
 from jaxprog.models.wear.process import Numbers, Span, WearProcess
 from jaxprog.models.wear.quadrature import pace_mode
+from jaxprog.numerics.gamma_functions import blurred_gamma, gamma_log_density
+from jaxprog.numerics.matrices import gram, root
+from jaxprog.numerics.special import expm1, safe_sqrt
+from jaxprog.numerics.storing import with_shared_values_stored
+from jaxprog.numerics.tracing import fresh
 
 _SCORES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 

@@ -6,13 +6,13 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
-from jaxprog.core.laws import Law, Number
-from jaxprog.core.numerics.gamma_functions import beta_score
-from jaxprog.core.numerics.roots import increasing_root
-from jaxprog.core.numerics.samples import share_below_zero
-from jaxprog.core.numerics.special import exprel, normal_cdf, safe_sqrt
-from jaxprog.core.numerics.storing import with_shared_values_stored
-from jaxprog.core.numerics.tracing import epsilon, fresh, in_float64
+from jaxprog.model.law import Law, Number
+from jaxprog.numerics.gamma_functions import beta_score
+from jaxprog.numerics.roots import increasing_root
+from jaxprog.numerics.samples import share_below_zero
+from jaxprog.numerics.special import exprel, normal_cdf, safe_sqrt
+from jaxprog.numerics.storing import with_shared_values_stored
+from jaxprog.numerics.tracing import epsilon, fresh, in_float64
 
 # Particles are pooled in 16 groups, whose edges are these many standard deviations from their mean.
 _EDGES = np.concatenate([[-np.inf], np.linspace(-2.8, 2.8, 15), [np.inf]])

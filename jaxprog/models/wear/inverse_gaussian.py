@@ -9,12 +9,12 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxprog.core.model import Particles, Reading, Step
-from jaxprog.core.numerics import draws
-from jaxprog.core.numerics.derivatives import with_derivative
-from jaxprog.core.numerics.gamma_functions import positive_root
-from jaxprog.core.numerics.special import LOG_2PI, mills_ratio, normal_cdf, normal_log_density
+from jaxprog.model.base import Particles, Reading, Step
 from jaxprog.models.wear.process import Numbers, Span, WearProcess
+from jaxprog.numerics import draws
+from jaxprog.numerics.derivatives import with_derivative
+from jaxprog.numerics.gamma_functions import positive_root
+from jaxprog.numerics.special import LOG_2PI, mills_ratio, normal_cdf, normal_log_density
 
 _SCORES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
 

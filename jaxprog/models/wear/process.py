@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxprog.core.beliefs import Gaussian
-from jaxprog.core.model import Normals, Particles, Reading, Step, Vector
-from jaxprog.core.numerics import draws
-from jaxprog.core.numerics.special import normal_log_density
-from jaxprog.core.numerics.tracing import float_dtype, is_traced
-from jaxprog.core.parameters import positive
-from jaxprog.core.scale import LEVEL, VALUE, Dimension, Scalar
 from jaxprog.errors import InputError
+from jaxprog.model.base import Normals, Particles, Reading, Step, Vector
+from jaxprog.model.beliefs import Gaussian
+from jaxprog.model.parameters import positive
+from jaxprog.model.scale import LEVEL, VALUE, Dimension, Scalar
 from jaxprog.models.drift import DIFFUSION, DriftProcess
 from jaxprog.models.trend import Trend
+from jaxprog.numerics import draws
+from jaxprog.numerics.special import normal_log_density
+from jaxprog.numerics.tracing import float_dtype, is_traced
 
 Numbers = Float[Array, "..."]
 

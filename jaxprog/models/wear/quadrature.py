@@ -16,15 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxprog.core.fitting.likelihood import MaximumLikelihood
-from jaxprog.core.model import Model
-from jaxprog.core.names import describe
-from jaxprog.core.numerics.storing import with_shared_values_stored
-from jaxprog.core.numerics.tracing import fresh
-from jaxprog.core.numerics.vectorising import in_any_unit
-from jaxprog.core.readings import Rows
 from jaxprog.errors import InputError
+from jaxprog.inference.fitting.likelihood import MaximumLikelihood
+from jaxprog.model.base import Model
+from jaxprog.model.names import describe
+from jaxprog.model.readings import Rows
 from jaxprog.models.wear.process import Numbers, WearProcess
+from jaxprog.numerics.storing import with_shared_values_stored
+from jaxprog.numerics.tracing import fresh
+from jaxprog.numerics.vectorising import in_any_unit
 
 PerUnit = Float[Array, " units"]
 

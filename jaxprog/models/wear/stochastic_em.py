@@ -8,19 +8,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxprog.core.filters.backward import Generation, backward_paths
-from jaxprog.core.filters.base import run_filter
-from jaxprog.core.filters.particle import ParticleFilter
-from jaxprog.core.fitting.base import Estimate, Fitter, Likelihood
-from jaxprog.core.fitting.space import Space
-from jaxprog.core.model import Model
-from jaxprog.core.numerics.optimise import maximise
-from jaxprog.core.numerics.special import normal_log_density
-from jaxprog.core.numerics.vectorising import each_unit, side_by_side
-from jaxprog.core.readings import Rows
 from jaxprog.errors import InputError
+from jaxprog.inference.filters.backward import Generation, backward_paths
+from jaxprog.inference.filters.base import run_filter
+from jaxprog.inference.filters.particle import ParticleFilter
+from jaxprog.inference.fitting.base import Estimate, Fitter, Likelihood
+from jaxprog.inference.fitting.space import Space
+from jaxprog.model.base import Model
+from jaxprog.model.readings import Rows
 from jaxprog.models.wear.process import Numbers, Span, WearProcess
 from jaxprog.models.wear.quadrature import Quadrature, as_wear
+from jaxprog.numerics.optimise import maximise
+from jaxprog.numerics.special import normal_log_density
+from jaxprog.numerics.vectorising import each_unit, side_by_side
 
 _LEAST_ITERATIONS = 10
 _M_STEP_EVALUATIONS = 40

@@ -8,20 +8,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxprog.core.beliefs import Belief, Gaussian
-from jaxprog.core.clocks import AutoClock, Clock, clock_field
-from jaxprog.core.filters.gaussian import KalmanFilter
-from jaxprog.core.fitting.em import Shocks
-from jaxprog.core.laws import Law, Limit, Number, OnClock
-from jaxprog.core.model import Model, Normals, Reading, Step, Vector
-from jaxprog.core.numerics.special import safe_sqrt
-from jaxprog.core.numerics.tracing import is_traced, library
-from jaxprog.core.parameters import positive, real, setting
-from jaxprog.core.readings import Rows
-from jaxprog.core.scale import LEVEL, RATE, TIME, VALUE, Dimension, Scalar, Scale, constant_scale
 from jaxprog.errors import InputError
+from jaxprog.inference.filters.gaussian import KalmanFilter
+from jaxprog.inference.fitting.em import Shocks
+from jaxprog.life.laws import OnClock
+from jaxprog.model.base import Model, Normals, Reading, Step, Vector
+from jaxprog.model.beliefs import Belief, Gaussian
+from jaxprog.model.clocks import AutoClock, Clock, clock_field
+from jaxprog.model.law import Law, Limit, Number
+from jaxprog.model.parameters import positive, real, setting
+from jaxprog.model.readings import Rows
+from jaxprog.model.scale import LEVEL, RATE, TIME, VALUE, Dimension, Scalar, Scale, constant_scale
 from jaxprog.models.trend import fit_trend, masked_mean
 from jaxprog.models.wiener.law import BrownianLaw
+from jaxprog.numerics.special import safe_sqrt
+from jaxprog.numerics.tracing import is_traced, library
 
 
 class AdaptiveWiener(Model):

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxprog.core.beliefs import Gaussian
-from jaxprog.core.laws import Law, Limit, Number
-from jaxprog.core.numerics.special import mills_ratio, normal_cdf, normal_density
-from jaxprog.core.numerics.tracing import epsilon, fresh
+from jaxprog.model.beliefs import Gaussian
+from jaxprog.model.law import Law, Limit, Number
+from jaxprog.numerics.special import mills_ratio, normal_cdf, normal_density
+from jaxprog.numerics.tracing import epsilon, fresh
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _REACH = 6.0  # Standard deviations beyond which a Gaussian counts as nothing.

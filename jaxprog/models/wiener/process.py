@@ -5,13 +5,14 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxprog.core.beliefs import Belief, Gaussian
-from jaxprog.core.laws import Law, Limit, OnClock
-from jaxprog.core.model import Normals, Reading, Step, Vector
-from jaxprog.core.numerics.special import safe_sqrt
-from jaxprog.core.scale import LEVEL, RATE, Dimension
+from jaxprog.life.laws import OnClock
+from jaxprog.model.base import Normals, Reading, Step, Vector
+from jaxprog.model.beliefs import Belief, Gaussian
+from jaxprog.model.law import Law, Limit
+from jaxprog.model.scale import LEVEL, RATE, Dimension
 from jaxprog.models.drift import DriftProcess
 from jaxprog.models.wiener.law import BrownianLaw
+from jaxprog.numerics.special import safe_sqrt
 
 
 class WienerProcess(DriftProcess):

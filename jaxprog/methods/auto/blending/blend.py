@@ -9,9 +9,9 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
-from jaxprog.core.quantile_laws import LEVELS, SCORES
-from jaxprog.core.status import Status
+from jaxprog.life.quantile_laws import LEVELS, SCORES
 from jaxprog.methods.cross_validation import Outcomes
+from jaxprog.model.status import Status
 from jaxprog.results.remaining import RemainingLife
 
 Weights = Float[np.ndarray, " members"]

@@ -8,19 +8,19 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprog.core.filters.base import Filter
-from jaxprog.core.life import FAILED_ABOVE
-from jaxprog.core.numerics.draws import Key
-from jaxprog.core.prediction import PredictionOptions
-from jaxprog.core.quantile_laws import SCORES, TabulatedLaw
-from jaxprog.core.status import Status
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import UnitMetadata
+from jaxprog.data.paths import Extent, first_channel
 from jaxprog.errors import InputError
+from jaxprog.inference.filters.base import Filter
+from jaxprog.life.fleet_life import FAILED_ABOVE
+from jaxprog.life.prediction import PredictionOptions
+from jaxprog.life.quantile_laws import SCORES, TabulatedLaw
 from jaxprog.methods.auto.blending.blend import average, blend, log_quantiles
 from jaxprog.methods.auto.messages import refuse_filter, refuse_load, warn_if_far
 from jaxprog.methods.cross_validation import DATA_ERRORS, quietly
-from jaxprog.methods.paths import Extent, first_channel
+from jaxprog.model.status import Status
+from jaxprog.numerics.draws import Key
 from jaxprog.results.history import History
 from jaxprog.results.predictor import Learnt, Predictor
 from jaxprog.results.remaining import RemainingLife, remaining_life

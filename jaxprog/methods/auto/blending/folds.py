@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxprog.core.numerics.vectorising import bucket
+from jaxprog.data.cases import Ends, cut_rows, first_crossings
 from jaxprog.data.fleet import Fleet
+from jaxprog.data.paths import Extent
 from jaxprog.data.ragged import PerUnit
-from jaxprog.methods.cases import Ends, cut_rows, first_crossings
 from jaxprog.methods.cross_validation import CrossValidation, Fold, Outcomes, unit_folds
-from jaxprog.methods.paths import Extent
+from jaxprog.numerics.vectorising import bucket
 
 _FOLDS, _MOST_FOLDS = 5, 10
 # Held-out units are cut at these shares of the median life, and the whole fleet at these shares of the oldest age.

@@ -6,24 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxprog.core.clocks import ExponentialClock, LinearClock, PowerClock
-from jaxprog.core.fitting.base import fitter_for
-from jaxprog.core.fitting.posterior import Uncertainty
-from jaxprog.core.model import Model
-from jaxprog.core.names import describe
-from jaxprog.core.numerics.draws import Key
-from jaxprog.core.quantile_laws import SCORES
 from jaxprog.data.fleet import Fleet
+from jaxprog.data.paths import Extent, first_channel, wear_at_failure, with_histories
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, listing, warn
+from jaxprog.inference.fitting.base import fitter_for
+from jaxprog.inference.fitting.posterior import Uncertainty
+from jaxprog.life.quantile_laws import SCORES
 from jaxprog.methods.auto.blending.blend import Table, Tables, Weights, blend, interval_score, log_quantiles, weigh
 from jaxprog.methods.auto.blending.blended import Blended
 from jaxprog.methods.auto.blending.folds import Design, across_units, ahead_in_time, furthest_wear
 from jaxprog.methods.choice import predictor_of
 from jaxprog.methods.cross_validation import DATA_ERRORS, Fold, Positions, quietly
-from jaxprog.methods.paths import Extent, first_channel, wear_at_failure, with_histories
 from jaxprog.methods.state_space.training import fit_fleet
+from jaxprog.model.base import Model
+from jaxprog.model.clocks import ExponentialClock, LinearClock, PowerClock
+from jaxprog.model.names import describe
 from jaxprog.models.wiener.process import WienerProcess
+from jaxprog.numerics.draws import Key
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
 from jaxprog.results.state import State

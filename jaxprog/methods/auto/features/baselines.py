@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxprog.data.paths import Number
 from jaxprog.methods.auto.features.lives import LifeTable
 from jaxprog.methods.auto.features.reference import Reference
 from jaxprog.methods.auto.features.trends import LONG, SHORT, Snapshot
-from jaxprog.methods.paths import Number
 
 # By the life table; by the curve at the usual pace, and at three of the unit's own; and by two of its straight lines.
 BASELINES = 7

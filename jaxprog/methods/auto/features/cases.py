@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxprog.data.paths import Number
 from jaxprog.methods.auto.arrays import interpolated
 from jaxprog.methods.auto.features.baselines import BY_SHORT_PACE, BY_WHOLE_PACE, Baselines, baselines_of
 from jaxprog.methods.auto.features.conditions import Conditions
@@ -17,7 +18,6 @@ from jaxprog.methods.auto.features.curve import EARLY, END, LATE, MIDDLE
 from jaxprog.methods.auto.features.lives import LifeTable
 from jaxprog.methods.auto.features.reference import Measures, Peers, Reference
 from jaxprog.methods.auto.features.trends import Snapshot
-from jaxprog.methods.paths import Number
 
 MEASURES = len(Measures._fields)
 _LARGEST_INPUT = 6

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxprog.core.numerics.tracing import fresh
+from jaxprog.data.paths import Number
 from jaxprog.methods.auto.arrays import first_passages, mean_of
-from jaxprog.methods.paths import Number
+from jaxprog.numerics.tracing import fresh
 
 _BANDS, _ALTERNATIONS = 32, 5
 # The bands of wear are narrowest at the start, where a unit may spend most of its life.

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxprog.core.numerics.vectorising import take_units
 from jaxprog.methods.auto.features.cases import Cases, cases_of
 from jaxprog.methods.auto.features.conditions import Conditions
 from jaxprog.methods.auto.features.lives import LifeTable
 from jaxprog.methods.auto.features.records import KNOTS, Record
 from jaxprog.methods.auto.features.reference import Reference
+from jaxprog.numerics.vectorising import take_units
 
 LANDMARKS = 8
 # The golden ratio's fractional part, as a fraction of integers so that no rounding can move a landmark.

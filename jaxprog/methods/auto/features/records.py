@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxprog.core.numerics.vectorising import take_units
-from jaxprog.core.readings import Rows
+from jaxprog.data.paths import Number
 from jaxprog.methods.auto.arrays import first_passages, ratio_or
 from jaxprog.methods.auto.features.trends import Snapshot, Trends, follow, snapshot
-from jaxprog.methods.paths import Number
+from jaxprog.model.readings import Rows
+from jaxprog.numerics.vectorising import take_units
 
 KNOTS = 32
 # The mean of sqrt(|z|) for a standard normal z.

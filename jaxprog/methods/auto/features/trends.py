@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxprog.core.readings import Rows
+from jaxprog.data.paths import Line, Number
 from jaxprog.methods.auto.arrays import ratio_or
-from jaxprog.methods.paths import Line, Number
+from jaxprog.model.readings import Rows
 
 POWERS = np.array([0, 2, 6, 20])
 # The lines by their windows: the whole record, and about its last half, fifth and fifteenth.

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxprog.core.numerics.vectorising import take_units
 from jaxprog.methods.auto.features.baselines import BASELINES, BY_LONG_PACE
 from jaxprog.methods.auto.features.cases import Cases
 from jaxprog.methods.auto.features.landmarks import Landmarks
+from jaxprog.numerics.vectorising import take_units
 
 # Bands of age lie at equal steps of the log of the offset, from a unit that is nearly new to one near a typical life.
 _BANDS, _FIRST_OFFSET, _LOG_STEP = 4, 0.035, 0.55

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxprog.core.numerics.matrices import inverse_root
-from jaxprog.core.numerics.vectorising import take_units
 from jaxprog.methods.auto.features.baselines import remaining_of
 from jaxprog.methods.auto.features.landmarks import LANDMARKS, Landmarks
 from jaxprog.methods.auto.network.baseline_errors import BaselineErrors
 from jaxprog.methods.auto.network.encoder import CENTRES, REGRESSORS, Encoded, encode
 from jaxprog.methods.auto.network.layers import Weights, bounded
+from jaxprog.numerics.matrices import inverse_root
+from jaxprog.numerics.vectorising import take_units
 
 FOLDS = 4
 # No outcome counts as further than this many of its prior's scales from the prior's mean.

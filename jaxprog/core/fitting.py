@@ -1,0 +1,198 @@
+"""The verbs `fit` and `log_likelihood`."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxprog.errors import InputError
+from jaxprog.inference.filters.base import Filter, filter_for
+from jaxprog.inference.fitting.base import Estimate, Fitter, Likelihood, fitter_for
+from jaxprog.inference.fitting.posterior import Exploration, Uncertainty, solve, uncertainty_for
+from jaxprog.inference.fitting.space import Freeze, Space, frozen, settled
+from jaxprog.inference.tracking import ParameterDraws, track_unit
+from jaxprog.model.base import Model
+from jaxprog.model.clocks import AutoClock
+from jaxprog.model.parameters import assign, parameters, to_internal, to_user
+from jaxprog.model.preparation import Prepared, prepare
+from jaxprog.model.readings import Readings
+from jaxprog.model.scale import data_scale
+from jaxprog.model.status import Status
+from jaxprog.models.joint.fleet import JointLikelihood
+from jaxprog.numerics.derivatives import nan_where, with_derivative, without_derivative
+from jaxprog.numerics.draws import Seed, key_words
+from jaxprog.numerics.matrices import matmul
+from jaxprog.numerics.tracing import call_jitted
+from jaxprog.numerics.vectorising import over_units
+
+
+class Solution(eqx.Module):
+    """The result of `core.fit`. Give it to `track` and `predict` in place of a model to allow for its uncertainty.
+
+    Attributes:
+        model, log_likelihood: at the estimate. The log-likelihood is the sum over the units that were used.
+        status: each unit's `Status`. Those from `DIVERGED` on were left out.
+        draws, standard_errors: with `uncertainty=`, each free parameter's posterior draws along the first axis, and
+            its standard error. If the posterior could not be evaluated, the draws are NaN.
+    """
+
+    model: Model
+    log_likelihood: Float[Array, ""]
+    converged: Bool[Array, ""]
+    iterations: Int[Array, ""]
+    status: Int[Array, " units"]
+    draws: ParameterDraws | None = None
+    standard_errors: dict[str, Array] | None = None
+
+
+def model_and_draws(source: Model | Solution) -> tuple[Model, ParameterDraws | None]:
+    if isinstance(source, Solution):
+        return source.model, source.draws
+    if not isinstance(source, Model):
+        given = repr(source) if isinstance(source, str) else f"a {type(source).__name__}"
+        raise InputError(
+            f"The core takes a state-space model such as jp.WienerProcess(drift=1.0), or a core.Solution, not {given}."
+            " A fit of such a model holds it as fit.model."
+        )
+    return source, None
+
+
+def log_likelihood(
+    model: Model | Solution, readings: Readings, *, filter: Filter | str | None = None, key: Seed = None
+) -> Float[Array, " units"]:
+    """The log density of each unit's readings, and of any events. It is NaN if its times or loads cannot be used.
+
+    Args:
+        filter: by default, the likelihood is the smooth one that the model's own fitter maximises. A particle filter
+            gives a Monte-Carlo estimate, with the consistent gradient of Ścibior and Wood (2021).
+
+    Examples:
+        >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
+        >>> readings = jp.core.Readings(jnp.arange(1.0, 4), jnp.array([[1.1, 1.9, 3.0]]))
+        >>> slopes = jax.grad(lambda model: jp.core.log_likelihood(model, readings).sum())(model)
+        >>> round(float(slopes.drift), 1)
+        -1.5
+    """
+    model = model_and_draws(model)[0]
+    method = _fitter(model, None, readings) if filter is None else filter_for(model, filter)
+    return call_jitted(_log_likelihood, model, method, readings, key_words(key))
+
+
+def fit(
+    model: Model | Solution,
+    readings: Readings,
+    *,
+    freeze: Freeze | None = None,
+    method: Fitter | str | None = None,
+    uncertainty: Uncertainty | str | bool | None = None,
+    guess: bool = False,
+    key: Seed = None,
+) -> Solution:
+    """Maximise the likelihood, starting at `model`. A positive parameter that starts at 0 stays there.
+
+    The estimate is differentiated by the implicit function theorem, in the readings and in the frozen parameters.
+    Its derivatives are NaN if the fit did not converge.
+
+    Args:
+        freeze: parameters to keep as they are in `model`, by name; or a mapping from names to values.
+        method: a fitter or its name; by default the model's own.
+        uncertainty: "laplace", "nuts", or a `Laplace` or `NUTS`, to draw from the posterior as well.
+        guess: start at the model's own guess for these readings instead, as `jp.fit` does.
+    """
+    model, free = frozen(model_and_draws(model)[0], freeze)
+    if isinstance(readings, Readings) and readings.times.shape[-1] == 1:
+        model, free = settled(model, free, model.read_once())
+    if isinstance(getattr(model, "clock", None), AutoClock):
+        raise InputError('Only jp.fit chooses a clock. Here, give clock="linear", "power" or "exponential".')
+    settings = _fitter(model, method, readings), uncertainty_for(uncertainty) if free else None, free, guess
+    return call_jitted(_fit, model, *settings, readings, key_words(key))
+
+
+def _fitter(model: Model, method: Fitter | str | None, readings: Readings) -> Fitter:
+    if readings.events is None:
+        return fitter_for(model, method, readings.censored is not None)
+    if readings.censored is not None:
+        raise InputError("The joint likelihood of readings and events cannot use censored readings.")
+    if method is not None:
+        raise InputError("Readings with events are fitted by their joint likelihood, so method= cannot be given.")
+    return JointLikelihood(readings.events)
+
+
+def _log_likelihood(
+    model: Model, method: Fitter | Filter, readings: Readings, key: PRNGKeyArray
+) -> Float[Array, " units"]:
+    prepared = prepare(model, readings, trailing=False)
+    return jnp.where(prepared.status < Status.DIVERGED, _unit_log_likelihoods(model, method, prepared, key), jnp.nan)
+
+
+def _unit_log_likelihoods(
+    model: Model, method: Fitter | Filter, prepared: Prepared, key: PRNGKeyArray
+) -> Float[Array, " units"]:
+    scale = model.scale()
+    model, rows = to_internal(model, scale), prepared.rows.to_internal(scale)
+    if isinstance(method, Fitter):
+        gains = method.rescaled(scale).log_likelihoods(model, rows, key)
+    else:
+        items = rows, prepared.seeds, jnp.zeros(len(prepared.seeds), int), None, None
+        gains = over_units(track_unit, (model, key, method), items, heavy=method.heavy).log_likelihood
+    return gains - rows.exact_counts * jnp.log(scale.value)
+
+
+def _fit(
+    model: Model,
+    fitter: Fitter,
+    uncertainty: Uncertainty | None,
+    free: tuple[str, ...],
+    guess: bool,
+    readings: Readings,
+    key: PRNGKeyArray,
+) -> Solution:
+    prepared = prepare(model, readings, trailing=False)
+    value = prepared.rows.value[..., 0]
+    first = jnp.take_along_axis(value, jnp.argmin(jnp.isnan(value), axis=1)[:, None], axis=1)
+    scale = model.scale(data_scale(prepared.rows.time, value, first))
+    start, rows = to_internal(model, scale), prepared.rows.to_internal(scale)
+    if guess:
+        start = Space.from_data(start, free, jax.lax.stop_gradient(rows)).start
+    # The estimate does not depend on where the search for it starts.
+    start = assign(start, {name: jax.lax.stop_gradient(parameters(start)[name].value) for name in free})
+    space = Space(start, free)
+    likelihood = Likelihood(fitter.rescaled(scale), space, rows, key)
+
+    if fitter.is_exact:
+        estimate, found = with_derivative(solve, _newton_step, likelihood, uncertainty)
+    else:
+        reason = f"a fit by {fitter.name}, whose estimate is random; the model's default method has one"
+        estimate, found = without_derivative(reason, solve, likelihood, uncertainty)
+    declared = parameters(model)
+    fixed = {
+        name: each.value
+        for name, each in declared.items()
+        if name not in free and (each.kind != "setting" or not guess)
+    }
+    fitted = assign(to_user(space.model(estimate.point), scale), fixed)
+    total = _unit_log_likelihoods(fitted, fitter, prepared, key).sum()
+    status = jnp.maximum(prepared.status, (rows.counts == 0) * int(Status.NO_READINGS))
+    solution = Solution(fitted, total, estimate.converged & (rows.counts.sum() > 0), estimate.iterations, status)
+    if found is None:
+        return solution
+    spread = space.user_values(found.draws, scale), found.standard_errors(space, estimate.point, scale)[0]
+    reason = "posterior draws or standard errors; solution.model has one"
+    draws, errors = without_derivative(reason, lambda spread, _: spread, spread, likelihood)
+    return dataclasses.replace(solution, draws=draws, standard_errors=errors)
+
+
+def _newton_step(
+    result: tuple[Estimate, Exploration | None], at: tuple, likelihood: Likelihood, _: Uncertainty | None
+) -> tuple[Estimate, Exploration | None]:
+    """The move that keeps the gradient at zero. A direction in which the likelihood is flat does not move."""
+    estimate, found = result
+    hessian = jax.hessian(at[0].at)(estimate.point)
+    sizes = jnp.sqrt(jnp.abs(jnp.diag(hessian)))
+    inverse_sizes = jnp.where(sizes > 0, 1 / jnp.where(sizes > 0, sizes, 1), 0)
+    scaling = inverse_sizes[:, None] * inverse_sizes
+    inverse = jnp.linalg.pinv(hessian * scaling, hermitian=True) * scaling
+    step = -matmul(inverse, jax.grad(likelihood.at)(estimate.point))
+    return estimate._replace(point=nan_where(~estimate.converged, step)), found

@@ -1,1 +1,0 @@
-"""Judge each reading against what a training fleet makes credible, before any model sees it."""

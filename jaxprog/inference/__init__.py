@@ -1,0 +1,1 @@
+"""Filters, smoothers, fitters and samplers, as pure JAX."""

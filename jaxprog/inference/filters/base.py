@@ -1,0 +1,144 @@
+"""The filter interface, and the loop that runs any filter along one unit's readings."""
+
+import abc
+from typing import ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxprog.errors import InputError
+from jaxprog.inference.filters import parallel
+from jaxprog.model.base import Model, Reading, Step
+from jaxprog.model.beliefs import Belief, Gaussian
+from jaxprog.model.censoring import CensoredStep
+from jaxprog.model.names import by_name
+from jaxprog.model.purity import refuse_host_randomness
+from jaxprog.model.readings import Rows, ScheduledRows, UnsplitRows
+from jaxprog.model.scale import Scalar
+from jaxprog.model.substeps import in_substeps
+from jaxprog.numerics import unrolling
+from jaxprog.numerics.vectorising import in_any_unit, take_units
+
+
+class Filter(eqx.Module):
+    """A pure `init` and `step` for one unit, which serve both streaming and `scan`."""
+
+    name: ClassVar[str]
+    heavy: ClassVar[bool] = False  # One unit fills the vector lanes alone.
+
+    @abc.abstractmethod
+    def init(self, model: Model, key: PRNGKeyArray) -> Belief:
+        """The belief at age 0."""
+
+    @abc.abstractmethod
+    def step(
+        self, model: Model, belief: Belief, step: Step, value: Reading, key: PRNGKeyArray
+    ) -> tuple[Belief, Float[Array, ""]]:
+        """Predict over the step, then use the reading. Returns the new belief and the reading's log-likelihood."""
+
+    def scheduled_step(
+        self, model: Model, belief: Belief, step: Step, value: Reading, key: PRNGKeyArray, seen: Bool[Array, ""]
+    ) -> tuple[Belief, Float[Array, ""]]:
+        """`step`, where whether there is a reading is known without looking at it."""
+        return self.step(model, belief, step, value, key)
+
+    def takes_censoring(self, model: Model) -> bool:
+        """Whether its `step` heeds the side of a `CensoredStep`."""
+        return False
+
+    def is_exact_if_linear(self, model: Model) -> bool:
+        """Whether it would be Kalman's filter, if the model's functions were linear."""
+        return False
+
+    def smooth(self, model: Model, beliefs: Belief, steps: Step, key: PRNGKeyArray, split: bool) -> Gaussian:
+        """The moments of the state at each row given all readings, from the filtered beliefs at each row.
+
+        `split` says that the filter crossed long gaps in sub-steps.
+        """
+        raise InputError(f"{type(self).__name__} has no smoother. Use a Kalman, unscented or cubature filter.")
+
+    def unrolls(self, model: Model) -> bool:
+        """Whether its loops should be unrolled into scalar arithmetic."""
+        return not self.heavy and model.dim <= unrolling.UNROLL_UP_TO
+
+    def for_rows(self, model: Model, rows: int) -> Self:
+        """The same filter, in the form that is quickest over so many rows, compilation included."""
+        return self
+
+    def floats(self, dim: int) -> int:
+        """The size of a belief, for budgeting memory."""
+        return dim * (dim + 1)
+
+
+def filter_for(model: Model, choice: Filter | str | None) -> Filter:
+    """The filter given or named, or else the model's own."""
+    return by_name("filter", model.default_filter if choice is None else choice, Filter)
+
+
+class Filtering(NamedTuple):
+    """The outcome for one unit. `history` holds the belief at each row, if it was asked for."""
+
+    belief: Belief
+    log_likelihood: Float[Array, ""]
+    age: Float[Array, ""]
+    history: Belief | None
+
+
+def run_filter(
+    model: Model,
+    filter: Filter,
+    readings: Rows,
+    key: PRNGKeyArray,
+    *,
+    belief: Belief | None = None,
+    age: Scalar = 0.0,
+    history: bool = False,
+) -> Filtering:
+    """Filter one unit from age 0, or carry on from a `belief` held at `age`. Pure and jittable."""
+    steps, split = model.steps(readings, age), isinstance(readings, UnsplitRows)
+    model.check_reading(readings.value[0], take_units(steps, 0))
+    refuse_host_randomness(model, take_units(steps, 0))
+    if readings.censored is not None:
+        if not filter.takes_censoring(model):
+            raise InputError(f'The {filter.name} filter cannot use censored readings here. Use filter="particle".')
+        steps = CensoredStep(*steps, readings.censored)  # type: ignore[assignment]
+    first_key, later_key = jax.random.split(key)
+    # Each row's key depends on its position only, so padding changes no draw.
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(later_key, jnp.arange(len(steps.time)))
+
+    def advance(carry: tuple[Belief, Array], row: tuple) -> tuple[tuple[Belief, Array], Belief | None]:
+        if split:
+            step, value, key = row
+            belief, gain = in_substeps(_substep, model, (filter, value, key), (carry[0], jnp.zeros(())), step)
+        elif isinstance(readings, ScheduledRows):
+            belief, gain = filter.scheduled_step(model, carry[0], *row)
+        else:
+            belief, gain = filter.step(model, carry[0], *row)
+        return (belief, carry[1] + gain), belief if history else None
+
+    def in_sequence() -> tuple[tuple[Belief, Array], Belief | None]:
+        rows = steps, readings.value, keys, *([readings.seen] if isinstance(readings, ScheduledRows) else [])
+        return unrolling.scan(advance, (start, jnp.zeros(())), rows, filter.unrolls(model) and not split)
+
+    start = filter.init(model, first_key) if belief is None else belief
+    if not split and readings.censored is None and filter.is_exact_if_linear(model) and parallel.suits(model, steps):
+        every, total, sound = parallel.filtered(model, filter.step, start.moments(), steps, readings.value, keys)
+        at_once = (take_units(every, -1), total), every if history else None
+        (belief, log_likelihood), beliefs = jax.lax.cond(in_any_unit(~sound), in_sequence, lambda: at_once)
+    else:
+        (belief, log_likelihood), beliefs = in_sequence()
+    return Filtering(belief, log_likelihood, jnp.maximum(steps.time[-1], age), beliefs)
+
+
+def _substep(
+    model: Model,
+    filter: Filter,
+    value: Reading,
+    key: PRNGKeyArray,
+    carry: tuple[Belief, Array],
+    step: Step,
+    to_go: Array,
+) -> tuple[Belief, Float[Array, ""]]:
+    return filter.step(model, carry[0], step, jnp.where(to_go > 0, jnp.nan, value), jax.random.fold_in(key, to_go))

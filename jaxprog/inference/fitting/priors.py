@@ -1,0 +1,69 @@
+"""Weak priors that take their scales from the data, so that they are the same in any units."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from jaxprog.inference.fitting.space import REACH, Space, fisher_z
+from jaxprog.model.parameters import parameters
+from jaxprog.model.scale import NUMBER, Scalar
+from jaxprog.numerics.optimise import Point, Value
+
+_DEGREES = 3.0
+_REAL_SD = 2.5
+# A normal on this scale in Fisher's z is nearly uniform in the correlation.
+_CORRELATION_SD = 0.9
+# Before any evidence, units are expected to differ by about this share of what they have in common.
+_VARIATION = 0.25
+
+
+class Prior(NamedTuple):
+    """Independent priors on the entries of a `Space`.
+
+    A positive parameter is half-t with three degrees of freedom (Gelman 2006): flat from zero up to its scale, so that
+    a spread which the data cannot tell from zero takes every value that they allow. A correlation is nearly
+    uniform, and any other parameter is broadly normal.
+
+    Attributes:
+        centre: the log of the half-t's scale over the starting value, or the normal's mean.
+        sd: the normal's.
+    """
+
+    positive: Bool[Array, " size"]
+    centre: Point
+    sd: Point
+
+    @staticmethod
+    def of(space: Space, estimate: Point, readings: Scalar) -> "Prior":
+        declared = parameters(space.start)
+        means = [each for each in declared.values() if each.kind == "real" and each.dimension != NUMBER]
+        scales = []
+        for own in (declared[name] for name in space.free):
+            # One unit says nothing of a spread, so its starting value is tiny; the mean in the same units is a guide.
+            guides = [0.0, *(jnp.abs(each.value).max() for each in means if each.dimension == own.dimension)]
+            # A curve passes through a few readings almost exactly, so their scatter about it is no guide either.
+            if space.start.state_dimensions and own.dimension.value == 1:
+                # The floor is one step's rise, and a diffusion's is that over the root of the step's time.
+                guides.append(readings ** -max(1.0 + own.dimension.time, 0.0))
+            start, mean = jnp.abs(jnp.ravel(own.value)), jnp.array(guides).max()
+            scales.append(jnp.log(jnp.maximum(_VARIATION * mean / jnp.where(start > 0, start, jnp.inf), 1)))
+        centre = jnp.where(space.positive, jnp.concatenate(scales), estimate)
+        sd = _REAL_SD * jnp.maximum(jnp.abs(estimate), 1)
+        for name, entries in space.split(np.arange(space.size)).items():
+            if declared[name].kind == "correlation":
+                centre, sd = (
+                    centre.at[entries].set(-fisher_z(declared[name].value)),
+                    sd.at[entries].set(_CORRELATION_SD),
+                )
+        return Prior(jnp.asarray(space.positive), centre, sd)
+
+    def log_density(self, point: Point) -> Value:
+        """Up to a constant."""
+        # A `Space` squashes a positive entry, so the density is that of its log times the slope of the squashing.
+        ratio = point / REACH
+        offset = REACH * jnp.tanh(ratio) - self.centre
+        half_t = offset - (_DEGREES + 1) / 2 * jnp.logaddexp(0, 2 * offset - np.log(_DEGREES))
+        log_slope = -2 * jnp.logaddexp(ratio, -ratio)
+        return jnp.where(self.positive, half_t + log_slope, -(((point - self.centre) / self.sd) ** 2) / 2).sum()

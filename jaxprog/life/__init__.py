@@ -1,0 +1,1 @@
+"""Distributions of remaining life, and their prediction from tracked units, as pure JAX."""

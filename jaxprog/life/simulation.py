@@ -1,0 +1,79 @@
+"""Simulate one unit: its states, its readings and its remaining life."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+from jaxprog.life.passage import failing_side, first_passage
+from jaxprog.model.base import Model, Particles, Step, Vector
+from jaxprog.model.beliefs import WeightedParticles
+from jaxprog.model.law import Limit, Number
+from jaxprog.model.purity import refuse_host_randomness
+from jaxprog.model.readings import Rows, UnsplitRows
+from jaxprog.model.scale import LEVEL, TIME, Scale
+from jaxprog.model.substeps import in_substeps
+from jaxprog.numerics.derivatives import without_derivative
+from jaxprog.numerics.tracing import library
+from jaxprog.numerics.vectorising import take_units
+
+# Folded into the key, so that the truth shares no draws with a filter under the same default key.
+_TRUTH = 0x7247
+
+
+class Truth(NamedTuple):
+    """What lies behind simulated readings.
+
+    Attributes:
+        states, health: the true values at each row.
+        remaining_life: if a threshold was given, the true life after the last row, if its loads stay. It is 0 for
+            a unit that is past the threshold then, and infinite for one that outlasts the default horizon.
+    """
+
+    states: Float[Array, "*units rows dim"]
+    health: Float[Array, "*units rows"]
+    remaining_life: Float[Array, "*units"] | None
+
+    def to_user(self, model: Model, scale: Scale) -> "Truth":
+        xp = library(self)
+        life = None if self.remaining_life is None else scale.to_user(xp.asarray(self.remaining_life, float), TIME)
+        states = scale.states_to_user(self.states, model.state_dimensions)
+        return Truth(states, scale.to_user(xp.asarray(self.health, float), LEVEL), life)
+
+
+def simulate_unit(
+    model: Model, key: PRNGKeyArray, plan: Rows, seed: UInt32[Array, ""], threshold: Number | None
+) -> tuple[Float[Array, "rows channels"], Truth]:
+    """The readings and the truth, in internal units, at the times and loads of `plan`, whose values are ignored."""
+    start_key, walk_key, life_key = jax.random.split(jax.random.fold_in(jax.random.fold_in(key, _TRUTH), seed), 3)
+    steps = model.steps(plan)
+    refuse_host_randomness(model, take_units(steps, 0))
+
+    def advance(x: Vector, row: tuple[Step, Array]) -> tuple[Vector, tuple]:
+        step, position = row
+        move_key, read_key = jax.random.split(jax.random.fold_in(walk_key, position))
+        if isinstance(plan, UnsplitRows):
+            moved = in_substeps(_substep, model, (move_key,), x[:, None], step)
+        else:
+            moved = model.propagate(move_key, x[:, None], step)
+        x = jnp.where(step.dt > 0, moved[:, 0], x)
+        return x, (x, model.health_of(x, step), model.sample_reading(read_key, x, step))
+
+    rows = steps, jnp.arange(len(steps.time))
+    x, (states, health, value) = jax.lax.scan(advance, model.sample_initial(start_key, 1)[:, 0], rows)
+    if threshold is None:
+        return value, Truth(states, health, None)
+    now = Step(steps.time[-1], jnp.zeros(()), steps.load[-1])
+    reason = "one simulated unit's life, which jumps as the parameters change; core.predict's distribution has one"
+    return value, Truth(states, health, without_derivative(reason, _life, model, x, now, threshold, life_key))
+
+
+def _substep(model: Model, key: PRNGKeyArray, particles: Particles, step: Step, to_go: Array) -> Particles:
+    return model.propagate(jax.random.fold_in(key, to_go), particles, step)
+
+
+def _life(model: Model, x: Vector, now: Step, threshold: Number, key: PRNGKeyArray) -> Number:
+    limit = Limit(threshold, failing_side(model, now, threshold))
+    life = first_passage(model, WeightedParticles.even(x[:, None]), now, limit, None, 1, key).lives[0]
+    return jnp.where(jnp.isnan(life), 0, life / model.speed(now.load))

@@ -1,0 +1,1 @@
+"""Maintenance decisions from predicted lives."""

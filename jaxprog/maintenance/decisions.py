@@ -1,0 +1,121 @@
+"""Maintenance decisions from predicted lives. Users reach these as methods of `RemainingLife`."""
+
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Protocol
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxprog.errors import InputError, listing, warn
+from jaxprog.maintenance.counts import count_of, factor_slopes
+from jaxprog.model.law import Law, Number
+from jaxprog.model.status import Status
+from jaxprog.runtime.batching import map_units
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PerUnit = Float[np.ndarray, " units"]
+
+# Replacement times are tried at these quantiles of life, and at equal steps between them.
+_KNOTS = np.array([NormalDist().cdf(score) for score in np.linspace(-5, 4, 19)])
+_STEPS_PER_KNOT = 8
+# Service beyond this many median lives earns nothing. Otherwise the least chance of lasting for ever would make the
+# mean life infinite, and running to failure free.
+_LIVES_CREDITED = 3
+_LEAST_SAVING = 1e-4
+
+
+class Lives(Protocol):
+    """What a decision needs of a `RemainingLife`."""
+
+    law: Law
+    horizon: PerUnit
+    p_never: PerUnit
+    codes: np.ndarray
+
+    @property
+    def units(self) -> np.ndarray: ...
+
+    @property
+    def age(self) -> PerUnit: ...
+
+    def quantile(self, levels: np.ndarray) -> np.ndarray: ...
+
+    def cdf(self, time: np.ndarray) -> np.ndarray: ...
+
+    def to_frame(self) -> "pd.DataFrame": ...
+
+
+def ranking(life: Lives, within: float | PerUnit) -> "pd.DataFrame":
+    table = life.to_frame().drop(columns=["p_failed", "p_never"])
+    table.insert(1, "p_within", _risk(life, within))
+    # Chances that round to 0 or to 1 are told apart by the early end of the interval.
+    return table.sort_values(["p_within", "rul_p05"], ascending=[False, True], kind="stable", ignore_index=True)
+
+
+def failure_count(life: Lives, within: float | PerUnit) -> Float[np.ndarray, " counts"]:
+    if (lost := life.units[life.codes == Status.DIVERGED]).size:
+        warn(f"The count of failures leaves out unit {listing(lost)}, whose prediction diverged.")
+    chances, working = _risk(life, within), life.codes < Status.FAILED
+    # A period of zero has no chance under any draw, and laws take only positive times.
+    period = np.minimum(_per_unit("within", within, len(chances)), life.horizon)
+    floats = 200 + 8 * sum(np.size(leaf[0]) for leaf in jax.tree.leaves(life.law))
+    by_draw = map_units(
+        _cdf_by_draw, (), (life.law, np.where(period > 0, period, 1)), floats_per_unit=floats, precise=True
+    )
+    return count_of(chances[working], factor_slopes(chances[working], by_draw[working]))
+
+
+def spares(life: Lives, within: float | PerUnit, level: float) -> int:
+    if not 0 < level < 1:
+        raise InputError(f"level is the chance that the spares suffice, between 0 and 1, not {level}.")
+    enough = np.cumsum(failure_count(life, within))
+    return int(np.searchsorted(enough[:-1], level))
+
+
+def replacement_time(life: Lives, cost_ratio: float | PerUnit) -> PerUnit:
+    """Age replacement (Barlow and Hunter 1960), with each unit's own law and the service that it has given."""
+    ratio = _per_unit("cost_ratio", cost_ratio, len(life.codes))
+    if not ((ratio >= 1) & np.isfinite(ratio)).all():
+        raise InputError("cost_ratio is a failure's cost over a planned replacement's: finite, and at least 1.")
+    quantiles = np.nan_to_num(life.quantile(_KNOTS), nan=0, posinf=np.inf)
+    median = quantiles[:, np.abs(_KNOTS - 0.5).argmin()]
+    reach = np.minimum(_LIVES_CREDITED * (life.age + median) - life.age, life.horizon)
+    lasting = np.isinf(reach)
+    reach = np.where(lasting, 0, reach)[:, None]
+    knots = np.hstack([0 * reach, np.minimum(quantiles, reach), reach])
+    steps = np.repeat(np.diff(knots) / _STEPS_PER_KNOT, _STEPS_PER_KNOT, axis=1)
+    steps = np.hstack([0 * reach, steps])
+
+    times = np.cumsum(steps, axis=1)
+    chance = life.cdf(times)
+    service = life.age[:, None] + np.cumsum(steps * (1 - (chance + np.roll(chance, 1, axis=1)) / 2), axis=1)
+    value = service / (1 + (ratio[:, None] - 1) * chance)  # The inverse of the cost per unit of time.
+    pays = value.max(1) > (1 + _LEAST_SAVING) * value[:, -1]
+    best = np.where(pays, times[np.arange(len(life.codes)), value.argmax(1)], np.inf)
+    return np.where(life.codes == Status.DIVERGED, np.nan, np.where(life.codes == Status.FAILED, 0, best))
+
+
+def _cdf_by_draw(law: Law, time: Number) -> Float[Array, " draws"]:
+    return law.cdf_by_draw(time)
+
+
+def _risk(life: Lives, within: float | PerUnit) -> PerUnit:
+    period = _per_unit("within", within, len(life.codes))
+    if not (period >= 0).all():
+        raise InputError(f"within is a time from each unit's last reading, so it cannot be {period.min():g}.")
+    if (beyond := (period > life.horizon) & (life.p_never > 0)).any():
+        warn(
+            f"The prediction for unit {listing(life.units[beyond])} does not look that far, so later failures are"
+            " not counted. Predict with a longer horizon."
+        )
+    return life.cdf(period[:, None])[:, 0]
+
+
+def _per_unit(name: str, value: float | PerUnit, units: int) -> PerUnit:
+    try:
+        return np.broadcast_to(np.asarray(value, np.float64), units)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number, or one for each of the {units} units.") from None

@@ -1,1 +1,0 @@
-"""Screen a fleet's readings on their way to any predictor, in training and in tracking."""

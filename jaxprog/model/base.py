@@ -1,0 +1,323 @@
+"""The model interface: everything that a filter, a fitter or a predictor may ask of a model."""
+
+import abc
+import math
+from typing import ClassVar, NamedTuple, Protocol, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from jaxprog.errors import InputError
+from jaxprog.model.beliefs import Belief, Gaussian
+from jaxprog.model.censoring import noise_log_likelihood, side_of
+from jaxprog.model.law import Law, Limit
+from jaxprog.model.parameters import Parametric, natural_scale
+from jaxprog.model.readings import Rows
+from jaxprog.model.scale import Dimension, Quantity, Scalar, Scale
+from jaxprog.model.stress import LoadRange, Stress, as_laws
+from jaxprog.numerics import draws
+from jaxprog.numerics.matrices import gram
+from jaxprog.numerics.special import normal_log_density, safe_sqrt
+from jaxprog.numerics.tracing import is_traced
+
+Vector = Float[Array, " dim"]
+Particles = Float[Array, "dim count"]
+Reading = Float[Array, " channels"]
+Normals = Float[Array, " draws"]
+
+
+class Step(NamedTuple):
+    """The stretch of a unit's age that ends at `time`, and the loads in force during it and at its end."""
+
+    time: Float[Array, "*rows"]
+    dt: Float[Array, "*rows"]
+    load: Float[Array, "*rows loads"]
+
+    @property
+    def start(self) -> Float[Array, "*rows"]:
+        return jnp.maximum(self.time - self.dt, 0)
+
+
+class NoiseShape(Protocol):
+    """The distribution of a reading's error divided by `noise_sd`. A scalar NumPyro distribution is one."""
+
+    @property
+    def variance(self) -> Scalar: ...
+
+    def log_prob(self, value: Array) -> Array: ...
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...]) -> Array: ...
+
+
+class Model(Parametric):
+    """How one unit's hidden state moves, and how it is read:
+
+        x' = advance(x, step, normals) + process_root(x, step) @ more normals
+        y  = expected_reading(x', step, normals) + reading_sd(x', step) * noise
+
+    The five abstract methods are enough for every filter, fitter and predictor. The rest have general defaults,
+    which a model overrides where it knows better. No method is used for a step with dt = 0, but each must stay
+    finite there, gradients included.
+
+    Attributes:
+        noise_shape: makes the reading's noise non-Gaussian.
+        stress: one or several laws by which loads speed up ageing. The model then runs on effective age.
+        state_dimensions: the units of each state. A model that gives them, and its parameters' units, promises to
+            be the same model in any units, and is then run in well-scaled ones.
+        monotone: health never recovers, so it cannot cross and come back between two steps.
+        may_be_static: some state may have little or no process noise, so that its particles need rejuvenation.
+        averages_loads: a step needs only the time average of `derived_loads`, so it may span changes of load.
+        splits_gaps: gaps between readings that exceed `longest_step` are crossed in equal sub-steps.
+        averages_repeats: readings at one age that disagree count as their mean.
+    """
+
+    noise_shape: NoiseShape | None = eqx.field(default=None, kw_only=True)
+    stress: tuple[Stress, ...] = eqx.field(default=(), kw_only=True, converter=as_laws)
+
+    name: ClassVar[str]
+    default_filter: ClassVar[str] = "unscented"
+    default_fitter: ClassVar[str] = "likelihood"
+    state_dimensions: ClassVar[tuple[Dimension, ...]] = ()
+    monotone: ClassVar[bool] = False
+    may_be_static: ClassVar[bool] = True
+    averages_loads: ClassVar[bool] = False
+    splits_gaps: ClassVar[bool] = True
+    averages_repeats: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def initial(self) -> Gaussian:
+        """The mean and covariance of the state at age 0."""
+
+    @abc.abstractmethod
+    def advance(self, x: Vector, step: Step, normals: Normals) -> Vector:
+        """The state after the step, before additive noise. `normals` holds `step_normals` standard normal draws."""
+
+    @abc.abstractmethod
+    def process_root(self, x: Vector, step: Step) -> Float[Array, " dim"] | Float[Array, "dim sources"]:
+        """The step's additive noise: a standard deviation per state, or a matrix G whose covariance is G Gᵀ."""
+
+    @abc.abstractmethod
+    def expected_reading(self, x: Vector, step: Step, normals: Normals) -> Reading:
+        """The reading, before additive noise. `normals` holds `measure_normals` standard normal draws."""
+
+    @abc.abstractmethod
+    def reading_sd(self, x: Vector, step: Step) -> Reading:
+        """The scale of each channel's additive noise."""
+
+    @property
+    def dim(self) -> int:
+        """The number of states."""
+        return len(self.state_dimensions) or len(self.initial().mean)
+
+    @property
+    def default_smoother(self) -> str:
+        """The filter whose smoother is used where none is given."""
+        return self.default_filter
+
+    @property
+    def step_normals(self) -> int:
+        """How many standard normal draws enter `advance`, for noise that is not additive."""
+        return 0
+
+    @property
+    def measure_normals(self) -> int:
+        """How many standard normal draws enter `expected_reading`."""
+        return 0
+
+    @property
+    def longest_step(self) -> Scalar | None:
+        """The longest step that `advance` takes accurately, or None if it is exact for any."""
+        return None
+
+    def health_of(self, x: Vector, step: Step) -> Float[Array, ""]:
+        """What the threshold applies to: by default the first channel's reading without noise."""
+        return self.expected_reading(x, step, jnp.zeros(self.measure_normals))[0]
+
+    @property
+    def health_is_reading(self) -> bool:
+        """Whether health is in the units of the first channel."""
+        return type(self).health_of is Model.health_of
+
+    @property
+    def has_users_code(self) -> bool:
+        return not type(self).__module__.startswith("jaxprog.")
+
+    def health_moments(self, belief: Gaussian, step: Step) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The mean and standard deviation of health, to first order."""
+        health, slope = jax.value_and_grad(self.health_of)(belief.mean, step)
+        return health, safe_sqrt(jnp.sum(slope[:, None] * belief.covariance * slope))
+
+    def response_at(self, x: Vector, step: Step, normals: Normals) -> tuple[Reading, Reading]:
+        """The mean of a reading and the scale of its noise, on a scale where that noise is additive."""
+        return self.expected_reading(x, step, normals), self.reading_sd(x, step)
+
+    # Sampling, for the particle filter and for simulation.
+
+    def sample_initial(self, key: PRNGKeyArray, count: int) -> Particles:
+        return self.initial().sample(key, count)
+
+    def propagate(self, key: PRNGKeyArray, particles: Particles, step: Step) -> Particles:
+        """Draw each particle's state after the step."""
+        sources = self.process_root(particles[:, 0], step).shape[-1]
+        normals = draws.normal(key, (self.step_normals + sources, particles.shape[1]))
+        return jax.vmap(self.transition, (1, None, 1), 1)(particles, step, normals)
+
+    def transition(self, x: Vector, step: Step, normals: Normals) -> Vector:
+        """The state after the step, given the draws for `advance` followed by those for `process_root`."""
+        inner, additive = normals[: self.step_normals], normals[self.step_normals :]
+        root = self.process_root(x, step)
+        if root.ndim == 1:
+            return self.advance(x, step, inner) + root * additive
+        return sum((column * draw for column, draw in zip(root.T, additive, strict=True)), self.advance(x, step, inner))
+
+    def transition_log_density(self, after: Vector, x: Vector, step: Step) -> Float[Array, ""]:
+        """The log density of a step's outcome. The default needs additive noise that reaches every state."""
+        if self.step_normals:
+            raise InputError("A model whose process noise is not additive must define transition_log_density.")
+        root = self.process_root(x, step)
+        deviation = after - self.advance(x, step, jnp.zeros(0))
+        if root.ndim == 1:
+            return normal_log_density(deviation, root).sum()
+        return jnp.asarray(jax.scipy.stats.multivariate_normal.logpdf(deviation, jnp.zeros_like(x), gram(root.T)))
+
+    def reading_log_density(self, value: Reading, x: Vector, step: Step, normals: Normals) -> Float[Array, ""]:
+        """The log density of the channels that are not missing."""
+        seen = ~jnp.isnan(value)
+        deviation = jnp.where(seen, value, 0) - self.expected_reading(x, step, normals)
+        sd = self.reading_sd(x, step)
+        if self.noise_shape is None:
+            densities = normal_log_density(deviation, sd)
+        else:
+            densities = self.noise_shape.log_prob(deviation / sd) - jnp.log(sd)
+        if side_of(step) is not None:
+            first = noise_log_likelihood(self.noise_shape, (deviation / sd)[0], densities[0], step)
+            densities = densities.at[0].set(first)
+        return jnp.where(seen, densities, 0).sum()
+
+    def weigh(self, key: PRNGKeyArray, particles: Particles, step: Step, value: Reading) -> Float[Array, " count"]:
+        """Each particle's log likelihood. Noise that is not additive is drawn, which leaves the filter exact."""
+        normals = draws.normal(key, (self.measure_normals, particles.shape[1]))
+        return jax.vmap(self.reading_log_density, (None, 1, None, 1))(value, particles, step, normals)
+
+    def check_reading(self, value: Reading, step: Step) -> None:
+        """Refuse readings with another number of channels than the model's."""
+        shape = self.expected_reading(self.initial().mean, step, jnp.zeros(self.measure_normals)).shape
+        if shape != value.shape:
+            raise InputError(
+                f"The model's `measure` gives a reading of shape {shape}, but the fleet's readings have shape"
+                f" {value.shape}. Choose the fleet's channels with value=."
+            )
+
+    def sample_reading(self, key: PRNGKeyArray, x: Vector, step: Step) -> Reading:
+        inner, additive = jax.random.split(key)
+        expected = self.expected_reading(x, step, draws.normal(inner, (self.measure_normals,)))
+        sample = draws.normal if self.noise_shape is None else self.noise_shape.sample
+        return expected + self.reading_sd(x, step) * sample(additive, expected.shape)
+
+    def propose(
+        self, key: PRNGKeyArray, particles: Particles, step: Step, value: Reading
+    ) -> tuple[Particles, Float[Array, " count"]]:
+        """The particle filter's default move: new particles, and the log of transition over proposal density."""
+        return self.propagate(key, particles, step), jnp.zeros(particles.shape[1])
+
+    # Remaining life.
+
+    @property
+    def has_life_law(self) -> bool:
+        return type(self).life_law is not Model.life_law
+
+    def life_law(self, belief: Belief, now: Step, limit: Limit) -> Law:
+        """The remaining life in closed form. Without one, first passage is simulated."""
+        raise NotImplementedError
+
+    # Loads.
+
+    @property
+    def load_names(self) -> tuple[str, ...]:
+        """The loads that the model asks for by name, and whose future a prediction needs."""
+        return tuple(dict.fromkeys(law.load for law in self.stress))
+
+    def load_order(self, available: tuple[str, ...], read: bool = True) -> tuple[str, ...]:
+        """The columns of a step's `load`: those named, then the fleet's others. `read` is False if no unit was."""
+        return tuple(dict.fromkeys(self.load_names + available))
+
+    def derived_loads(self, loads: Quantity) -> Quantity:
+        """The loads along the last axis, followed by any columns that the model works out from them."""
+        return loads
+
+    def merged_loads(self, loads: np.ndarray, dt: np.ndarray, ends: Bool[np.ndarray, " rows"]) -> np.ndarray:
+        """If it `averages_loads`: the derived loads of one step for each run of rows, whose last rows `ends` marks."""
+        raise NotImplementedError
+
+    def speed(self, loads: Quantity) -> Quantity:
+        """Effective age per unit of time, under loads along the last axis. The stress laws multiply."""
+        speeds = (law.speed(loads[..., self.load_names.index(law.load)]) for law in self.stress)
+        return math.prod(speeds, start=np.ones(loads.shape[:-1]))
+
+    @property
+    def load_ranges(self) -> tuple[LoadRange, ...]:
+        """What each load that the model asks for by name may be."""
+        return tuple(LoadRange(law.load, law.accepts, law.domain) for law in self.stress)
+
+    # Readings and fitting.
+
+    def steps(self, readings: Rows, age: Scalar = 0.0) -> Step:
+        """One unit's rows on the model's own time axis, on which the unit was `age` old before them."""
+        if not self.stress:
+            return Step(readings.time, readings.dt, readings.load)
+        dt = jnp.where(readings.dt > 0, readings.dt * self.speed(readings.load), 0)
+        return Step(age + jnp.cumsum(dt), dt, readings.load)
+
+    @classmethod
+    def for_name(cls) -> Self:
+        """What a fit takes the model's name to mean: the form of it that leaves the most to the data."""
+        return cls()
+
+    def guess(self, readings: Rows) -> Self:
+        """Starting values for a fit, from a fleet's readings in internal units. It must be jittable."""
+        return self
+
+    @property
+    def guesses_rates(self) -> bool:
+        """Whether `guess` suits any pace of time, so that a fit may move the reference load of a stress law."""
+        return bool(self.state_dimensions)
+
+    def step_sizes(self) -> dict[str, Quantity]:
+        """Without `state_dimensions`: a large change in those parameters whose own size is no guide to one."""
+        return {}
+
+    @property
+    def reading_range(self) -> LoadRange | None:
+        """What a reading may be, if not any number. Others are treated as missing."""
+        return None
+
+    def read_once(self) -> dict[str, Quantity]:
+        """The parameters that a fit fixes if no unit was read twice, as in a destructive test."""
+        return {}
+
+    def pinned(self, level: float) -> dict[str, Quantity]:
+        """The parameters that are settled by knowing that every unit reads exactly `level` at age 0."""
+        return {"initial_level": level} if hasattr(self, "initial_level") else {}
+
+    def scale(self, proposed: Scale | None = None) -> Scale:
+        """The internal units in which the model is filtered and simulated: those proposed, or its parameters' own."""
+        return (proposed or natural_scale(self)) if self.state_dimensions else Scale()
+
+
+def channel_count(model: Model, load: Float[ArrayLike, " columns"]) -> int:
+    """The number of channels in a reading, under a step's loads."""
+
+    def reading(load: Array) -> Reading:
+        step = Step(jnp.zeros(()), jnp.zeros(()), load)
+        return model.expected_reading(model.initial().mean, step, jnp.zeros(model.measure_normals))
+
+    return jax.eval_shape(reading, load).size
+
+
+def is_read_once(model: object) -> bool:
+    """Whether it is a model of a destructive test, in which all scatter is between units."""
+    fixed = model.read_once() if isinstance(model, Model) else {}
+    return bool(fixed) and not any(is_traced(getattr(model, name)) or np.any(getattr(model, name)) for name in fixed)

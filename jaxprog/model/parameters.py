@@ -1,0 +1,136 @@
+"""Declare a model's parameters once, with their units; rescaling, checking and fitting follow from that.
+
+class Wiener(Model):
+    drift: Scalar = real(1.0, RATE)
+    noise_sd: Scalar = positive(0.0, VALUE)
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, NamedTuple, Self, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxprog.errors import InputError
+from jaxprog.model.scale import NUMBER, Dimension, Quantity, Scale, constant_scale
+from jaxprog.numerics.tracing import is_traced, library
+
+Tree = TypeVar("Tree")
+
+
+class Parameter(NamedTuple):
+    value: Any
+    kind: Literal["real", "positive", "correlation", "setting"]
+    dimension: Dimension
+
+
+def real(default: object = dataclasses.MISSING, dimension: Dimension = NUMBER) -> Any:
+    """A fitted parameter of either sign."""
+    return _field("real", default, dimension)
+
+
+def positive(default: object = dataclasses.MISSING, dimension: Dimension = NUMBER) -> Any:
+    """A fitted parameter that cannot be negative."""
+    return _field("positive", default, dimension)
+
+
+def correlations(default: object = dataclasses.MISSING) -> Any:
+    """A fitted parameter from -1 to 1."""
+    return _field("correlation", default, NUMBER)
+
+
+def setting(default: object = dataclasses.MISSING, dimension: Dimension = NUMBER) -> Any:
+    """A number that changes with the units but that no fitter moves."""
+    return _field("setting", default, dimension)
+
+
+def _field(kind: str, default: object, dimension: Dimension) -> Any:
+    return eqx.field(default=default, converter=as_numbers, metadata={"parameter": (kind, dimension)})
+
+
+def as_numbers(value: Any) -> Any:
+    """Float64 on the host, so that a parameter loses no digits before it is shifted and scaled."""
+    if value is None:
+        return None
+    if is_traced(value):
+        return jax.numpy.asarray(value, float)
+    try:
+        array = np.array(value, np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"A parameter must be a number or an array of numbers, not {value!r}.") from None
+    return array if array.ndim else float(array)
+
+
+def parameters(tree: object, prefix: str = "") -> dict[str, Parameter]:
+    """Every declared parameter of a model and its parts, by dotted name such as "clock.exponent"."""
+    found: dict[str, Parameter] = {}
+    if isinstance(tree, tuple | list):
+        for index, part in enumerate(tree):
+            found |= parameters(part, f"{prefix}{index}.")
+    elif isinstance(tree, eqx.Module):
+        for field in dataclasses.fields(tree):
+            value = getattr(tree, field.name)
+            if "parameter" not in field.metadata:
+                found |= parameters(value, f"{prefix}{field.name}.")
+            elif value is not None:
+                found[prefix + field.name] = Parameter(value, *field.metadata["parameter"])
+    return found
+
+
+def assign(tree: Tree, values: Mapping[str, object]) -> Tree:
+    """A copy with the named parameters changed."""
+
+    def choose(path: tuple, leaf: object) -> object:
+        return values.get(jax.tree_util.keystr(path, simple=True, separator="."), leaf)
+
+    return jax.tree.map_with_path(choose, tree)
+
+
+def to_internal(tree: Tree, scale: Scale) -> Tree:
+    """The same model, for readings in a scale's internal units."""
+    return tree if not is_traced(scale) and scale == Scale() else _converted(tree, scale.to_internal)
+
+
+def to_user(tree: Tree, scale: Scale) -> Tree:
+    """The inverse of `to_internal`, with the parameters back on the host."""
+    return _converted(tree, lambda value, dimension: scale.to_user(as_numbers(value), dimension))
+
+
+def _converted(tree: Tree, convert: Callable[[Quantity, Dimension], Quantity]) -> Tree:
+    return assign(tree, {name: convert(each.value, each.dimension) for name, each in parameters(tree).items()})
+
+
+def natural_scale(tree: eqx.Module) -> Scale:
+    """Units that centre a model's level on 0 and bring its other parameters near 1. Powers of two round nothing."""
+    declared, xp = parameters(tree).values(), library(tree)
+    origin = next((xp.mean(each.value) for each in declared if each.dimension.is_level), 0.0)
+    sized = [each for each in declared if not each.dimension.is_level]
+    sizes = xp.array([xp.max(xp.abs(each.value)) for each in sized])
+    powers = np.array([each.dimension[:2] for each in sized]).reshape(-1, 2) * (sizes > 0)[:, None]
+    # Least squares for the two exponents. The ridge settles one that no parameter depends on.
+    normal, pull = powers.T @ powers + 1e-4 * np.eye(2), xp.log2(xp.where(sizes > 0, sizes, 1)) @ powers
+    exponents = (xp.diag(normal)[::-1] * pull - normal[0, 1] * pull[::-1]) / (
+        xp.diag(normal).prod() - normal[0, 1] ** 2
+    )
+    return constant_scale(origin, *xp.ldexp(1.0, xp.round(exponents).astype(int)))
+
+
+class Parametric(eqx.Module):
+    """A module whose declared parameters are checked when it is made."""
+
+    def __check_init__(self) -> None:
+        for name, each in parameters(self).items():
+            if is_traced(each.value):
+                continue
+            if not np.isfinite(each.value).all():
+                raise InputError(f"{type(self).__name__}: {name} must be finite, not {each.value}.")
+            if each.kind == "positive" and np.any(each.value < 0):
+                raise InputError(f"{type(self).__name__}: {name} cannot be negative, but is {each.value}.")
+            if each.kind == "correlation" and np.any(np.abs(each.value) > 1):
+                raise InputError(f"{type(self).__name__}: {name} must be from -1 to 1, not {each.value}.")
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with the given fields changed."""
+        return dataclasses.replace(self, **changes)

@@ -1,0 +1,52 @@
+"""What is remembered of each unit's loads once its rows are gone."""
+
+import itertools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxprog.errors import InputError
+from jaxprog.model.readings import Rows
+from jaxprog.model.scale import Quantity
+from jaxprog.numerics.tracing import library
+
+_MOST_VARYING = 8
+
+
+class PastLoads(NamedTuple):
+    """The integrals over age of each load's powers 0 to 3, which add up from one batch of readings to the next."""
+
+    sums: Quantity  # (units, 4, loads)
+
+    @staticmethod
+    def of(rows: Rows) -> "PastLoads":
+        dt = jnp.where(jnp.isfinite(rows.load), rows.dt[..., None], 0)
+        load = jnp.where(dt > 0, rows.load, 0)
+        return PastLoads(jnp.stack([jnp.sum(dt * load**power, axis=1) for power in range(4)], axis=1))
+
+    def mean(self, power: int = 1) -> Quantity:
+        """The time average of a power of each load; NaN for a unit without a past."""
+        xp, aged = library(self), self.sums[:, 0] > 0
+        return xp.where(aged, self.sums[:, power] / xp.where(aged, self.sums[:, 0], 1), np.nan)
+
+    def duty_cycle(self) -> tuple[Quantity, Quantity]:
+        """Shares of time at two levels of each load, with the past's mean, variance and skewness.
+
+        This is the two-point Gauss rule: the levels lie within the past's range, and an on-off load is reproduced
+        exactly. Different loads are combined as if independent.
+        """
+        xp = library(self)
+        mean, square, cube = (xp.nan_to_num(self.mean(power)) for power in (1, 2, 3))
+        variance = square - mean**2
+        varies = variance > max(1e-9, 30 * np.finfo(mean.dtype).eps) * mean**2
+        # Where the values cannot be read, any load may vary.
+        changing = varies.any(0) if xp is np else np.ones(mean.shape[1], bool)
+        if changing.sum() > _MOST_VARYING:
+            raise InputError(f"load='past' follows at most {_MOST_VARYING} changing loads. Give a Schedule instead.")
+        variance = xp.where(varies, variance, 1)
+        tilt = xp.where(varies, cube - 3 * mean * variance - mean**3, 0) / (2 * variance)
+        reach = xp.sqrt(variance + tilt**2)
+        signs = np.array(list(itertools.product(*([-1, 1] if some else [0] for some in changing))))
+        shares = xp.where(signs == 0, 1, (1 - signs * (tilt / reach)[:, None]) / 2)
+        return shares.prod(2), (self.mean() + tilt)[:, None] + signs * (varies * reach)[:, None]

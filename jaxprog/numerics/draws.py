@@ -1,0 +1,82 @@
+"""Bulk random draws that compile to one vectorised loop.
+
+On a CPU, `jax.random` runs its Threefry rounds as a loop over whole arrays. Here the same generator (Threefry-2x32
+with 20 rounds; Salmon et al. 2011) is straight-line code that fuses with whatever uses the draws. As with
+`jax.random`, use a key for one call only.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+from jaxprog.errors import InputError
+from jaxprog.numerics.tracing import float_dtype, is_traced
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+
+Words = UInt32[Array, "..."]
+Key = UInt32[np.ndarray, "2"]
+Seed = PRNGKeyArray | int | None
+
+
+def as_key(key: Seed) -> Key:
+    """A user's key or seed as two plain words, which NumPy can slice and files can hold. None is seed 0."""
+    words = key_words(key)
+    return words if is_traced(words) else np.asarray(words)
+
+
+def key_words(key: Seed) -> Key:
+    """`as_key` without a transfer to the host. A seed may be traced."""
+    if key is None or isinstance(key, int | np.integer):
+        return np.array(divmod(int(key or 0) % 2**64, 2**32), np.uint32)
+    is_seed = not key.shape and jnp.issubdtype(key.dtype, jnp.integer)
+    words = jax.random.key_data(jax.random.key(key) if is_seed else key)
+    if words.ndim > 1:
+        raise InputError(f"Give one key, not {len(words)}. To run with each of them, use jax.vmap.")
+    return words if len(words) == 2 else words[-2:]  # type: ignore[return-value]
+
+
+def random_words(key: PRNGKeyArray, shape: tuple[int, ...]) -> tuple[Words, Words]:
+    """Two independent arrays of 32 random bits."""
+    first, second = jax.random.key_data(key)
+    schedule = (first, second, first ^ second ^ _PARITY)
+    # `jax.random.split` and `fold_in` count with a first word of 0, so these draws never repeat a derived key.
+    a = jnp.full(shape, first + np.uint32(1))
+    b = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape) + second
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            a = a + b
+            b = ((b << bits) | (b >> (32 - bits))) ^ a
+        a, b = a + schedule[group % 3], b + schedule[(group + 1) % 3] + np.uint32(group)
+    return a, b
+
+
+def to_uniform(words: Words) -> Float[Array, "..."]:
+    """Random words as numbers strictly between 0 and 1."""
+    dtype = float_dtype()
+    return jnp.minimum(((words >> 1).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31, 1 - np.finfo(dtype).epsneg)
+
+
+def uniform(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+    """Uniform draws strictly between 0 and 1."""
+    return to_uniform(random_words(key, shape)[0])
+
+
+def normal(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+    """Standard normal draws by Box and Muller (1958). They reach 6.6 standard deviations."""
+    if not math.prod(shape):
+        return jnp.zeros(shape)
+    radial, angular = random_words(key, shape)
+    return jnp.sqrt(-2 * jnp.log(to_uniform(radial))) * _sine((to_uniform(angular) - 0.5) * np.pi)
+
+
+def _sine(angle: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Taylor's series, within 1e-7 up to a right angle. XLA's own sine is not vectorised on a CPU."""
+    series = jnp.zeros_like(angle)
+    for power in (11, 9, 7, 5, 3, 1):
+        series = 1 / math.factorial(power) - series * angle**2
+    return angle * series

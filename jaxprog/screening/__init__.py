@@ -1,0 +1,1 @@
+"""Find implausible readings, repairs and used units, before a predictor sees them."""

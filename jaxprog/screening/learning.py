@@ -1,0 +1,53 @@
+"""Learn a screen for each channel of a training fleet, to suit the model that is fitted."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxprog.data.fleet import Fleet
+from jaxprog.data.paths import evenly, read_twice
+from jaxprog.model.base import Model, Step
+from jaxprog.screening.estimation import learn_screen
+from jaxprog.screening.records import Screens
+from jaxprog.screening.screen import Screen
+from jaxprog.screening.sifting import tables
+
+# The screen is learned from at most so many units and readings.
+_MOST_UNITS, _MOST_READINGS = 500, 500_000
+_MOST_CENSORED = 0.05
+
+
+def learn_screens(fleet: Fleet, model: object) -> Screens | None:
+    """None if the first channel shows no change from which to learn, or limits hide too much of it."""
+    if fleet.censored is not None and np.mean(fleet.censored != 0) > _MOST_CENSORED:
+        return None
+    first, *others = (_learned(fleet, channel) for channel in range(fleet.values.shape[1]))
+    if first is None:
+        return None
+    if not isinstance(model := getattr(model, "physics", model), Model):
+        return Screens(first, tuple(others), True)
+    if model.load_names or (model.has_users_code and fleet.labels.numeric):
+        moves = _readings_follow_loads(model, fleet)
+        first, others = first.under_loads(moves), [each and each.under_loads(moves) for each in others]
+    return Screens(first, tuple(others), model.health_is_reading)
+
+
+def _learned(fleet: Fleet, channel: int) -> Screen | None:
+    one = fleet.replace(values=fleet.values[:, channel, None])
+    sample = read_twice(one, _MOST_UNITS)
+    if not len(sample):
+        return None
+    sample = sample.keep(sample.usable[:, 0])
+    typical = int(np.quantile(sample.lengths, 0.9, method="higher"))
+    sample = sample.take(evenly(len(sample), max(_MOST_READINGS // typical, 10)))
+    with np.errstate(all="ignore"):
+        screen = learn_screen(*tables(sample, 2 * typical))
+    return screen if screen.rise != 0 and all(np.isfinite(each).all() for each in screen) else None
+
+
+def _readings_follow_loads(model: Model, fleet: Fleet) -> bool:
+    """Whether the model's reading of one state differs between two loads."""
+    count = len(model.load_order(fleet.labels.numeric))
+    load = model.derived_loads(jnp.array([[20.0] * count, [30.0] * count]))
+    state, normals = model.initial().mean + 1, jnp.zeros(model.measure_normals)
+    one, other = (model.expected_reading(state, Step(jnp.ones(()), jnp.zeros(()), row), normals) for row in load)
+    return not np.array_equal(one, other)

@@ -1,0 +1,130 @@
+"""Any fitted predictor behind its fit's screen."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxprog.data.fleet import Fleet
+from jaxprog.data.merge import with_columns
+from jaxprog.data.metadata import UnitMetadata, overlaid, where_units
+from jaxprog.data.ragged import PerUnit
+from jaxprog.data.thresholds import Threshold
+from jaxprog.inference.filters.base import Filter
+from jaxprog.life.prediction import PredictionOptions
+from jaxprog.model.status import Status
+from jaxprog.numerics.draws import Key
+from jaxprog.numerics.tracing import is_staging, is_traced
+from jaxprog.results.fit import Fit
+from jaxprog.results.history import History
+from jaxprog.results.predictor import Predictor
+from jaxprog.results.remaining import RemainingLife, remaining_life
+from jaxprog.results.state import State
+from jaxprog.screening.ages import RevisedLaw
+from jaxprog.screening.findings import findings, first_gate
+from jaxprog.screening.records import Screening, Screens
+from jaxprog.screening.tracking import screen_rows
+
+# So many incredible readings in a row beyond the threshold are a failure, even if they look like a code.
+_ALARMS = 3
+_ONE_SD = np.array([0.1587, 0.5, 0.8413])
+
+
+class Screened(Predictor):
+    """Its states are those of `inner`, which never sees an incredible reading, with their `screening` filled in."""
+
+    inner: Predictor
+    screens: Screens
+
+    def fit(self, fleet: Fleet, key: Key, *, threshold: Threshold | None = None, **options: Any) -> Fit:
+        return self.inner.fit(fleet, key, threshold=threshold, **options)
+
+    def track(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None) -> State:
+        if is_traced(self) or is_staging():  # Rows cannot be sorted by verdicts that are traced.
+            return self.inner.track(fleet, key, filter=filter)
+        screening, rows, _, untouched = screen_rows(self.screens, fleet, key)
+        # The user's own fleet may have its arrays on the device already.
+        return _with_findings(self.inner.track(fleet if untouched else rows, key, filter=filter), screening)
+
+    def update(self, state: State, fleet: Fleet) -> State:
+        if (known := state.screening) is None:
+            return self.inner.update(state, fleet)
+        fleet = with_columns(fleet, known.metadata.labels, state.metadata.labels)
+        screening, rows, restarted, _ = screen_rows(self.screens, fleet, known.key, known)
+        anew = restarted[rows.owner]
+        updated = self.inner.update(dataclasses.replace(state, screening=None), rows.keep(~anew))
+        if restarted.any():
+            filter = getattr(getattr(state, "shown", state), "filter", None)
+            updated = _overlaid(updated, self.inner.track(rows.keep(anew), known.key, filter=filter), restarted)
+        return _with_findings(updated, screening)
+
+    def predict(self, state: State, options: PredictionOptions) -> RemainingLife:
+        if (screening := state.screening) is None:
+            return self.inner.predict(state, options)
+        elapsed, known = _elapsed(state), screening.metadata
+        further = options.horizon and options.horizon + float(elapsed.max())
+        life = self.inner.predict(state, dataclasses.replace(options, horizon=further))
+        codes, law, health = np.maximum(life.codes, known.status), life.law, life.health
+        screen, gate = self.screens.first, first_gate(screening)
+        # However slowly the model follows them, lasting readings past the threshold are a failure.
+        margin = life.direction * (known.last - life.threshold) / np.abs(screen.rise) / screen.step_sd(gate.last)
+        jumped = (screening.lives.status == Status.JUMPED) & (gate.latest == gate.last)
+        failed = self.screens.of_health & (margin > 3) & (jumped | (gate.alarms >= _ALARMS)) & (life.p_failed < 1)
+        if not (elapsed.any() or screening.lives.blur.any() or failed.any()):
+            return dataclasses.replace(life, metadata=known, codes=codes)
+
+        working = life.codes < Status.FAILED
+        passed = np.where(failed, 1, np.where(working, life.cdf(elapsed[:, None])[:, 0], 0))
+        median = power = np.ones(len(life))
+        if screening.lives.blur.any():
+            levels = (passed[:, None] + (1 - passed[:, None]) * _ONE_SD) * (screening.lives.blur[:, None] > 0)
+            with np.errstate(all="ignore"):
+                low, median, high = (life.quantile(levels) - elapsed[:, None]).T
+                power = np.hypot(1, screening.lives.blur / (np.log(high / low) / 2))
+        law = RevisedLaw(law, elapsed, passed, median, np.where(np.isfinite(power * median), power, 1))
+        if self.screens.of_health:
+            health = np.where(
+                failed, known.last, health + screen.rise * screen.advance(gate.last, elapsed / screen.oldest)
+            )
+        horizon = life.horizon - elapsed if options.horizon is None else options.horizon
+        codes = np.where(failed, Status.FAILED, codes)
+        return remaining_life(known, law, health, life.threshold, life.direction, horizon, codes)
+
+    def history(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None, smooth: bool = False) -> History:
+        screening, rows, *_ = screen_rows(self.screens, fleet, key)
+        history = self.inner.history(rows, key, filter=filter, smooth=smooth)
+        return dataclasses.replace(history, time=history.time - screening.lives.shift[:, None])
+
+    def forecast(
+        self, state: State, ahead: Float[np.ndarray, "units times"], *arguments: Any, **options: Any
+    ) -> Float[np.ndarray, "units times levels"]:
+        later = ahead if state.screening is None else ahead + _elapsed(state)[:, None]
+        return self.inner.forecast(state, later, *arguments, **options)
+
+
+def _elapsed(state: State) -> PerUnit:
+    """The time from each unit's last reading that was used to its last."""
+    assert state.screening is not None
+    ages = state.screening.metadata.time + state.screening.lives.shift
+    return np.where(ages > state.metadata.time * (1 + 1e-9), ages - state.metadata.time, 0)
+
+
+def _with_findings(state: State, screening: Screening) -> State:
+    flags, remarks = findings(screening)
+    used: Any = {"increments": state.metadata.increments, "misfit": state.metadata.misfit}
+    known = dataclasses.replace(screening.metadata, **used, flags=flags, remarks=remarks)
+    return dataclasses.replace(state, screening=dataclasses.replace(screening, metadata=known))
+
+
+def _overlaid(base: State, top: State, chosen: Bool[np.ndarray, " units"]) -> State:
+    """`base` with the chosen units from `top`. An array that is not per unit is the same in both."""
+
+    def pick(under: Any, over: Any) -> Any:
+        if isinstance(under, UnitMetadata):
+            return overlaid(under, over, chosen)
+        is_per_unit = isinstance(under, np.ndarray | jax.Array) and under.shape[:1] == chosen.shape
+        return where_units(chosen, np.asarray(over), np.asarray(under)) if is_per_unit and under is not over else under
+
+    return jax.tree.map(pick, base, top)

@@ -1,0 +1,1 @@
+"""Predict failure from sensors and a log of recorded failures."""

@@ -1,0 +1,190 @@
+"""The predictor that `auto` fits to recorded failures."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxprog.data.fleet import Fleet
+from jaxprog.data.metadata import UnitMetadata, admit, extended
+from jaxprog.data.padding import map_fleet, padded
+from jaxprog.data.ragged import PerUnit, reduced
+from jaxprog.errors import InputError, listing
+from jaxprog.inference.filters.base import Filter
+from jaxprog.life.prediction import PredictionOptions
+from jaxprog.model.readings import Rows
+from jaxprog.model.scale import Scale
+from jaxprog.model.status import Status
+from jaxprog.numerics.draws import Key
+from jaxprog.results.history import History
+from jaxprog.results.predictor import Learnt
+from jaxprog.results.remaining import RemainingLife, remaining_life
+from jaxprog.results.state import State
+from jaxprog.runtime.batching import map_units
+from jaxprog.survival import trends
+from jaxprog.survival.columns import SensorColumns
+from jaxprog.survival.ensemble import Stacked
+from jaxprog.survival.following import Follower, SensorMemory, features_at, follow_sensors
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# A unit is doubtful at this many times the oldest age in training.
+_TOO_OLD = 1.5
+SENSOR_COLUMNS = ("weight", "monotonicity", "trendability", "prognosability")
+
+
+class SensorState(State):
+    """A fleet tracked by its sensors' trends.
+
+    Attributes:
+        indicator: the first health indicator, which rises towards failure.
+        strayed: whether a load was ever well beyond those of the training fleet.
+    """
+
+    model: "SurvivalEnsemble"
+    metadata: UnitMetadata
+    memory: SensorMemory
+    indicator: PerUnit
+    strayed: Bool[np.ndarray, " units"]
+
+    @property
+    def health(self) -> PerUnit:
+        return self.indicator
+
+
+class SurvivalEnsemble(Learnt):
+    """Stacked survival models on health indicators.
+
+    Attributes:
+        typical, oldest: a typical life, and the greatest age that training saw.
+        indicator, suitability: each channel's weight in the first health indicator, and its three measures.
+    """
+
+    columns: SensorColumns
+    causes: tuple[str, ...]
+    typical: float
+    oldest: float
+    follower: Follower = eqx.field(repr=False)
+    stacked: Stacked = eqx.field(repr=False)
+    indicator: Float[np.ndarray, " channels"] = eqx.field(repr=False)
+    suitability: Float[np.ndarray, "channels 3"] = eqx.field(repr=False)
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return "life-table" if self.stacked.folds is None else "auto"
+
+    def sensors(self) -> "pd.DataFrame":
+        """A row per channel: its use, its weight in the health indicator, and its suitability."""
+        import pandas as pd
+
+        learnt = self.follower.sensors
+        use = np.select(
+            [~learnt.varies, self.indicator == 0, learnt.knee > 0], ["constant", "noise", "logarithm"], "as is"
+        )
+        numbers = np.where((self.indicator != 0)[:, None], np.column_stack([self.indicator, self.suitability]), np.nan)
+        return pd.DataFrame(
+            {"sensor": self.columns.channels, "use": use, **dict(zip(SENSOR_COLUMNS, numbers.T, strict=True))}
+        )
+
+    def track(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None) -> SensorState:
+        if filter is not None:
+            raise InputError("auto has its own filters, so filter= cannot be given.")
+        return self._tracked(fleet, None)
+
+    def update(self, state: SensorState, fleet: Fleet) -> SensorState:
+        return self._tracked(fleet, state)
+
+    def predict(self, state: SensorState, options: PredictionOptions) -> RemainingLife:
+        raise InputError("This fit learnt from recorded failures, and takes no threshold. Leave it out.")
+
+    def predict_failure(self, state: SensorState, horizon: float | None) -> RemainingLife:
+        floats = 5_000 if self.follower.joints is None else 200_000
+        items = state.memory, state.time / self.typical
+        law = map_units(Stacked.law, (self.stacked, self.typical), items, floats_per_unit=floats, precise=True)
+        none = np.full(len(state.units), np.nan)
+        life = remaining_life(state.metadata, law, state.health, none, none, horizon, state.codes)
+        return dataclasses.replace(life, causes=self.causes)
+
+    def history(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None, smooth: bool = False) -> History:
+        """The health indicator at each row, from the readings up to it. It comes without a standard deviation."""
+        rows = self.columns.aligned(admit(fleet).fleet)
+        with jax.enable_x64(True):
+            readings = padded(rows, Scale(time=self.typical))
+            shared, floats = (self.follower._replace(joints=None), self.indicator), 16 * readings.value[0].size
+            health = map_units(_indicator_at_rows, shared, (readings,), floats_per_unit=floats)
+        real = np.arange(max(rows.lengths.max(), 1)) < rows.lengths[:, None]
+        time, health = np.full(real.shape, np.nan), np.where(real, health[:, : real.shape[1]], np.nan)
+        time[real] = rows.time
+        return History(rows.units, time, health[..., None], np.nan * health[..., None, None], health, np.nan * health)
+
+    def _tracked(self, fleet: Fleet, previous: SensorState | None) -> SensorState:
+        if previous is None:
+            self._check_columns(fleet)
+        arrivals = admit(fleet, None if previous is None else previous.metadata)
+        rows, units = self.columns.aligned(arrivals.fleet), len(arrivals.fleet)
+        strayed: Any = reduced(np.logical_or, self.columns.outside(arrivals.fleet), rows.offsets, False).any(1)
+        with jax.enable_x64(True):
+            blank = jax.eval_shape(self.follower.blank)
+            before = (
+                jax.tree.map(lambda leaf: np.zeros((0, *leaf.shape)), blank) if previous is None else previous.memory
+            )
+            items = jax.tree.map(lambda column: extended(column, units, 0), before), rows.lengths > 0
+            shared, scale = (self.follower, self.indicator), Scale(time=self.typical)
+            memory, indicator = map_fleet(
+                _latest, shared, rows, scale, items, since=arrivals.since, description="Tracking"
+            )
+        strayed |= False if previous is None else extended(previous.strayed, units, False)
+        return SensorState(self, self._flagged(arrivals.metadata, memory, strayed), memory, indicator, strayed)
+
+    def _check_columns(self, fleet: Fleet) -> None:
+        if self.stacked.folds is None or not fleet.observed.any():
+            return
+        unused = np.array(self.columns.channels)[self.indicator == 0]
+        if lacking := [name for name in self.columns.absent(fleet) if name not in unused]:
+            raise InputError(
+                f"The fit uses {listing(lacking, 12)}, which the fleet lacks. Read the same columns as for training."
+            )
+
+    def _flagged(
+        self, metadata: UnitMetadata, memory: SensorMemory, strayed: Bool[np.ndarray, " units"]
+    ) -> UnitMetadata:
+        """The rule that judges a lone channel by its own steps is no use among sensors that follow the loads."""
+        flags, remarks = np.zeros(len(metadata), int), np.full(len(metadata), "", object)
+        is_used = self.stacked.folds is not None
+        unread = (memory.trends.weight[:, 0] == 0) & (memory.rows > 0)[:, None]
+        doubts = {
+            "It is far older than any training unit.": metadata.time > _TOO_OLD * self.oldest,
+            "A load lies well beyond those of the training units.": strayed & is_used,
+            "The sensors that matter most were never read.": is_used
+            & (unread @ self.indicator**2 > 0.5 * np.sum(self.indicator**2)),
+        }
+        for sentence, units in doubts.items():
+            flags[units], remarks[units] = Status.DOUBTFUL, [f"{each} {sentence}".lstrip() for each in remarks[units]]
+        for unit in np.flatnonzero(memory.wild[:, 0] * is_used):
+            count, time, channel, value = memory.wild[unit]
+            reading = (
+                f"{self.columns.channels[int(channel)]} {value:.6g} at {metadata.labels.time} {time * self.typical:.6g}"
+            )
+            more = f", and {count - 1:.0f} earlier" * int(count > 1)
+            flags[unit] = Status.BAD_READING
+            remarks[unit] = f"{remarks[unit]} Set aside as incredible: {reading}{more}.".lstrip()
+        steps = jax.tree.map(np.zeros_like, dataclasses.astuple(metadata.increments))
+        return dataclasses.replace(metadata, flags=flags, remarks=remarks, increments=type(metadata.increments)(*steps))
+
+
+def _latest(
+    follower: Follower, indicator: Array, readings: Rows, before: SensorMemory, has_rows: Array
+) -> tuple[SensorMemory, Array]:
+    # A unit without new rows is padded with another's loads, which it must not take up.
+    after = follow_sensors(follower, readings, before)
+    after = after._replace(load=jax.numpy.where(has_rows, after.load, before.load))
+    return after, after.trends.features()[trends.LEVELS[2]] @ indicator
+
+
+def _indicator_at_rows(follower: Follower, indicator: Array, readings: Rows) -> Float[Array, " rows"]:
+    features = features_at(follower, readings, jax.numpy.arange(len(readings.time)))[0]
+    return features.sensors[:, trends.LEVELS[2]] @ indicator
