@@ -68,7 +68,7 @@ def life_bounds(
     options = {"load": use, "levels": shares, "ages": times, "confidence": float(confidence), "key": as_key(key)}
     found = _computed(core.life_bounds, solution, threshold, **options, one_sided=bool(one_sided))
     if np.isnan(found.life).any() or np.isnan(found.reliability).any():
-        warn("Some bounds are NaN, since the model gives no life under some plausible values of its parameters.")
+        warn("Some bounds are NaN, because the life cannot be computed for some draws of the parameters.")
     names = [*(f"B{100 * share:g}" for share in shares), *["reliability"] * len(times)]
     asked = {"level": np.append(shares, times * np.nan), "age": np.append(shares * np.nan, times)}
     columns, rows = np.concatenate(found, axis=-1), len(found.life.estimate)
@@ -144,7 +144,7 @@ def compare_models(
         raise InputError("No model gave bounds, so there is nothing to compare. The warnings say why.")
     scores, counts = np.transpose(criteria)
     if np.ptp(counts):
-        warn("The models could not all use the same readings, so some have no BIC to compare.")
+        warn("Some models used fewer readings than others, so their BIC is not comparable and is given as NaN.")
     scores = np.where(counts == counts.max(), scores, np.nan)
     table = pd.concat([each.assign(bic=gap) for each, gap in zip(tables, scores - np.nanmin(scores), strict=True)])
     return table[["model", "bic", *table.columns[:-3], "stress"]].reset_index(drop=True)
@@ -198,19 +198,19 @@ def _vector(name: str, numbers: Numbers, most: float) -> np.ndarray:
     except (TypeError, ValueError):
         vector = np.array([np.nan])
     if vector.ndim > 1 or not ((vector > 0) & (vector < most)).all():
-        raise InputError(f"{name} must be above 0 and below {most:g}, unlike {numbers!r}.")
+        raise InputError(f"{name} must be above 0 and below {most:g}, not {numbers!r}.")
     return vector
 
 
 def _use(model: Model, load: Load | None) -> tuple[Any, dict[str, np.ndarray]]:
     """The load as the core takes it, and its values by name if it is steady."""
     if callable(load):
-        raise InputError("Confidence bounds take steady loads or a jp.Schedule, and not a function that draws them.")
+        raise InputError("Confidence bounds take constant loads or a jp.Schedule, not a function that samples loads.")
     future, first = first_loads(model.load_names, future_of(load, None, 1, as_key(None)))
     loads = getattr(future, "loads", {})
     for rule in load_rules(model, loads):
         if rule.name in loads and (wrong := ~rule.accepts(loads[rule.name])).any():
-            raise InputError(f"In use, {rule.fault(loads[rule.name][wrong][0])}.")
+            raise InputError(f"In the use conditions, {rule.fault(loads[rule.name][wrong][0])}.")
     steady = {name: column[:, 0] for name, column in first.items()}
     return (load, {}) if isinstance(load, Schedule) else (steady or None, steady)
 

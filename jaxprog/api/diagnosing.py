@@ -40,8 +40,8 @@ def diagnose(fit: Fit, fleet: Fleet, *, key: PRNGKeyArray | int | None = None) -
     """
     if not isinstance(fit, Fit) or not isinstance(model := fit.model, Model):
         raise InputError(
-            'Diagnostics need the fit of a model with parameters, such as jp.fit("wiener", fleet). Judge any other'
-            " with jp.backtest."
+            'Diagnostics need the fit of a model with parameters, such as jp.fit("wiener", fleet). To check another'
+            " kind of fit, use jp.backtest."
         )
     fleet = _as_fitted(fit, as_fleet(fleet))
     result = Diagnostics(model, fleet.labels, _residuals(model, fleet, as_key(key)))
@@ -83,7 +83,7 @@ def _with_speeds(result: Diagnostics, fit: Fit, fleet: Fleet, key: Key) -> Diagn
     ageing = (gaps(fleet) > 0) & (model.speed(fleet.loads) > 0)
     conditions, position = np.unique(loads[ageing], axis=0, return_inverse=True)
     if not 2 <= len(conditions) <= _MOST_CONDITIONS:
-        told = f"The stress laws were not tested: that takes 2 to {_MOST_CONDITIONS} conditions, not {len(conditions)}."
+        told = f"The stress laws were not tested: that needs 2 to {_MOST_CONDITIONS} conditions, not {len(conditions)}."
         return dataclasses.replace(result, notes=(told,))
     # The fastest condition is the best known, so it comes first and the others are measured against it.
     speeds = model.speed(conditions)
@@ -95,9 +95,8 @@ def _with_speeds(result: Diagnostics, fit: Fit, fleet: Fleet, key: Key) -> Diagn
         given = model, fit.estimated, numbered.to_readings(), len(conditions), key
         found = jax.device_get(call_compiled(departures, *given))
     if not abs(found.log_likelihood - fit.log_likelihood) < 0.5:
-        return dataclasses.replace(
-            result, notes=("The stress laws were not tested, since the fit was to other readings.",)
-        )
+        told = "The stress laws were not tested, because the model was fitted to other readings than these."
+        return dataclasses.replace(result, notes=(told,))
 
     by_law, margin = speeds[order] / speeds.max(), 1.96 * found.errors
     with np.errstate(over="ignore"):
@@ -107,8 +106,8 @@ def _with_speeds(result: Diagnostics, fit: Fit, fleet: Fleet, key: Key) -> Diagn
         }
     table = pd.DataFrame(dict(zip(names, conditions[order].T, strict=True)) | {"by_law": by_law} | own)
     notes = {
-        "There are too few conditions to test the stress laws: they fit any speeds at so few.": np.isnan(found.p_value),
-        "The fit with a speed for each condition did not converge, so the test may miss a misfit.": not found.converged,
+        "There are too few conditions, or too few units, to test the stress laws.": np.isnan(found.p_value),
+        "The fit with one speed per condition did not converge, so the test may miss a wrong law.": not found.converged,
     }
     test = {"statistic": float(found.statistic), "p_value": float(found.p_value)}
     return dataclasses.replace(result, speeds=table, notes=tuple(filter(notes.get, notes)), **test)  # type: ignore[arg-type]

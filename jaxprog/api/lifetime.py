@@ -74,12 +74,12 @@ def level_for_new_units(model: Model, threshold: Threshold) -> float:
     except ValueError:
         number, is_share = np.nan, False
     if not np.isfinite(number):
-        raise InputError(f"New units have one threshold: a number, or a share such as '70%'; not {threshold!r}.")
+        raise InputError(f"For new units, give one threshold: a number or a percentage like '70%', not {threshold!r}.")
     if not is_share:
         return number
     with jax.enable_x64(True):
         new = Step(jnp.zeros(()), jnp.zeros(()), model.derived_loads(jnp.ones(len(model.load_order(())))))
         start, sd = map(float, model.health_moments(model.initial(), new))
     if abs(start) <= 3 * sd or not model.health_is_reading:
-        raise InputError("A threshold in % is a share of a new unit's reading, but that is about zero. Give a level.")
+        raise InputError("A threshold in % is relative to a new unit's reading, which is about zero. Give a number.")
     return number * start

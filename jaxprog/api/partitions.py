@@ -59,11 +59,11 @@ def predict_partitions(
 
     as_predictor(model)
     if not hasattr(threshold, "items") and np.ndim(threshold):  # type: ignore[arg-type]
-        raise InputError("Partitions have no one order of units. Give one threshold, or a mapping from unit names.")
+        raise InputError("Partitions have no fixed order of units. Give one threshold, or a mapping from unit names.")
     try:
         request = Request(Path(path).expanduser().absolute(), **(read or {}))
     except TypeError:
-        raise InputError(f"read takes the options of jp.read, and one of {listing(read or ())} is not.") from None
+        raise InputError(f"At least one of {listing(read or ())} in read= is not an option of jp.read.") from None
     with request.blamed():
         files = files_at(root := Path(request.path), request) or [File(root, stem(root), root.name, {})]
 
@@ -80,7 +80,7 @@ def predict_partitions(
     table = pd.concat(tables).set_index("unit")
     table = table.loc[[name for name in homes if name in table.index]].reset_index()
     if client is not None and (noted := table.unit[table.note != ""]).size:
-        warn(f"The column `note` tells of trouble with unit {listing(noted, 40)}.")
+        warn(f"The column `note` reports a problem with unit {listing(noted, 40)}.")
     return table
 
 
@@ -110,8 +110,8 @@ def _runner(client: Any, job: _Job) -> Iterator[Callable[[Sequence[Callable[[_Jo
             results = dict(cluster.results())
             if lost := sum(result is None for result in results.values()):
                 raise InputError(
-                    f"{lost} partitions kept killing their workers. The usual cause is a lack of memory: write smaller"
-                    " files, or give each worker fewer threads."
+                    f"{lost} partitions crashed their workers repeatedly. The usual cause is a lack of memory: write"
+                    " smaller files, or give each worker fewer threads."
                 )
             return [results[position] for position in range(len(tasks))]
 

@@ -51,8 +51,8 @@ def shelf_life(
     ages = np.bincount(np.unique(np.column_stack([position, fleet.time]), axis=0)[:, 0].astype(int))
     if not len(names) or (ages < 2).any() or len(position) <= 2 * len(names):
         raise InputError(
-            "Each batch needs readings at two ages, and some batch a third reading. If the units are samples from"
-            " batches, name that column with batch=."
+            "Each batch needs readings at two ages, and at least one batch needs a third reading. If the units are"
+            " samples from batches, name that column with batch=."
         )
     with jax.enable_x64(True):
         given = fleet.time, fleet.values[:, 0], position, len(names), limits, float(confidence)
@@ -60,7 +60,7 @@ def shelf_life(
     numbers = map(float, (found.p_slopes, found.p_intercepts, found.residual_sd, fleet.time.max()))
     result = ShelfLife(POOLINGS[found.pooling], *numbers, names, *found.lines[:2], found.lives)  # type: ignore[arg-type, call-arg]
     if result.life > 2 * result.observed:
-        warn("The shelf life is over twice the period observed, which is more than ICH Q1E lets one propose.")
+        warn("The shelf life is over twice the period observed. ICH Q1E does not allow so long an extrapolation.")
     return result
 
 

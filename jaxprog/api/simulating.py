@@ -47,7 +47,7 @@ def simulate(
         raise InputError(f"Only a state-space model, or a fit of one, can be simulated; {describe(source)} is not.")
     if isinstance(times, Fleet):
         if units is not None or loads is not None:
-            raise InputError("A fleet given as times already settles the units and the loads.")
+            raise InputError("times is a fleet, which already has its units and loads. Leave out units= and loads=.")
         plan = times.replace(values=np.where(times.usable, 0.0, np.nan))
     else:
         ages = np.atleast_2d(np.asarray(times, np.float64))

@@ -43,7 +43,7 @@ def _is_usable(folder: Path) -> bool:
     if reason:
         tell(
             f"warning: The cache in {folder} is not used, because {reason}. Make it private (chmod go-w), or set"
-            " JAX_COMPILATION_CACHE_DIR to a folder that is."
+            " JAX_COMPILATION_CACHE_DIR to a private folder."
         )
         jax.config.update("jax_enable_compilation_cache", False)
     return not reason

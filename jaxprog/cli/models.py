@@ -25,9 +25,11 @@ _LAWS: dict[str, Any] = {
 _MODELS = listing(sorted(named_classes(jp.Model, Predictor)), 20)
 
 LoadOption = Annotated[
-    list[str] | None, Option(metavar="NAME=VALUE", help="The future load; repeat it for more. By default as so far.")
+    list[str] | None, Option(metavar="NAME=VALUE", help="A future load; repeat it for more. By default, the past load.")
 ]
-UseOption = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="The load in use; repeat it for more.")]
+UseOption = Annotated[
+    list[str] | None, Option(metavar="NAME=VALUE", help="A load at the use conditions; repeat it for more.")
+]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,9 +45,9 @@ class ModelChoice:
         list[str] | None,
         Option(metavar="COLUMN=LAW", help=f"How a load speeds ageing up: {listing(_LAWS)}. Repeat it for more."),
     ] = None
-    path: Annotated[str | None, Option(metavar="SHAPE", help=f"Of a path model: {listing(SHAPES)}.")] = None
-    response: Annotated[str | None, Option(metavar="identity|log", help="Of a path model.")] = None
-    no_screen: Annotated[bool, Option("--no-screen", help="Use every reading as it is, however incredible.")] = False
+    path: Annotated[str | None, Option(metavar="SHAPE", help=f"The shape of a path model: {listing(SHAPES)}.")] = None
+    response: Annotated[str | None, Option(metavar="identity|log", help="The scale of a path model's readings.")] = None
+    no_screen: Annotated[bool, Option("--no-screen", help="Use every reading, even implausible ones.")] = False
 
     @property
     def given(self) -> list[str]:
@@ -59,7 +61,7 @@ class ModelChoice:
         settings = {name: value for name, value in {"clock": self.clock, "stress": tuple(laws)}.items() if value}
         if self.path or self.response:
             if self.model not in (None, "path") or self.clock:
-                raise InputError("--path and --response are for the model path, which takes no --clock.")
+                raise InputError("--path and --response need --model path, which takes no --clock.")
             return jp.PathModel(self.path or "linear", response=self.response or "identity", stress=tuple(laws))  # type: ignore[arg-type]
         model = by_name("--model", self.model or ("wiener" if settings else "auto"), jp.Model, Predictor)
         model = model.for_name() if isinstance(model, jp.Model) else model
@@ -67,7 +69,7 @@ class ModelChoice:
             if not hasattr(model, setting):
                 kinds = named_classes(jp.Model).items()
                 able = sorted(name for name, kind in kinds if setting in kind.__dataclass_fields__)
-                raise InputError(f"The model {model.name} takes no --{setting}. These do: {listing(able, 20)}.")
+                raise InputError(f"The model {model.name} takes no --{setting}. Models that do: {listing(able, 20)}.")
         return dataclasses.replace(model, **settings)
 
 

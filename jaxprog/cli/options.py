@@ -26,8 +26,8 @@ from jaxprog.io.reading.request import Request
 
 _THRESHOLD = Option(
     metavar="LEVEL",
-    help="Where a unit has failed: a level, a share of its first reading such as 80%, a column of FILE, or a file"
-    " of unit names and thresholds.",
+    help="The level at which a unit fails: a number, a percentage of its first reading such as 80%, a column of FILE,"
+    " or a file of unit names and thresholds.",
 )
 
 File = Annotated[
@@ -38,18 +38,15 @@ File = Annotated[
 ]
 OptionalThreshold = Annotated[str | None, _THRESHOLD]
 EventsOption = Annotated[
-    Path | None,
-    Option(
-        metavar="FILE", help="A log of failures (unit, time, failed, and perhaps cause) for the table that is fitted."
-    ),
+    Path | None, Option(metavar="FILE", help="A log of the training units' failures: unit, time, failed and any cause.")
 ]
 DirectionOption = Annotated[
-    str | None, Option(metavar="rising|falling", help="Whether failure is by 'rising' or 'falling'.")
+    str | None, Option(metavar="rising|falling", help="Whether readings rise or fall to the threshold.")
 ]
 NewUnitThreshold = Annotated[
-    str, Option(metavar="LEVEL", help="Where a unit has failed: a level, or a share of a new unit's, such as 70%.")
+    str, Option(metavar="LEVEL", help="The failure level: a number, or a percentage of a new unit's, such as 70%.")
 ]
-ConfidenceOption = Annotated[float, Option(metavar="CHANCE", help="Of bounds, or that spares suffice.")]
+ConfidenceOption = Annotated[float, Option(metavar="CHANCE", help="The confidence of bounds and of spares.")]
 WithinOption = Annotated[
     float | None, Option(metavar="TIME", help="Rank units by their chance of failure in this time, and count spares.")
 ]
@@ -136,7 +133,7 @@ def read_fleets(reader: Reader, file: Path, train: Path | None, events: Path | N
 def loaded(path: Path, kind: Any, option: str) -> Any:
     item = jp.load(path)
     if not isinstance(item, kind):
-        swapped = " Are --fit and --state the wrong way round?" * isinstance(item, jp.State | jp.Fit)
+        swapped = " Are --fit and --state swapped?" * isinstance(item, jp.State | jp.Fit)
         raise InputError(f"--{option} {path} does not hold a {option}.{swapped}")
     return item
 

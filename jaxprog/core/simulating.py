@@ -45,7 +45,7 @@ def simulate(
     """
     if isinstance(times, Readings):
         if units is not None or loads is not None:
-            raise InputError("Readings given as times already settle the units and the loads.")
+            raise InputError("times is a Readings, which already has its units and loads. Leave out units= and loads=.")
         plan = times
     else:
         if units is not None and units < 1:

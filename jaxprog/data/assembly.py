@@ -41,7 +41,7 @@ def assemble(
     if not len(units):
         raise InputError("There are no units: the table is empty.")
     if len({str(name) for name in units}) < len(units):
-        raise InputError(f"Unit names must differ as text, but some of these do not: {listing(units)}.")
+        raise InputError(f"Unit names must differ as text, but some of these are equal: {listing(units)}.")
     if censored is not None:  # It follows its rows as a further load.
         loads = np.column_stack([loads, censored])
     if (timeless := ~np.isfinite(time)).any():

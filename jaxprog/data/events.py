@@ -52,7 +52,7 @@ def logged(fleet: AnyFleet, log: pd.DataFrame, given: Mapping[str, str]) -> AnyF
     )
     kind = _kinds(log)
     _refuse(log, ~np.isfinite(time), "has no time")
-    _refuse(log, time < watched.entry[owner], "comes before the unit's first reading. Are both tables on one clock?")
+    _refuse(log, time < watched.entry[owner], "comes before the unit's first reading. Do both use the same time scale?")
     _refuse(log, after > time, "has a last working time that is later than the event")
     _refuse(log, (entry > time) | (entry < 0), "has an entry that is not between the unit's start and the event")
 
@@ -78,7 +78,7 @@ def logged(fleet: AnyFleet, log: pd.DataFrame, given: Mapping[str, str]) -> AnyF
     named = log["cause"].map(_name).where(failed) if "cause" in log else pd.Series([None] * len(log))
     codes, causes = pd.factorize(named, sort=True)
     events.cause[life[failed]] = np.where(codes < 0, UNKNOWN_CAUSE, codes)[failed]
-    _refuse(log, failed & (events.failed_by[life] <= 0), "is a failure at age 0, which no life can be fitted to")
+    _refuse(log, failed & (events.failed_by[life] <= 0), "is a failure at age 0, but a life must be longer than 0")
     notes = () if "failed" in log else ("The log has no column `failed`, so every row is a failure.",)
     events = events._replace(entry=np.minimum(events.entry, events.working))
     return lives.replace(events=events, causes=tuple(causes), notes=fleet.notes + notes)
@@ -133,7 +133,7 @@ def _kinds(log: pd.DataFrame) -> Int[np.ndarray, " rows"]:
 
 def _refuse(log: pd.DataFrame, wrong: Bool[np.ndarray, " rows"], fault: str) -> None:
     if wrong.any():
-        row, more = log.iloc[wrong.argmax()], f" So do {wrong.sum() - 1} more." * int(wrong.sum() > 1)
+        row, more = log.iloc[wrong.argmax()], f" More rows with this fault: {wrong.sum() - 1}." * int(wrong.sum() > 1)
         end = "" if fault.endswith("?") else "."
         raise InputError(f"Row {row.name} of the log (unit {_name(row['unit'])} at {row['time']}) {fault}{end}{more}")
 

@@ -85,7 +85,9 @@ def _origins(given: pd.Series, stamps: pd.Series) -> PerUnit:
     """When each unit was new, on the clock of `stamps`. A date without a zone is in theirs."""
     if stamps.dtype.kind != "M":
         if (origins := _plain_stamps(given)).dtype.kind == "M":
-            raise InputError(f"start holds dates, but {stamps.name!r} does not. Give both on one clock.")
+            raise InputError(
+                f"start holds dates, but {stamps.name!r} does not. Give both as dates, or both as numbers."
+            )
         return _hours(origins)
     try:
         if pd.api.types.is_numeric_dtype(given) and given.notna().any():

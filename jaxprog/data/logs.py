@@ -49,7 +49,7 @@ def merged(fleet: AnyFleet, log: RaggedArrays, holds: str) -> AnyFleet:
     index = {str(name): position for position, name in enumerate(log.units)}
     shared = len(log) == 1 and ("" in index or not index.keys() & set(map(str, fleet.units)))
     if not shared and (absent := [name for name in fleet.units if str(name) not in index]):
-        raise InputError(f"The log has no rows for unit {listing(absent)}. A log without a column of units serves all.")
+        raise InputError(f"The log has no rows for unit {listing(absent)}. A log with no unit column applies to all.")
 
     parts, short, sides = [], [], fleet.sides
     for position, name in enumerate(fleet.units):
@@ -72,7 +72,7 @@ def merged(fleet: AnyFleet, log: RaggedArrays, holds: str) -> AnyFleet:
         if len(read) and _falls_short(stamps, read[-1], holds):
             short.append(name)
     if short:
-        warn(f"The log does not cover the whole life of unit {listing(short)}, so its nearest value fills the rest.")
+        warn(f"The log does not cover the whole life of unit {listing(short)}, so the nearest value is used there.")
     time, values, loads, sides = map(np.concatenate, zip(*parts, strict=True))
     labels = dataclasses.replace(fleet.labels, loads=fleet.labels.loads + names)
     offsets = offsets_of(np.array([len(part[0]) for part in parts]))

@@ -116,7 +116,7 @@ def with_histories(fleet: Fleet, most: int) -> Fleet:
 def training_units(name: str, fleet: Fleet, most: int, options: dict[str, Any]) -> tuple[Fleet, Extent]:
     """Up to `most` units for the method `name`, which compares histories and takes no `options`, and their extent."""
     if options:
-        raise InputError(f"{name} has its own way of fitting, so {' and '.join(options)} cannot be given.")
+        raise InputError(f"{name} has its own fitting method, so {' and '.join(options)} cannot be given.")
     fleet = with_histories(fleet, most)
     if len(fleet) < 2:
         raise InputError(f"{name} compares units, so it needs two that were each read twice. Try 'auto' or 'wiener'.")

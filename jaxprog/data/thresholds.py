@@ -29,7 +29,7 @@ def limits(
     if not relative.all():
         raise InputError("Some thresholds are percentages and some are levels. Give all of them in one way.")
     if (levels == 1).any():
-        raise InputError("A threshold of 100% is where a unit starts. Give one such as '80%' or '120%'.")
+        raise InputError("A threshold of 100% equals the first reading. Give one such as '80%' or '120%'.")
     starts = _starts(metadata)
     implied = np.sign((levels - 1) * starts)
     if signs is not None and (signs != implied).any():
@@ -81,7 +81,7 @@ def _starts(metadata: UnitMetadata) -> PerUnit:
         )
     if not sound.all():
         warn(
-            f"Unit {listing(metadata.units[~sound])}: no first reading that a share can be taken of, so the threshold"
-            f" counts from the fleet's median start, {typical:g}."
+            f"Unit {listing(metadata.units[~sound])}: the first reading is missing, zero or of the opposite sign, so"
+            f" the percentage is taken of the fleet's median first reading, {typical:g}."
         )
     return np.where(sound, metadata.first, typical)

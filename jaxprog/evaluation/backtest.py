@@ -24,13 +24,13 @@ _MEANINGS = {
     "coverage": "share of true lives inside the interval",
     "coverage_with_censored": "the same, counting units that have not failed",
     "interval_score": "the interval's width, plus a penalty for each miss",
-    "crps": "error of the whole distribution",
-    "bias": "mean error of the median; above 0 is late",
-    "mae": "its mean absolute error",
-    "rmse": "its root mean square error",
-    "within_alpha": "share of medians within {alpha:.0%} of the true life left",
+    "crps": "continuous ranked probability score: the error of the whole distribution",
+    "bias": "mean error of the median; positive means that predicted lives are too long",
+    "mae": "mean absolute error of the median",
+    "rmse": "root mean square error of the median",
+    "within_alpha": "share of medians within {alpha:.0%} of the true remaining life",
     "brier": "mean squared error of the chance of failure, weighted for censoring",
-    "concordance": "share of pairs whose order of failure the medians get right",
+    "concordance": "share of pairs that fail in the order of their medians",
 }
 
 
@@ -103,7 +103,7 @@ class Backtest:
         """The share of lives that ended by the predicted quantile of each level, censored units included."""
         wanted = np.atleast_1d(np.asarray(levels, np.float64))
         if not ((wanted >= 0) & (wanted <= 1)).all():
-            raise InputError(f"Quantile levels lie between 0 and 1, unlike {listing(wanted)}.")
+            raise InputError(f"Quantile levels lie between 0 and 1, not at {listing(wanted)}.")
         ended = ~self.censored & (self.actual <= self.predictions.horizon)
         return metrics.calibration(self.predictions.chance[self._sound], ended[self._sound], wanted)
 
@@ -152,23 +152,23 @@ class Backtest:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """Whatever the mean scores leave out or cut short."""
+        """Sentences on the cases that the mean scores leave out or cut off."""
         names, predicted, notes = self.metadata.units, self.predictions, []
         if self.censored.any():
             outlived = (self.actual > predicted.upper)[self.censored]
             notes.append(
                 f"Censored: unit {listing(names[np.unique(self.owner[self.censored])])} did not fail. Their"
-                f" {len(outlived)} predictions count only in coverage_with_censored, brier, concordance and"
-                " the calibration;"
-                f" {outlived.sum()} have been outlived already. The other scores see only the units that failed."
+                f" {len(outlived)} predictions count only in coverage_with_censored, brier, concordance and the"
+                f" calibration. In {outlived.sum()} of them the unit has already outlived the interval. The other"
+                " scores use only the units that failed."
             )
         if (unused := np.setdiff1d(np.arange(len(names)), self.owner)).size:
-            notes.append(f"Not predicted: unit {listing(names[unused])}, with no reading to cut at before its end.")
+            notes.append(f"Not predicted: unit {listing(names[unused])}, with no usable reading before its end.")
         if not self._sound.all():
             lost = listing(names[np.unique(self.owner[~self._sound])])
             notes.append(f"Not scored: {(~self._sound).sum()} predictions that diverged, for unit {lost}.")
         if capped := (predicted.upper[~self.censored] > self.cap).sum():
-            notes.append(f"{capped} intervals reach beyond {self.cap:.4g}, and are scored up to there.")
+            notes.append(f"{capped} intervals reach beyond {self.cap:.4g}, and are cut off there for scoring.")
         return tuple(map(printable, notes))
 
     def __repr__(self) -> str:

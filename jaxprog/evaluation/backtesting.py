@@ -70,7 +70,7 @@ def backtest(
     """
     whole, fleet = as_fleet(fleet, events=threshold is None), as_fleet(fleet)
     if threshold is None and whole.events is None:
-        raise InputError("What is failure? Give a threshold, or a fleet with events.")
+        raise InputError("Failure is not defined. Give a threshold, or a fleet with events.")
     if not 0 < coverage < 1:
         raise InputError(f"coverage is a share between 0 and 1, not {coverage}.")
     folds = _checked_folds(folds, model, fleet, bool(fit_options))
@@ -135,13 +135,13 @@ def backtest(
 
 def _checked_folds(folds: int | None, model: Source | str, fleet: Fleet, has_fit_options: bool) -> int:
     if isinstance(model, Fit) and folds:
-        raise InputError("A fit is back-tested as it is. To fit afresh in folds, pass fit.model or the model's name.")
+        raise InputError("A fit is back-tested as it is. To refit in each fold, pass fit.model or the model's name.")
     if isinstance(model, Fit) or folds == 0:
         if has_fit_options:
             raise InputError("Nothing is fitted without folds, so fit_options would have no effect.")
         return 0
     if len(fleet) < 2:
-        raise InputError("One unit cannot be held out of itself. Back-test it with a fit to other units.")
+        raise InputError("Cross-validation needs at least two units. Back-test one unit with a fit to other units.")
     if folds is not None and not (isinstance(folds, int | np.integer) and 2 <= folds <= len(fleet)):
         raise InputError(f"folds must be a whole number from 2 to the {len(fleet)} units, or 0, not {folds}.")
     return folds or min(_FOLDS, len(fleet))
@@ -171,11 +171,11 @@ def _cuts(fleet: Fleet, ends: Ends, at: float | Sequence[float] | None, every: i
         raise InputError(f"every must be at least 1, not {every}.")
     ages = None if at is None else np.ravel(np.asarray(at, np.float64))
     if ages is not None and not np.isfinite(ages).all():
-        raise InputError(f"at must hold finite ages, unlike {listing(ages)}.")
+        raise InputError(f"at must hold finite ages, not {listing(ages)}.")
     rows = cut_rows(fleet, ends.age, ages, every or usual_stride(fleet))
     if not rows.size:
         raise InputError(
-            "There is nothing to predict: no unit has a reading to cut at before it fails or its record ends."
+            "There is nothing to predict: no unit has a usable reading before it fails or its record ends."
             " Check the threshold, its direction and the ages asked for."
         )
     return rows

@@ -70,7 +70,7 @@ def failure_count(life: Lives, within: float | PerUnit) -> Float[np.ndarray, " c
 
 def spares(life: Lives, within: float | PerUnit, level: float) -> int:
     if not 0 < level < 1:
-        raise InputError(f"level is the chance that the spares suffice, between 0 and 1, not {level}.")
+        raise InputError(f"level is the chance that the spares are enough, between 0 and 1, not {level}.")
     enough = np.cumsum(failure_count(life, within))
     return int(np.searchsorted(enough[:-1], level))
 
@@ -79,7 +79,7 @@ def replacement_time(life: Lives, cost_ratio: float | PerUnit) -> PerUnit:
     """Age replacement (Barlow and Hunter 1960), with each unit's own law and the service that it has given."""
     ratio = _per_unit("cost_ratio", cost_ratio, len(life.codes))
     if not ((ratio >= 1) & np.isfinite(ratio)).all():
-        raise InputError("cost_ratio is a failure's cost over a planned replacement's: finite, and at least 1.")
+        raise InputError("cost_ratio is failure cost divided by replacement cost. It must be finite and at least 1.")
     quantiles = np.nan_to_num(life.quantile(_KNOTS), nan=0, posinf=np.inf)
     median = quantiles[:, np.abs(_KNOTS - 0.5).argmin()]
     reach = np.minimum(_LIVES_CREDITED * (life.age + median) - life.age, life.horizon)
@@ -108,7 +108,7 @@ def _risk(life: Lives, within: float | PerUnit) -> PerUnit:
         raise InputError(f"within is a time from each unit's last reading, so it cannot be {period.min():g}.")
     if (beyond := (period > life.horizon) & (life.p_never > 0)).any():
         warn(
-            f"The prediction for unit {listing(life.units[beyond])} does not look that far, so later failures are"
+            f"The period is longer than the horizon of unit {listing(life.units[beyond])}, so later failures are"
             " not counted. Predict with a longer horizon."
         )
     return life.cdf(period[:, None])[:, 0]

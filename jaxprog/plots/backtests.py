@@ -24,10 +24,12 @@ def alpha_lambda(backtest: Backtest, *, unit: Hashable = None, alpha: float = 0.
     able = np.intersect1d(np.flatnonzero(failed), backtest.owner)
     chosen = able if unit is None else able[[str(name) == str(unit) for name in names[able]]]
     if not chosen.size:
-        raise InputError(f"This plot needs a predicted unit that failed. Those are: {listing(names[able]) or 'none'}.")
+        raise InputError(
+            f"This plot needs a predicted unit that failed. Choose from: {listing(names[able]) or 'none'}."
+        )
     cases = np.isin(backtest.owner, chosen)
     inside = metrics.within_alpha(predicted.median[cases], backtest.actual[cases], alpha) == 1
-    verdict = f"{inside.mean():.0%} of medians within {alpha:.0%} of the true life left"
+    verdict = f"{inside.mean():.0%} of medians within {alpha:.0%} of the true remaining life"
     labels = backtest.metadata.labels
     if unit is None:
         end, ax = 1.0, style.axes(ax, "share of life used", "remaining life, as a share of life", verdict)

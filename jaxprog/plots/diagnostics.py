@@ -71,7 +71,7 @@ def arrhenius(
     """
     if (speeds := _checked(diagnostics).speeds) is None:
         raise InputError(
-            " ".join(["This fit has no speeds by condition, which need a stress law.", *diagnostics.notes])
+            " ".join(["No speed per condition was estimated. That needs a stress law.", *diagnostics.notes])
         )
     laws = {law.load: law for law in sorted(diagnostics.model.stress, key=lambda law: not isinstance(law, Arrhenius))}
     check_choice("load", load, (None, *laws))
@@ -81,7 +81,7 @@ def arrhenius(
     line, of_law = law.speed(marks) / law.speed(levels[0]), law.speed(levels) / law.speed(levels[0])
     own, lower, upper = (speeds[name] / speeds.by_law * of_law for name in ("own", "lower", "upper"))
     scale = ", on the scale of 1/T" if isinstance(law, Arrhenius) else ""
-    ax = style.axes(ax, law.load + scale, "speed of ageing, beside the fastest condition")
+    ax = style.axes(ax, law.load + scale, "speed of ageing, relative to the fastest condition")
     ax.plot(law.exposure(marks), line, color=style.BLUE, label=f"{type(law).__name__} law")
     least, most = line.min() / 10, line.max() * 3
     errors = (own - lower.clip(least / 10, most)).clip(0), (upper.clip(least, most * 10) - own).clip(0)

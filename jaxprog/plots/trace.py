@@ -22,7 +22,7 @@ def trace(fit: Fit, parameter: str | None = None, *, ax: Axes | None = None) -> 
         raise InputError('Expected a fit that has a trace, such as one by jp.fit(..., method="stochastic-em").')
     check_choice("parameter", parameter, (None, *fit.trace))
     title = f"{describe(fit.model)}: {'converged' if fit.converged else 'not converged'}"
-    ax = style.axes(ax, "iteration", parameter or "distance from the estimate, over the range", title)
+    ax = style.axes(ax, "iteration", parameter or "(value - final estimate) / range", title)
     ax.locator_params(axis="x", integer=True)
     for number, name in enumerate([parameter] if parameter else fit.trace):
         values, estimate = fit.trace[name].reshape(len(fit.trace[name]), -1), np.ravel(fit.parameters[name])

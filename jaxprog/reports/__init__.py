@@ -72,10 +72,8 @@ def report(
     kind = kind or ("life-test" if load is not None or is_destructive(fleet) else "fleet")
     options: dict[str, Any] = {"model": model, "load": load, "confidence": confidence, "check": check, "key": key}
     options |= {"within": within} if kind == "fleet" else {"level": level, "age": age}
-    if (unused := age if kind == "fleet" else within) is not None:
-        raise InputError(
-            f"A report of the kind {kind} has no use for {'age' if kind == 'fleet' else 'within'} {unused}."
-        )
+    if (age if kind == "fleet" else within) is not None:
+        raise InputError(f"{'age' if kind == 'fleet' else 'within'} has no effect in a {kind} report. Leave it out.")
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JaxprogWarning)

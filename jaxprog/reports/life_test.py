@@ -63,7 +63,7 @@ def content(
     shown = bounds[bounds.level.isin(tabled) | bounds.level.isna()].drop(columns="level")
     sections: dict[str, list[Part]] = {
         "Life in use": [
-            f"Each bound holds alone with {sure}, if the model is right and the mechanism is the same in use.",
+            f"Each bound is one-sided, with {sure}. It assumes a correct model and the same ageing mechanism in use.",
             table(shown),
             [
                 picture("The readings and the threshold.", partial(_readings, fleet, fit, limit)),
@@ -75,7 +75,7 @@ def content(
         others = [each for each in usual_models(fleet, fit.model.stress, load) if _differs(each, fit)]
         compared = compare_models(fleet, threshold, models=[fit, *others], levels=level, **asked)
         statements.append(
-            f"Across {len(compared)} plausible models the estimate runs from {rounded(compared.estimate.min())} to"
+            f"Across {len(compared)} plausible models the estimate ranges from {rounded(compared.estimate.min())} to"
             f" {rounded(compared.estimate.max())}, and the lowest bound is {rounded(compared.lower.min())}."
         )
         columns = {
@@ -85,13 +85,11 @@ def content(
             "lower": "lower",
             "upper": "upper",
         }
-        told = (
-            "The first is the one stated. A BIC more than about 10 above the lowest is strong evidence against a model."
-        )
+        told = "This report uses the first model. A BIC over 10 above the lowest is strong evidence against a model."
         sections["Other models"] = [told, table(compared[list(columns)].rename(columns=columns))]
     diagnostics = diagnose(fit, fleet, key=key)
     if diagnostics.p_value < 0.05:
-        statements.append("The stress law does not fit all the test conditions, so this extrapolation is in doubt.")
+        statements.append("The stress law does not fit all the test conditions, so this extrapolation may be wrong.")
     return Content(
         "Life test", statements, sections | {"The fit": summary(fit), "Diagnostics": _checks(diagnostics, use)}
     )
@@ -123,8 +121,8 @@ def _checks(diagnostics: Diagnostics, use: dict[str, float]) -> list[Part]:
         return [*diagnostics.findings, pictures]
     for name in loads:
         draw = partial(_on, plots.arrhenius, diagnostics, load=name, use=use.get(name))
-        pictures.append(picture(f"Each condition's own speed of ageing, and the law in {name}.", draw))
-    speeds = diagnostics.speeds.rename(columns={"by_law": "speed by the law", "own": "own speed"})
+        pictures.append(picture(f"The speed of ageing at each condition, and the stress law for {name}.", draw))
+    speeds = diagnostics.speeds.rename(columns={"by_law": "speed from the law", "own": "estimated speed"})
     return [*diagnostics.findings, table(speeds), pictures]
 
 

@@ -26,7 +26,7 @@ from jaxprog.results.summaries import counted
 
 _RANKED, _FLAGGED, _BACK_TESTED, _CUTS = 25, 100, 300, 8
 _READINGS, _BAND_TIMES = 40, 9
-_LIVES = {"rul_p05": "life left, 5%", "rul_p50": "median", "rul_p95": "95%"}
+_LIVES = {"rul_p05": "remaining life, 5%", "rul_p50": "median", "rul_p95": "95%"}
 
 
 def content(
@@ -59,26 +59,26 @@ def content(
     statements = [
         f"Of {counted(len(working), 'working unit')}, {np.arange(len(chances)) @ chances:.1f} are expected to fail"
         f" {period}.",
-        f"Spares that cover this with {100 * confidence:g}% confidence: {spares[confidence]}. Failed already, and not"
-        f" counted: {failed}. Flagged: {len(flagged)}.",
+        f"Spares needed for {100 * confidence:g}% confidence: {spares[confidence]}. Units that have already failed, and"
+        f" are not counted: {failed}. Units flagged for a check: {len(flagged)}.",
     ]
-    names = {"unit": fleet.labels.unit, "p_within": "chance in the period", "time": f"last read, {time}"} | _LIVES
+    names = {"unit": fleet.labels.unit, "p_within": "chance of failure", "time": f"last reading, {time}"} | _LIVES
     sections: dict[str, list[Part]] = {
-        "Who fails first": [
+        "Units most likely to fail": [
             f"The {min(len(working), _RANKED)} working units most likely to fail {period}.",
             table(working.head(_RANKED).drop(columns="note").rename(columns=names)),
         ],
         "Spares": [
-            "The counts allow for the error that all units share through the fit.",
-            table(pd.DataFrame({"chance that they suffice": list(spares), "spares": list(spares.values())})),
+            "The counts include the error of the fitted parameters, which affects all units together.",
+            table(pd.DataFrame({"chance that they are enough": list(spares), "spares": list(spares.values())})),
         ],
         "Each unit": [
-            f"Up to {_READINGS} of its readings in black, the 90% forecast in blue, any threshold dashed, and the 90%"
-            " interval of its time of failure in orange.",
+            f"Black dots are the unit's readings (at most {_READINGS}). The blue band is the 90% forecast, the dashed"
+            " line is the threshold, and the orange bar is the 90% interval of the time of failure.",
             fans,
         ],
         "Flagged units": _flagged(flagged.rename(columns=names)[[fleet.labels.unit, "status", "note"]]),
-        "Back-test": _backtest(model, fleet, life, threshold, key) if check else ["No back-test was asked for."],
+        "Back-test": _backtest(model, fleet, life, threshold, key) if check else ["The back-test was skipped."],
         "The fit": summary(fit),
     }
     return Content("Remaining life of a fleet", statements, sections)
@@ -110,13 +110,13 @@ def _backtest(model: Any, fleet: Fleet, life: RemainingLife, threshold: Threshol
         return ["No unit that was held out has failed, so the predictions cannot be checked against real lives yet."]
     scores = result.scores()
     return [
-        f"Of {counted(len(sample), 'unit')}, each was held out of a fit and predicted from its own past. The 90%"
+        f"Each of {counted(len(sample), 'unit')} was left out of a fit and predicted from its earlier readings. The 90%"
         f" intervals held {scores['coverage']:.0%} of the true lives, or {scores['coverage_with_censored']:.0%}"
-        f" counting units that have not failed. The median was off by {rounded(scores['mae'])} on average, with a bias"
-        f" of {rounded(scores['bias'])}; above 0 is late.",
+        f" counting units that have not failed. The predicted median has a mean absolute error of"
+        f" {rounded(scores['mae'])} and a bias of {rounded(scores['bias'])} (positive means too long).",
         [
             picture("Predicted and true remaining life.", lambda ax: plots.alpha_lambda(result, ax=ax)),
-            picture("How often each quantile was right.", lambda ax: plots.calibration(result, ax=ax)),
+            picture("Predicted and observed chance of failure.", lambda ax: plots.calibration(result, ax=ax)),
         ],
         *result.notes,
     ]

@@ -38,9 +38,9 @@ class Diagnostics:
     notes: tuple[str, ...] = ()
 
     def by(self, column: str) -> "pd.DataFrame":
-        """The number, mean and standard deviation of the residuals by "unit", "time" or a load.
+        """The number, mean and standard deviation of the residuals, grouped by "unit", "time" or a load.
 
-        `score` is the mean in standard errors, which should seldom be beyond ±3. Many ages or loads are put in bins.
+        `score` is the mean divided by its standard error, and should rarely exceed ±3. Over 12 values are binned.
         """
         import pandas as pd
 
@@ -59,18 +59,18 @@ class Diagnostics:
         residuals = self.residuals.residual
         found = [
             f"The {len(residuals)} residuals have mean {residuals.mean():z.2f} and standard deviation"
-            f" {residuals.std():.2f}, where the model expects 0 and 1. The largest is {residuals.abs().max():.1f} out."
+            f" {residuals.std():.2f} (expected: 0 and 1). The largest absolute value is {residuals.abs().max():.1f}."
         ]
         for column in self.residuals.columns[:-2]:
             table = self.by(column)
             worst = table.iloc[table.score.abs().argmax()]
             if 2 * ndtr(-abs(worst.score)) * len(table) < 0.01:
                 where = worst[column] if isinstance(worst[column], str) else f"{worst[column]:g}"
-                found.append(f"At {column} {where} their mean is {worst['mean']:.2f}, which chance does not explain.")
+                found.append(f"At {column} {where} their mean is {worst['mean']:.2f}, significantly different from 0.")
         if not np.isnan(self.p_value):
             verdict = "One stress law fits all the conditions"
             if self.p_value < 0.05:
-                verdict = "The stress law does not fit all the conditions, as when the mechanism changes"
+                verdict = "The stress law does not fit all the conditions, so the ageing mechanism may differ"
             found.append(f"{verdict} (likelihood ratio {self.statistic:.2f}, p = {self.p_value:.2g}).")
         return (*found, *self.notes)
 

@@ -45,9 +45,9 @@ class Fit(eqx.Module):
         trace: each free parameter after each iteration, in the user's units, if the fitter keeps them.
         details: sentences and tables that the method adds to the summary.
         standard_errors: of the free parameters, from the observed information.
-        unidentified: the parameters that the data do not pin down. Their standard errors are the posterior's.
+        unidentified: the parameters that the data do not determine. Their standard errors come from the posterior.
         posterior: the draws of the parameters that predictions from this fit average over.
-        screens: what the training fleet makes credible, by which every later reading is judged.
+        screens: the limits of plausible readings, learnt from the training fleet and applied to later readings.
     """
 
     model: Any

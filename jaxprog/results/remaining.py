@@ -83,12 +83,12 @@ class RemainingLife(Tabular):
 
     @property
     def notes(self) -> Shaped[np.ndarray, " units"]:
-        """What befell each unit, in words; empty for most."""
+        """The problems found with each unit, in words. It is empty for a unit that has none."""
         return unit_notes(self.metadata, self.codes)
 
     @property
     def age(self) -> PerUnit:
-        """The service that each unit has given. It differs from `time` for one that was renewed or was not new."""
+        """Each unit's age since it was new. It differs from `time` if the unit was renewed or started worn."""
         return self.time if self.metadata.shift is None else self.time + self.metadata.shift
 
     def __len__(self) -> int:
@@ -138,21 +138,21 @@ class RemainingLife(Tabular):
     def failure_count(self, within: float | PerUnit) -> Float[np.ndarray, " counts"]:
         """Entry k is the chance that exactly k of the units still working fail within a time.
 
-        It allows for the error that the units share through the fit.
+        It includes the error of the fitted parameters, which affects all units together.
         """
         return decisions.failure_count(self, within)
 
     def spares(self, within: float | PerUnit, level: float = 0.95) -> int:
-        """The fewest spares that cover `failure_count` with the chance `level`. Failed units need theirs besides."""
+        """The fewest spares that cover `failure_count` with the chance `level`. Failed units are not counted."""
         return decisions.spares(self, within, level)
 
     def replacement_time(self, cost_ratio: float | PerUnit) -> PerUnit:
         """How long after its last reading to replace each unit, for the least expected cost per unit of time.
 
-        It is infinite where no planned replacement pays. Work it out afresh after each new reading.
+        It is infinite where running to failure is cheapest. Compute it again after each new reading.
 
         Args:
-            cost_ratio: the whole cost of a failure over that of a planned replacement.
+            cost_ratio: the whole cost of a failure, divided by the cost of a planned replacement.
         """
         return decisions.replacement_time(self, cost_ratio)
 

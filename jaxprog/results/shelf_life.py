@@ -36,7 +36,7 @@ class ShelfLife(Tabular):
 
     @property
     def life(self) -> float:
-        """The shortest of the batches'."""
+        """The shortest shelf life of any batch."""
         return float(self.lives.min())
 
     def to_frame(self) -> "pd.DataFrame":
@@ -49,6 +49,5 @@ class ShelfLife(Tabular):
     def _heading(self) -> tuple[str, int]:
         tests = {"slopes": self.p_slopes, "intercepts": self.p_intercepts}
         told = "".join(f"; equal {name}, p = {chance:.3g}" for name, chance in tests.items() if not np.isnan(chance))
-        return f"Shelf life {rounded(self.life)}, from readings up to {self.observed:g} ({self.pooling}{told})", len(
-            self.lives
-        )
+        heading = f"Shelf life {rounded(self.life)}, from readings up to age {self.observed:g} ({self.pooling}{told})"
+        return heading, len(self.lives)

@@ -25,7 +25,7 @@ class State(Tabular):
     Attributes:
         model: what tracked it.
         history: the estimates at every row, if `track` was asked for them.
-        screening: what a fit's screen made of the readings. The rest of the state knows only those that it passed.
+        screening: the result of screening the readings. The rest of the state uses only the readings that passed.
     """
 
     model: eqx.AbstractVar[Any]
@@ -52,7 +52,7 @@ class State(Tabular):
 
     @property
     def record(self) -> UnitMetadata:
-        """The metadata of the readings as they came."""
+        """The metadata of the readings before screening."""
         return self.metadata if self.screening is None else self.screening.metadata
 
     @property
@@ -70,7 +70,7 @@ class State(Tabular):
 
     @property
     def notes(self) -> Shaped[np.ndarray, " units"]:
-        """What befell each unit, in words; empty for most."""
+        """The problems found with each unit, in words. It is empty for a unit that has none."""
         return unit_notes(self.record, self.codes)
 
     def to_frame(self) -> "pd.DataFrame":
@@ -85,12 +85,12 @@ class State(Tabular):
 
     def __getattr__(self, name: str) -> Any:
         if name in ("mean", "covariance", "log_likelihood"):
-            raise AttributeError(f"This state has no {name}, since no single filter tracked it. Use its health.")
+            raise AttributeError(f"This state has no {name}, because its method has no single filter. Use .health.")
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
 
 class Layered(State):
-    """A state that holds a filter's among other things, and shows that one's estimates as its own."""
+    """A state that contains a filter's state, `shown`, and reports the estimates of that state."""
 
     @property
     @abc.abstractmethod

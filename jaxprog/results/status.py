@@ -9,21 +9,19 @@ from jaxprog.model.status import Status
 
 _SENTENCES = {
     Status.DEGENERATE: (
-        "The particle filter was left with a few distinct particles, so the intervals are too narrow. Look for a wild"
-        " reading or a noise_sd that is too small, or use more particles or a Gaussian filter."
+        "The particle filter was left with few distinct particles, so the intervals are too narrow. Look for an"
+        " outlier or a noise_sd that is too small, or use more particles or a Gaussian filter."
     ),
     Status.DIVERGED: (
-        "The model cannot follow the readings, so the results are NaN. Look for a wild reading, a missing load, a"
+        "The model cannot follow the readings, so the results are NaN. Look for an outlier, a missing load, a"
         " noise_sd of zero with readings that disagree, or a step function that needs max_step."
     ),
 }
 _JUNK = "A reading is infinite or beyond 1e30, and was treated as missing."
-_JUMPS = (
-    "The readings jump or drop to zero in a way that wear does not explain. They were used as they are: check them."
-)
+_JUMPS = "The readings jump or drop to zero in a way that wear does not explain. They were used unchanged: check them."
 _MISDATED = "A row was left out, since its date is a placeholder such as 1970."
-_UNLIKE = "Its threshold, loads or wear are unlike those that the fit learnt from, so the answer may not hold."
-_MISFIT = "The readings are all but impossible under the model. Look for a wild reading, or fit the model again."
+_UNLIKE = "Its threshold, loads or wear are unlike those of the training units, so the prediction may be wrong."
+_MISFIT = "The readings are almost impossible under the model. Look for an outlier, or fit the model again."
 _MOST_WARNINGS = 5
 
 
@@ -33,7 +31,7 @@ def status_words(codes: Int[np.ndarray, " units"]) -> Shaped[np.ndarray, " units
 
 
 def unit_notes(metadata: UnitMetadata, codes: Int[np.ndarray, " units"]) -> Shaped[np.ndarray, " units"]:
-    """All that befell each unit, of which its status tells only the gravest."""
+    """Every problem of each unit, in sentences. Its status names only the most serious one."""
     notes = np.full(len(metadata), "", object) if metadata.remarks is None else metadata.remarks.copy()
     troubles = {_MISDATED: metadata.misdated, _JUNK: metadata.junk, _JUMPS: metadata.doubtful, _MISFIT: metadata.misfit}
     for sentence, units in (troubles | {text: codes == status for status, text in _SENTENCES.items()}).items():
@@ -45,7 +43,7 @@ def unit_notes(metadata: UnitMetadata, codes: Int[np.ndarray, " units"]) -> Shap
 
 
 def warn_of(metadata: UnitMetadata, codes: Int[np.ndarray, " units"]) -> None:
-    """A warning for each of the gravest notes, with the units that have it; and one that names the rest."""
+    """Warn once for each of the most serious notes, naming its units, and once more for all other units."""
     codes = np.maximum(codes, metadata.status)
     if not (codes > Status.NO_READINGS).any():
         return
@@ -57,4 +55,4 @@ def warn_of(metadata: UnitMetadata, codes: Int[np.ndarray, " units"]) -> None:
     for note, units in list(groups.items())[:_MOST_WARNINGS]:
         warn(f"Unit{'s' * (len(units) > 1)} {listing(units, 40)}: {note[0].lower()}{note[1:]}")
     if rest := [unit for units in list(groups.values())[_MOST_WARNINGS:] for unit in units]:
-        warn(f"The column `note` also tells of trouble with unit {listing(rest, 40)}.")
+        warn(f"The column `note` also reports a problem with unit {listing(rest, 40)}.")

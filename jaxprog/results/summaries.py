@@ -86,7 +86,7 @@ class Tabular(eqx.Module):
 
     def _caption(self) -> str:
         heading, rows = self._heading()
-        return heading + f"; the first {ROWS_SHOWN} rows, and to_frame() has all" * (rows > ROWS_SHOWN)
+        return heading + f"; showing the first {ROWS_SHOWN} rows (to_frame() gives all)" * (rows > ROWS_SHOWN)
 
     def __repr__(self) -> str:
         if is_traced(self):

@@ -94,7 +94,7 @@ def _kept(path: Path, asked: dict[str, Any]) -> dict[str, Any]:
         kept = json.loads((path / _RECORD).read_bytes())
         newer, settings, _, _ = kept["format"] > FORMAT, kept["settings"], kept["stamp"], kept["written_by"]
     except (OSError, ValueError, LookupError, TypeError):
-        raise InputError(f"{path} holds results, but no readable {_RECORD} to say of what. {advice}") from None
+        raise InputError(f"{path} holds results, but no readable {_RECORD} with their settings. {advice}") from None
     if newer:
         raise InputError(f"The study in {path} was written by a newer jaxprog ({kept['written_by']}). Upgrade.")
     if changes := list(dict.fromkeys(_changes("", settings, asked))):

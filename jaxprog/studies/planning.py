@@ -78,7 +78,7 @@ def plan(
         ]
     if not errors[0] < 1:
         warn(
-            f"Even this plan leaves the life in doubt by a factor of {np.exp(min(1.96 * errors[0], 99)):.2g}, so its"
+            f"Even with this plan the life is uncertain by a factor of {np.exp(min(1.96 * errors[0], 99)):.2g}, so its"
             " standard error is only a rough guide. Allow more units, more time or a higher load."
         )
     fixed = tuple(name for name, each in parameters(model).items() if name not in space.free and each.kind != "setting")
@@ -129,13 +129,13 @@ def _check(model: Model, ranges: dict, units: int, duration: float, level: float
         if not (isinstance(number, Real) and 0 < number < most):
             raise InputError(f"{name} must be above 0 and below {most:g}, not {number!r}.")
     if backwards := [name for name, (low, high) in ranges.items() if low >= high]:
-        raise InputError(f"allowed takes the lowest load and then a higher one, unlike that of {listing(backwards)}.")
+        raise InputError(f"allowed takes the lowest load and then a higher one. Check that of {listing(backwards)}.")
     if units < len(ranges) + 3:
         raise InputError(f"A test of these loads needs at least {len(ranges) + 3} units.")
     if model.read_once() and (readings == 1) != is_read_once(model):
         raise InputError(
-            "A path model of specimens that are read once has only intercept_sd for a spread, and one of units that"
-            f" are read again needs noise_sd. This one does not suit readings={readings}."
+            f"This path model does not suit readings={readings}. With one reading per unit, its only standard deviation"
+            " must be intercept_sd. With several readings per unit, it needs noise_sd."
         )
 
 

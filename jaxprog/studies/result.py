@@ -79,7 +79,9 @@ class Study:
                     f" a worker that died, and are left out: number {listing(failed)}."
                 )
             if stalled := np.sum((outcomes.get("fit:converged") == 0) & (outcomes["failed"] == 0)):
-                notes.append(f"{stalled} of {total} fits{where} did not converge, and are scored as they ended.")
+                notes.append(
+                    f"{stalled} of {total} fits{where} did not converge, and are scored with their last estimates."
+                )
         return tuple(notes)
 
     @property

@@ -21,7 +21,7 @@ Finished = tuple[int, Indices, Outcomes]
 Chunks = Generator[Finished, None, None]
 
 _MOST_LOST_ALONE = 2
-_CARRY_ON = "With a folder, the same call carries on from the chunks that have finished."
+_CARRY_ON = "With a folder, the same call resumes from the chunks that have finished."
 
 
 class Lost(dict):
@@ -66,8 +66,8 @@ def run_on_cluster(client: Any, jobs: Sequence[Job], wanted: Sequence[Indices], 
                 yield cell, chunk, _failed(jobs[cell], len(chunk)) if outcomes is None else outcomes
         if count:
             warn(
-                f"{count} replications kept killing their workers, and count as failed. The usual cause is a lack of"
-                " memory: lower memory= or chunk_size=, and run the study again."
+                f"{count} replications crashed their workers repeatedly, and count as failed. The usual cause is a lack"
+                " of memory: lower memory= or chunk_size=, and run the study again."
             )
 
 

@@ -159,7 +159,7 @@ def test_thresholds(threshold, levels, signs):
     ("start", "threshold", "direction", "message"),
     [
         (0, "10%", None, "without the % sign"),
-        (2, "100%", None, "where a unit starts"),
+        (2, "100%", None, "equals the first reading"),
         (2, "20%", "rising", r"'\+20%'"),
         (2, "high", None, "must be a number"),
         (2, {"b": 1}, None, "no threshold for unit a"),
@@ -172,7 +172,7 @@ def test_thresholds_that_make_no_sense(start, threshold, direction, message):
 
 def test_one_unit_without_a_start_does_not_spoil_a_relative_threshold():
     metadata = admit(jp.Fleet.from_arrays([0], [[0], [2], [2], [2], [3]])).metadata
-    with pytest.warns(jp.JaxprogWarning, match="Unit 0: .*median start, 2"):
+    with pytest.warns(jp.JaxprogWarning, match="Unit 0: .*median first reading, 2"):
         assert limits("50%", None, metadata)[0].tolist() == [1, 1, 1, 1, 1.5]
 
 

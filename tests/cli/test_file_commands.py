@@ -116,7 +116,7 @@ def test_model_options_build_the_model():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["--state", "state"], "--state needs a fit"),
+        (["--state", "state"], "--state needs a saved fit"),
         (["--fit", FIT, "--model", "gamma"], "--model would have no effect"),
         (["--fit", "all.csv"], "was not written by jp.save"),
         (["--fit", FIT, "--state", FIT], "does not hold a state"),

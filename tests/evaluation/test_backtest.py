@@ -144,7 +144,7 @@ def test_no_failure_is_a_warning(fleet):
     with pytest.warns(jp.JaxprogWarning, match="No predicted unit reaches"):
         result = jp.backtest(MODEL, fleet, 100, folds=0)
     assert "unknown" in result.summary()
-    with pytest.raises(jp.InputError, match="Those are: none"):
+    with pytest.raises(jp.InputError, match="Choose from: none"):
         jp.plots.alpha_lambda(result)
 
 

@@ -37,7 +37,7 @@ def test_resampling_rule_and_key_change_the_result(fleet):
     usual = error(fleet, jp.ParticleFilter())[0]
     np.testing.assert_array_equal(usual, error(fleet, jp.ParticleFilter())[0])
     assert (usual != error(fleet, jp.ParticleFilter(), key=jax.random.key(1))[0]).all()
-    with pytest.warns(jp.JaxprogWarning, match="a few distinct particles"):
+    with pytest.warns(jp.JaxprogWarning, match="few distinct particles"):
         assert np.std(error(fleet, jp.ParticleFilter(resample_below=0))[0]) > 2 * np.std(usual)
 
 

@@ -96,7 +96,7 @@ def test_a_summary_beside_the_table_or_between_its_parts(read):
         ("date,value\n2024-01-01 10:00 CET,1\n2024-01-02 10:00 IST,2", "Row 3 .*time zone"),
         ("date,value\n2024-01-01 10:00 CET,1\n2024-01-02 10:00,2", "Row 3 .*time zone"),
         ("A,B,C\n1,1,1\n2,3,4\n3,4,6\n4,5,7", "--time row"),
-        ("Serial,n/a,250,500\nA,1,2,3\nB,1,2,4", "Column 2 stands among the times"),
+        ("Serial,n/a,250,500\nA,1,2,3\nB,1,2,4", "Column 2 is among the times"),
     ],
 )
 def test_what_could_be_misread_is_refused(read, text, message):

@@ -103,7 +103,7 @@ def test_a_condition_tells_when_a_flat_stretch_will_end(kind):
         assert judged(jp.predict(fitted, unlabelled.until(200), 9), ends) == pytest.approx(untold, rel=0.02)
     if kind == "number":
         far = running.take([0]).until(200)
-        with pytest.warns(jp.JaxprogWarning, match="unlike those that the fit learnt from"):
+        with pytest.warns(jp.JaxprogWarning, match="unlike those of the training units"):
             assert jp.predict(fitted, far.replace(loads=far.loads + 200), 9).status == "doubtful"
 
 
@@ -159,7 +159,7 @@ def test_thresholds_beyond_the_data():
     assert_allclose(jp.predict(fitted, fleet, 7).quantile(0.5) + 1500, 3000 / pace, rtol=0.1)
     with pytest.warns(jp.JaxprogWarning, match="far beyond anything observed"):
         assert_brackets(jp.predict(fitted, fleet, -5), 15_000 / pace, widest=10)
-    with pytest.warns(jp.JaxprogWarning, match="far beyond anything observed|unlike those that the fit learnt from"):
+    with pytest.warns(jp.JaxprogWarning, match="far beyond anything observed|unlike those of the training units"):
         life = jp.predict(fitted, fleet, -1000)
     assert set(life.status) == {"doubtful"}
     assert_brackets(life, 1.01e6 / pace, widest=1000)

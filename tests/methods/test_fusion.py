@@ -208,7 +208,7 @@ def test_the_forecaster_follows_a_future_load_that_the_model_ignores(fit):
         quantiles(fit, load={"volts": 3.0})
 
 
-@pytest.mark.filterwarnings("ignore:.*all but impossible under the model")
+@pytest.mark.filterwarnings("ignore:.*almost impossible under the model")
 def test_pseudo_measurements_follow_a_stress_law():
     model = jp.WienerProcess(
         drift=1.0, diffusion=0.1, noise_sd=0.1, stress=jp.Arrhenius("heat", "celsius", reference=20.0)

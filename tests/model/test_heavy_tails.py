@@ -8,7 +8,7 @@ from scipy import stats
 import jaxprog as jp
 
 # The faults here are deliberate, and are warned of.
-pytestmark = pytest.mark.filterwarnings("ignore:Units? .*(jump or drop to zero|all but impossible under the model)")
+pytestmark = pytest.mark.filterwarnings("ignore:Units? .*(jump or drop to zero|almost impossible under the model)")
 
 TRUTH = jp.WienerProcess(drift=1, drift_sd=0.2, diffusion=0.1, noise_sd=0.2, initial_sd=0.2)
 ROBUST = TRUTH.replace(noise_shape=jp.StudentT())

@@ -53,7 +53,7 @@ def test_a_chunk_that_keeps_killing_workers_fails_alone_and_is_tried_again_later
     options = SETTINGS | {"client": cluster[1], "folder": tmp_path / "kept"}
     with pytest.warns(jp.JaxprogWarning) as caught:
         result = jp.study(jp.WienerProcess(), **options)
-    assert "4 replications kept killing their workers" in str(caught[0].message)
+    assert "4 replications crashed their workers repeatedly" in str(caught[0].message)
     assert np.flatnonzero(result.by_replication().failed).tolist() == [4, 5, 6, 7]
     assert set(result.to_frame().replications) == {8}
     assert jp.study(jp.WienerProcess(), **options).failed == 0

@@ -166,7 +166,7 @@ def test_partitions_give_the_table_of_the_whole(partitions, monkeypatch):
     monkeypatch.setattr("jaxprog.api.partitions._MOST_UNITS", 100)
     whole = jp.predict(TRUTH, jp.read(partitions), 3.0).to_frame()
     pd.testing.assert_frame_equal(jp.predict_partitions(TRUTH, partitions, 3.0), whole, rtol=1e-4, check_dtype=False)
-    with pytest.raises(jp.InputError, match="no one order"):
+    with pytest.raises(jp.InputError, match="no fixed order"):
         jp.predict_partitions(TRUTH, partitions, np.full(300, 3.0))
     with pytest.raises(jp.InputError, match="nowhere"):
         jp.predict_partitions(TRUTH, partitions / "nowhere", 3.0)

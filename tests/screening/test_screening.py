@@ -244,7 +244,7 @@ def test_every_channel_is_screened():
 def test_without_a_screen_every_reading_is_used_and_an_impossible_one_is_told_of(fit):
     unscreened = dataclasses.replace(fit, screens=None)
     for source in unscreened, fit.model:
-        with pytest.warns(jp.JaxprogWarning, match="all but impossible under the model"):
+        with pytest.warns(jp.JaxprogWarning, match="almost impossible under the model"):
             life = jp.predict(source, RUNNING.select(["clean", "9999 last", "-999 last"]), 11)
         assert life.status.tolist() == ["ok", "failed", "doubtful"]
 

@@ -28,17 +28,17 @@ def backtest(
     ] = None,
     model: Annotated[str, Option(metavar="NAME", help="The model's name.")] = "auto",
     train: Annotated[
-        Path | None, Option(metavar="FILE", help="Fit once to this table, instead of holding units of FILE out.")
+        Path | None, Option(metavar="FILE", help="Fit once to this table, instead of cross-validating on FILE.")
     ] = None,
     folds: Annotated[
-        int | None, Option(metavar="COUNT", help="How many groups of units to hold out in turn; by default 3.")
+        int | None, Option(metavar="COUNT", help="The number of cross-validation folds; by default 3.")
     ] = None,
     at: Annotated[
         list[float] | None, Option(metavar="AGE", help="Predict only at this age; repeat it for more.")
     ] = None,
-    every: Annotated[int | None, Option(metavar="COUNT", help="Predict only at every so many readings.")] = None,
+    every: Annotated[int | None, Option(metavar="COUNT", help="Predict at one in every COUNT readings.")] = None,
     coverage: Annotated[
-        float, Option(metavar="SHARE", help="The share of lives that the interval is meant to hold.")
+        float, Option(metavar="SHARE", help="The share of true lives that the intervals should contain.")
     ] = 0.9,
     by: Annotated[Row, Option(help="Print a row for the fleet, each unit or each prediction.")] = Row.fleet,
     format: FormatOption = Format.table,
@@ -51,13 +51,13 @@ def backtest(
     direction: DirectionOption = None,
     horizon: Annotated[float | None, Option(metavar="TIME", help="How far to look past each reading.")] = None,
 ) -> None:
-    """Predict the past of the units in FILE from what was known then, and score the predictions."""
+    """Predict at past readings of the units in FILE, using only the readings up to then, and score the results."""
     import pandas as pd
 
     if train is not None and folds is not None:
         raise InputError("--train fits once, so --folds would have no effect. Give one of them.")
     if threshold is None and (events is None or train is not None):
-        raise InputError("Give --threshold; or --events, without --train.")
+        raise InputError("Give --threshold. Without --train, you may give --events instead.")
     fleets = [reader.read(file, events, sensors=threshold is None), *([] if train is None else [reader.read(train)])]
     level = threshold_of(threshold, *fleets)
     source = model if train is None else jp.fit(model, fleets[1], threshold=level)

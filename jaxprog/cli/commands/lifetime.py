@@ -24,14 +24,14 @@ def lifetime(
         list[float] | None, Option(metavar="SHARE", help="A quantile of life, 0.1 for B10; repeat it for more.")
     ] = None,
     age: Annotated[
-        list[float] | None, Option(metavar="AGE", help="Give the reliability here; repeat for more.")
+        list[float] | None, Option(metavar="AGE", help="Give the reliability at this age; repeat it for more.")
     ] = None,
     confidence: ConfidenceOption = 0.95,
-    one_sided: Annotated[bool, Option("--one-sided", help="Each bound holds alone with the confidence.")] = False,
+    one_sided: Annotated[bool, Option("--one-sided", help="Give one-sided confidence bounds.")] = False,
     compare: Annotated[bool, Option("--compare", help="Give the bounds under several plausible models.")] = False,
     format: FormatOption = Format.table,
 ) -> None:
-    """Give the life of new units in use, with confidence bounds, from the life test in FILE."""
+    """Estimate the life of new units at the use conditions, with confidence bounds, from the life test in FILE."""
     if compare and (settled := [flag for flag in choice.given if flag != "--stress"]):
         raise InputError(f"--compare chooses its own models, so {settled[0]} would have no effect. Leave one out.")
     fleet, use = reader.read(file), future_load(load)

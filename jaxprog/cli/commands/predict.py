@@ -42,17 +42,14 @@ def predict(
     train: Annotated[Path | None, Option(metavar="FILE", help="Fit to this table instead of FILE.")] = None,
     fit: Annotated[Path | None, Option(metavar="FILE", help="Use this saved fit instead of fitting.")] = None,
     state: Annotated[
-        Path | None,
-        Option(
-            metavar="FILE", help="Add FILE to the fleet kept here, and predict every unit in it. Safe to run twice."
-        ),
+        Path | None, Option(metavar="FILE", help="Add the readings to this saved state, and predict all its units.")
     ] = None,
     load: LoadOption = None,
     within: WithinOption = None,
     confidence: ConfidenceOption = 0.95,
     cost_ratio: Annotated[
         float | None,
-        Option(metavar="RATIO", help="A failure's cost over a planned replacement's. Adds the best time to replace."),
+        Option(metavar="RATIO", help="Failure cost divided by planned replacement cost. Adds replace_in."),
     ] = None,
     format: FormatOption = Format.table,
     plot: Annotated[Path | None, Option(metavar="FILE", help="Save a fan plot here.")] = None,
@@ -65,13 +62,13 @@ def predict(
         float, Option(metavar="SECONDS", min=0, help="Seconds to wait while another job is using the state.")
     ] = 600,
 ) -> None:
-    """Predict the remaining life of each unit in FILE."""
+    """Predict the remaining life of each unit in FILE. With --state, running twice on one file is safe."""
     _check_together(choice.given + ["--train"] * (train is not None), fit, state, plot, plot_unit)
     options: dict[str, Any] = {"direction": direction, "horizon": horizon, "load": future_load(load)}
     if threshold is None and events is None and fit is None:
-        raise InputError("What is failure? Give --threshold, or a log of failures with --events.")
+        raise InputError("Failure is not defined. Give --threshold, or a log of failures with --events.")
     if events is not None and state is not None:
-        raise InputError("A state cannot take in events. Predict from a file of the whole history, without --state.")
+        raise InputError("A state cannot store events. Predict from a file of the whole history, without --state.")
     model, source = choice.build(), None if fit is None else loaded(fit, Source, "fit")
     fleets = read_fleets(reader, file, train, events, sensors=threshold is None)
     level = threshold_of(threshold, *fleets)
@@ -101,9 +98,9 @@ def _check_together(
     fitting: list[str], fit: Path | None, state: Path | None, plot: Path | None, plot_unit: str | None
 ) -> None:
     if fit is not None and fitting:
-        raise InputError(f"--fit settles the model, so {listing(fitting)} would have no effect. Leave one out.")
+        raise InputError(f"--fit already gives the model, so {listing(fitting)} would have no effect. Leave one out.")
     if state is not None and fit is None:
-        raise InputError("--state needs a fit that stays the same. Run jaxprog fit FILE --out FIT, and give --fit FIT.")
+        raise InputError("--state needs a saved fit. Run jaxprog fit FILE --out FIT, and give --fit FIT.")
     if state is not None and plot is not None:
         raise InputError("A state keeps no readings to plot. Plot from a file of the whole history, without --state.")
     if plot_unit is not None and plot is None:
@@ -129,7 +126,7 @@ def _decisions(life: jp.RemainingLife, within: float | None, confidence: float, 
         chances, failed = life.failure_count(within), (life.status == "failed").sum()
         tell(f"Failures expected within {within:g}: {np.arange(len(chances)) @ chances:.3g}")
         spares = life.spares(within, confidence)
-        tell(f"Spares for {100 * confidence:g}% confidence: {spares}, besides {failed} for units that have failed")
+        tell(f"Spares for {100 * confidence:g}% confidence: {spares}, plus {failed} for units that have already failed")
     if cost_ratio is not None:
         times = dict(zip(life.units, life.replacement_time(cost_ratio), strict=True))
         table.insert(table.columns.get_loc("status"), "replace_in", table.unit.map(times))

@@ -40,19 +40,19 @@ def report(
     ] = None,
     load: UseOption = None,
     within: WithinOption = None,
-    level: Annotated[float, Option(metavar="SHARE", help="The quantile of life to state; 0.1 is B10.")] = 0.1,
-    age: Annotated[float | None, Option(metavar="AGE", help="Also state the reliability at this age.")] = None,
+    level: Annotated[float, Option(metavar="SHARE", help="The quantile of life to report; 0.1 is B10.")] = 0.1,
+    age: Annotated[float | None, Option(metavar="AGE", help="Also report the reliability at this age.")] = None,
     confidence: ConfidenceOption = 0.95,
-    no_check: Annotated[bool, Option("--no-check", help="Save time: no back-test, and no other models.")] = False,
+    no_check: Annotated[bool, Option("--no-check", help="Skip the back-test and the model comparison.")] = False,
     title: Annotated[str | None, Option(metavar="TEXT", help="The page's heading.")] = None,
 ) -> None:
     """Write one HTML page on the running fleet or the life test in FILE."""
     if threshold is None and events is None and fit is None:
-        raise InputError("What is failure? Give --threshold, or a log of failures with --events.")
+        raise InputError("Failure is not defined. Give --threshold, or a log of failures with --events.")
     if fit is not None and choice.given:
-        raise InputError(f"--fit settles the model, so {listing(choice.given)} would have no effect. Leave one out.")
+        raise InputError(f"--fit already gives the model, so {listing(choice.given)} would have no effect.")
     if choice.no_screen:
-        raise InputError("For a report without the screen, run jaxprog fit --no-screen --out FIT, and give --fit FIT.")
+        raise InputError("For a report without screening, run jaxprog fit --no-screen --out FIT, and give --fit FIT.")
     listed = Path(threshold) if threshold and Path(threshold).is_file() else None
     files = {"file": file, "events": events, "fit": fit, "thresholds": listed}
     check_not_input(out, *files.values())

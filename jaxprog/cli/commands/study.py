@@ -23,7 +23,7 @@ def study(
     ] = None,
     format: FormatOption = Format.table,
 ) -> None:
-    """Run a Monte-Carlo study. If it is stopped, the same command carries on."""
+    """Run a Monte-Carlo study. If it is interrupted, run the same command to resume it."""
     settings = read_config(config)
     folder = (folder or config.with_name(f"{config.stem}-results")).expanduser()
     result = jp.study(**settings, folder=folder, client=scheduler)

@@ -18,20 +18,16 @@ Outcome = jp.LumenProjection | InputError
 def tm21(
     file: File,
     reader: Reader,
-    maintained: Annotated[float, Option(metavar="PERCENT", help="The percentage p of Lp.")] = 70.0,
-    edition: Annotated[int, Option(metavar="YEAR", help="The rules of 2011 or of 2021.")] = 2011,
+    maintained: Annotated[float, Option(metavar="PERCENT", help="The light output at end of life; 70 is L70.")] = 70.0,
+    edition: Annotated[int, Option(metavar="YEAR", help="The edition of TM-21: 2011 or 2021.")] = 2011,
     temperature: Annotated[
         float | None, Option(metavar="CELSIUS", help="Interpolate to this case temperature, in °C.")
     ] = None,
     by: Annotated[
-        list[str] | None, Option(metavar="COLUMN", help="A column that tells test conditions apart; repeat for more.")
+        list[str] | None, Option(metavar="COLUMN", help="A column that defines test conditions; repeat it for more.")
     ] = None,
     sample_size: Annotated[
-        str | None,
-        Option(
-            metavar="COUNT|COLUMN",
-            help="If each curve is a mean already, its number of LEDs or the column that holds it.",
-        ),
+        str | None, Option(metavar="COUNT|COLUMN", help="For curves that are means: the number of LEDs, or its column.")
     ] = None,
     per_unit: Annotated[bool, Option("--per-unit", help="Project each LED alone, outside TM-21's rules.")] = False,
     format: FormatOption = Format.table,
@@ -41,7 +37,7 @@ def tm21(
 
     check_options(maintained, edition)
     if per_unit and (by or sample_size or temperature is not None or edition != 2011):
-        raise InputError("--per-unit applies none of TM-21's rules, so it goes only with --maintained.")
+        raise InputError("--per-unit applies none of TM-21's rules, so it can be combined only with --maintained.")
     fleet = reader.read(file)
     if per_unit:
         show(jp.tm21_per_unit(fleet, maintained), format)
@@ -95,7 +91,7 @@ def _check_alike(tests: list[Condition], by: list[str]) -> None:
     for name in by:
         levels = [setting(test.fleet, name) for test in tests]
         if levels != [test.temperature for test in tests] and not all(same_setting(levels[0], x) for x in levels):
-            raise broken("one current", f"only the temperature may differ between the tests, but so does {name}")
+            raise broken("one current", f"only the temperature may differ between the tests, but {name} differs too")
 
 
 def _row(name: str, outcome: Outcome) -> dict[str, Any]:

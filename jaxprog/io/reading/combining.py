@@ -95,11 +95,11 @@ def _named(found: dict[Part, Rows], request: Request) -> dict[Part, Rows]:
         )
     if clash and not single:
         raise InputError(
-            f"{clash} Give each unit its own name and each reading once. If each of them is of one unit, give"
+            f"{clash} Give each unit its own name and each reading once. If each file holds one unit, give"
             f" {option('unit', 'file')}."
         )
     if renamed := {part: _renamed(rows, part.name) for part, rows in found.items() if clash or not rows.named}:
-        request.note(f"Each of these was taken for a unit, and gives it its name: {listing(p.label for p in renamed)}.")
+        request.note(f"Each of these was read as one unit, named after it: {listing(p.label for p in renamed)}.")
     if renamed and (clash := _clash(found | renamed)):
         raise InputError(f"{clash} Give each unit its own name and each reading once.")
     return found | renamed
@@ -139,7 +139,7 @@ def joined(found: dict[Part, Rows], request: Request) -> Rows:
             for each in (model, rows)
         )
         if not headers.alike(ours, theirs):
-            choice = f"choose with {option('sheet', first.name)}" if first.is_sheet else "read them apart"
+            choice = f"choose with {option('sheet', first.name)}" if first.is_sheet else "read them separately"
             raise InputError(
                 f"{first.label} holds {listing(ours)}, but {part.label} holds {listing(theirs)}. If these are the"
                 f" same, give them the same headers, or the columns by number. Otherwise {choice}."

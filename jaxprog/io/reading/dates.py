@@ -64,8 +64,8 @@ def _dates(table: Table, column: int, cells: pa.ChunkedArray) -> Hours:
     (distinct, ahead), position = without_zones(coded.dictionary), np.asarray(coded.indices)
     if (unknown := np.isnan(ahead)[position]).any():
         raise InputError(
-            f"{table.place(column, unknown.argmax())}, whose time zone cannot be told. End every date with an offset"
-            " such as +01:00, or none."
+            f"{table.place(column, unknown.argmax())}, whose time zone is not recognised. End every date with an"
+            " offset such as +01:00, or remove all the zones."
         )
     year_first = r"\3-\1-\2" if _month_first(table, column, distinct, position) else r"\3-\2-\1"
     for pattern, replacement in {
@@ -116,7 +116,7 @@ def _month_first(table: Table, column: int, distinct: pa.Array, position: np.nda
         )
     if not (days or months):
         raise InputError(f"{table.place(column, differ.argmax())}, where day or month may be first. Give {settle}.")
-    table.request.note(f"Dates were read with the {'month' if months else 'day'} first, as some can only be.")
+    table.request.note(f"Dates were read with the {'month' if months else 'day'} first; some allow no other order.")
     return bool(months)
 
 

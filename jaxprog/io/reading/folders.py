@@ -41,7 +41,7 @@ def files_at(path: Path, request: Request) -> list[File]:
     if not tables:
         raise InputError("The folder holds no files." if path.is_dir() else "No file matches the pattern.")
     if others := sorted(set(paths) - set(tables)):
-        request.note(f"Files left out, whose endings are not those of tables: {listing(others)}.")
+        request.note(f"Files left out, because their extensions are not table formats: {listing(others)}.")
     return [
         File(root / each, name, each.as_posix(), _keys(each)) for each, name in zip(tables, _names(tables), strict=True)
     ]

@@ -75,7 +75,7 @@ def _installed(table: Table, roles: Roles, rows: Rows) -> Float[np.ndarray, " ro
     for column in roles.given["start"]:
         stamps, clock = times(table, column)
         if clock != rows.clock:
-            raise InputError(f"{table.label(column)!r} holds {clock}, but the times are {rows.clock}. Give both alike.")
+            raise InputError(f"{table.label(column)!r} holds {clock}, but the times are {rows.clock}. Use one kind.")
         return stamps[rows.source]
     return None
 
@@ -121,7 +121,7 @@ def _check_times_on_top(table: Table, roles: Roles, timed: list[int]) -> None:
         steps = np.diff(top)
         rounder = (top % 1 == 0).all() and (numbers(table, timed[-1]) % 1 > 0).any() and len(timed) > 3
         if (steps > 0).all() and (clock != "numbers" or rounder or np.allclose(steps, steps[0])):
-            table.request.note("The first row was taken for the times, and each row below it for a unit.")
+            table.request.note("The first row was read as the times, and each row below it as a unit.")
             return
     raise InputError(
         f"The first row ({listing(table.names)}) is not clearly a header. If it holds the times and each other row is"
@@ -203,7 +203,7 @@ def _row_per_unit(table: Table, roles: Roles) -> Rows:
     ]
     stray = [column for column in roles.free if timed[0] < column < timed[-1] or column in slips]
     if stray := [column for column in stray if table.kinds[column] == "number"]:
-        raise InputError(f"Column {stray[0] + 1} stands among the times, but is headed {table.names[stray[0]]!r}.")
+        raise InputError(f"Column {stray[0] + 1} is among the times, but has the header {table.names[stray[0]]!r}.")
     _check_no_overflow(table, roles)
     time, clock = _times_on_top(table, timed)
     labels, units = Labels(), (np.arange(len(table.rows)) + 1).astype(str).astype(object)

@@ -26,7 +26,7 @@ def loads_in_columns(
                 loads[table.names[column]] = numbers(table, column)
                 roles.take([column])
             except InputError as error:
-                table.request.note(f"{error} Until then the column is not a load.")
+                table.request.note(f"{error} The column was not used as a load.")
     return {name: _unmerged(table, name, load[source], owner) for name, load in loads.items()}
 
 
@@ -69,5 +69,5 @@ def _unmerged(table: Table, name: str, load: Load, owner: Int[np.ndarray, " rows
     # A few gaps among entries for single units are just missing.
     if (known & ~opens).any() or 3 * len(entries) > 2 * opens.sum() or (np.diff(entries) == 0).all() * len(entries) > 1:
         return load
-    table.request.note(f"{name!r} is given once for several units, and was taken to hold until its next entry.")
+    table.request.note(f"{name!r} is given once for several units, so each entry was applied until the next one.")
     return entries[known.cumsum() - 1]

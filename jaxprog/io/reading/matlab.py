@@ -119,7 +119,7 @@ def _with_matrix(
     turned = {name: arrays[name] if len(arrays[name]) == length else arrays[name].T for name in matrices}
     count = turned[matrices[0]].shape[1]
     if count == length:
-        request.note(f"{matrices[0]!r} is square, and was taken to have a column for each unit.")
+        request.note(f"{matrices[0]!r} is square, so each column was read as one unit.")
     long = {name: column.take(np.tile(np.arange(length), count)) for name, column in columns.items()}
     long |= {name: _column(each.T.ravel()) for name, each in turned.items() if each.shape[1] == count}
     each_unit = {name: each for name, each in arrays.items() if each.shape == (count,) and name not in long}

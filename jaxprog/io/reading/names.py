@@ -50,7 +50,5 @@ def _filled_down(table: Table, column: int, owner: Int[np.ndarray, " rows"], cou
             f"Row {table.rows[(owner < 0).argmax()]} has no name in column {table.label(column)!r}. Fill it in or"
             " remove the row."
         )
-    table.request.note(
-        f"Each name in {table.label(column)!r} stands once, and was taken to hold for the rows below it."
-    )
+    table.request.note(f"Each name in {table.label(column)!r} appears once, and was applied to the rows below it.")
     return np.maximum.accumulate(owner)

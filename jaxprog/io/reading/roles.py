@@ -147,7 +147,7 @@ class Roles:
         found = [column for column in found if headers.role(table.names[column]) is None]
         found = found or (columns[:1] if self._climbs_evenly(columns) else [])
         if len(found) == 1:
-            table.request.note(f"No header names a time, so {table.label(found[0])!r} was taken for the age.")
+            table.request.note(f"No header names a time, so {table.label(found[0])!r} was used as the age.")
         return found
 
     def _climbs_evenly(self, columns: list[int]) -> bool:

@@ -178,4 +178,4 @@ def _check_quotes(grid: Grid, separator: str) -> None:
     for column in grid:
         swallowed = pc.match_substring_regex(column, rf"[\r\n].*{re.escape(separator)} *[+-]?\d[\d.,]*([^\pL ]|$)")
         if (row := pc.index(swallowed, True).as_py()) >= 0:
-            raise InputError(f"Row {row + 1} opens a quote that takes in the rows after it. Close or remove it.")
+            raise InputError(f"Row {row + 1} opens a quote that is not closed on that row. Close or remove it.")

@@ -126,8 +126,8 @@ class Decoder:
                 return self._code[name]
             case {"code": name}:
                 raise InputError(
-                    f"it needs your own {name}, and a file holds no code. Build the model as you did before, and"
-                    " pass it: jp.load(path, like=model)."
+                    f"it needs your own {name}, because saved files contain no code. Build the model as you did"
+                    " before, and pass it: jp.load(path, like=model)."
                 )
         raise ValueError(f"an entry has the keys {sorted(node)}")
 

@@ -79,12 +79,10 @@ def normalised(fleet: Fleet) -> Fleet:
     fleet = fleet.keep(fleet.usable[:, 0])
     first = first_and_last(fleet, fleet.time <= SLACK)[0]
     if (first < 0).any():
-        raise broken("normalising", f"each unit needs a reading at 0 h, unlike {listing(fleet.units[first < 0])}")
+        raise broken("normalising", f"each unit needs a reading at 0 h. Missing for {listing(fleet.units[first < 0])}")
     if (dark := np.unique(fleet.owner[fleet.values[:, 0] <= 0])).size:
-        raise broken(
-            "normalising",
-            f"light output must be positive, unlike that of {listing(fleet.units[dark])}. Leave failed units out",
-        )
+        names = listing(fleet.units[dark])
+        raise broken("normalising", f"light output must be positive, but is not for {names}. Leave failed units out")
     return fleet.replace(values=fleet.values[:, :1] / fleet.values[first[fleet.owner], :1])
 
 

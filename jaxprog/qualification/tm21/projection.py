@@ -232,9 +232,11 @@ def _window(time: Series, spread: Series) -> np.ndarray:
     edges = np.concatenate([[start], time[fitted]])
     if (wide := np.flatnonzero(np.diff(edges) > 1000 + 2 * SLACK)).size:
         early, late = time[time < edges[wide[0] + 1]][-1], edges[wide[0] + 1]
-        raise broken("reading interval", f"read at least every 1000 h, unlike from {early:g} to {late:g} h")
+        raise broken("reading interval", f"read at least every 1000 h, but there is a gap from {early:g} to {late:g} h")
     if (loose := time[fitted & (spread > 2 * SLACK)]).size:
-        raise broken("reading time", f"all units must be read within 48 h of one time, unlike near {listing(loose)} h")
+        raise broken(
+            "reading time", f"units must be read within 48 h of one time, but were not near {listing(loose)} h"
+        )
     return fitted
 
 
