@@ -1,9 +1,7 @@
 """The verb `fit`."""
 
-import dataclasses
 from typing import Never
 
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxprog.api.arguments import as_fleet
@@ -13,19 +11,15 @@ from jaxprog.errors import InputError, listing, warn
 from jaxprog.inference.fitting.base import Fitter
 from jaxprog.inference.fitting.posterior import Uncertainty
 from jaxprog.inference.fitting.space import Freeze
-from jaxprog.methods.auto.evidence import with_evidence
 from jaxprog.methods.choice import predictor_of, to_fit
-from jaxprog.methods.event_fits import fit_events
 from jaxprog.methods.state_space.preparation import warn_of_limits
 from jaxprog.model.base import Model
 from jaxprog.model.names import describe
-from jaxprog.models.paths.model import PathModel
 from jaxprog.numerics.draws import as_key
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
 from jaxprog.runtime.progress import progress
-from jaxprog.screening.learning import learn_screens
-from jaxprog.screening.training import Training, screened_training
+from jaxprog.screening.predictor import Screened
 
 
 def fit(
@@ -43,17 +37,22 @@ def fit(
     """Estimate a model's parameters from a fleet. Built-in models take their starting values from the data.
 
     Args:
-        model: a name such as "wiener", whose clock is then chosen from the data; or a model. It is not changed; the
-            result is `fit.model`.
-        threshold: used only by methods that learn from the lives of the training units. Without one, auto learns
-            from the fleet's events.
-        freeze: parameters to keep as they are in `model`, by name; or a mapping from names to values.
+        model: a model, or a name such as "wiener". With a name, the clock is also chosen from the data. A model is not
+            changed: the fitted copy is `fit.model`.
+        fleet: the training units. They may have different times and different numbers of readings.
+        threshold: the level of failure, as in `predict`. Only methods that learn from the lives of the training units
+            use it. Without one, auto learns from the fleet's events.
+        freeze: the names of parameters that keep their values in `model`; or a mapping from names to fixed values.
         method: a fitter or its name; by default the model's own.
-        uncertainty: how to find the posterior of the parameters, which predictions from the fit average over:
-            "laplace", "nuts", or a `Laplace` or `NUTS` with settings. False or None takes the estimates as
-            exact, and True is "laplace".
-        screen: learn what a credible reading is, and judge every reading by that, now and when the fit tracks. False
-            uses all readings as they are.
+        uncertainty: how to find the posterior of the parameters, over which predictions from the fit are averaged:
+            "laplace", "nuts", or a `Laplace` or `NUTS` with settings. True is "laplace". False or None takes the
+            estimates as exact.
+        screen: learn from the fleet which readings are plausible, and leave out the others, both now and when the
+            fit tracks other units. False uses every reading as it is.
+        key: a JAX key or a seed, for methods that draw random numbers. The default is a fixed seed.
+
+    Returns:
+        A `Fit`, to pass to `track` or `predict`. Its `parameters` are in the units of the fleet.
 
     Examples:
         >>> fit = jp.fit("wiener", jp.alloy_a())
@@ -65,28 +64,26 @@ def fit(
             f"fit has no option {listing(unknown)}. Its options are threshold, freeze, method, uncertainty, screen and"
             " key; other settings belong to the model or to the method."
         )
-    predictor, fleet = predictor_of(to_fit(model)), as_fleet(fleet, events=True)
-    # Only what the user changed is passed on, so that a predictor can refuse what it has no use for.
+    model, fleet = to_fit(model), as_fleet(fleet, events=True)
+    # Only the options that the user changed are passed on, so that a predictor can refuse those it does not use.
     options: dict[str, object] = {"freeze": freeze, "method": method}
-    given = {name: value for name, value in options.items() if value is not None}
+    options = {name: value for name, value in options.items() if value is not None}
     if uncertainty not in ("laplace", True):
-        given["uncertainty"] = uncertainty or None
+        options["uncertainty"] = uncertainty or None
+
+    predictor = predictor_of(model)
+    by_events = predictor.learns_from_events(fleet, threshold)
+    if fleet.events is not None and not by_events:
+        warn(
+            f"{describe(model)} learns from the readings{' and the threshold' * (threshold is not None)}, so the events"
+            " only divide units into lives. To learn from them, fit auto without a threshold, or a JointModel."
+        )
     with progress("Fitting"):
-        chosen = getattr(predictor, "model", predictor)
-        if (learnt := fit_events(chosen, fleet, threshold is not None, as_key(key), given)) is not None:
-            return _told_of_limits(learnt, fleet, False)
-        fleet = as_fleet(fleet)
-        screens = learn_screens(fleet, chosen) if screen else None
-        training = Training(fleet, np.arange(len(fleet)), ()) if screens is None else screened_training(screens, fleet)
-        for note in training.notes:
-            warn(note)
-        result = predictor.fit(training.fleet, as_key(key), threshold=training.threshold(threshold, fleet), **given)
-        result = with_evidence(result, chosen, training.fleet, threshold, as_key(key))
-    result = dataclasses.replace(result, notes=(*training.notes, *result.notes), screens=screens)
-    return _told_of_limits(result, fleet, isinstance(chosen, Model) or isinstance(result.model, PathModel))
-
-
-def _told_of_limits(result: Fit, fleet: Fleet, is_filtered: bool) -> Fit:
-    if fleet.censored is not None and not is_filtered:
+        if by_events:
+            result = predictor.fit_events(fleet, as_key(key), **options)
+        else:
+            learner = Screened(predictor) if screen else predictor
+            result = learner.fit(as_fleet(fleet), as_key(key), threshold=threshold, **options)
+    if fleet.censored is not None and (by_events or not predictor.handles_censoring(result)):
         warn_of_limits(fleet, f"The fit of {describe(result.model)}")
     return result

@@ -151,7 +151,7 @@ def _credible(model: Source | str, fleet: Fleet, fit_options: Mapping[str, Any])
     """Without the readings that the fit would set aside, which must not pass for failures."""
     screens = model.screens if isinstance(model, Fit) else None
     if not isinstance(model, Fit) and fit_options.get("screen", True):
-        screens = learn_screens(fleet, getattr(predictor_of(model), "model", None))
+        screens = learn_screens(fleet, predictor_of(model).state_space_model)
     return fleet if screens is None else sift(screens, fleet).cleaned
 
 

@@ -1,10 +1,11 @@
-"""What the verbs ask of anything that predicts life.
+"""The interface between the verbs on a `Fleet` and any method that predicts life.
 
-A state-space `Model` needs none of this: `Filtered` supplies it. A `Predictor` of its own is for a method that is
-not one state-space model, such as a combination of several.
+A state-space `Model` does not implement it: `Filtered` does that for every model. Write a new `Predictor` for a
+method that is not one state-space model, such as a combination of several.
 """
 
 import abc
+from collections.abc import Collection
 from typing import Any, ClassVar, NoReturn
 
 import equinox as eqx
@@ -13,9 +14,10 @@ from jaxtyping import Float
 
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.thresholds import Threshold
-from jaxprog.errors import InputError
+from jaxprog.errors import InputError, listing
 from jaxprog.inference.filters.base import Filter
 from jaxprog.life.prediction import PredictionOptions
+from jaxprog.model.base import Model
 from jaxprog.model.names import describe
 from jaxprog.model.schedules import Future
 from jaxprog.numerics.draws import Key
@@ -27,34 +29,54 @@ from jaxprog.results.state import State
 
 
 class Predictor(eqx.Module):
-    """Fits, tracks and predicts whole fleets, in the user's units. Its fits and states name it as their `model`."""
+    """Fits, tracks and predicts whole fleets, in the user's units. It is the `model` of its fits and states.
+
+    A subclass must define `fit`, `track`, `update` and `predict`. The other methods are optional.
+    """
 
     name: ClassVar[str]
 
     @abc.abstractmethod
     def fit(self, fleet: Fleet, key: Key, *, threshold: Threshold | None = None, **options: Any) -> Fit:
-        """Learn from the fleet. `options` are those of the verb `fit` that the user gave."""
+        """Learn from the readings. `options` are the arguments of `jp.fit` that the user changed."""
 
     @abc.abstractmethod
     def track(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None) -> State:
-        """Take in a fleet's readings, from age 0."""
+        """Estimate each unit's state from all its readings, starting at age 0."""
 
     @abc.abstractmethod
     def update(self, state: Any, fleet: Fleet) -> State:
-        """Carry one of its own states on, at a cost that does not grow with history."""
+        """Add new readings to a state from `track`. The cost must not grow with the number of earlier readings."""
 
     @abc.abstractmethod
     def predict(self, state: Any, options: PredictionOptions) -> RemainingLife:
-        """The remaining life of each unit of one of its own states."""
+        """The remaining life of each unit of a state from `track`."""
+
+    @property
+    def state_space_model(self) -> Model | None:
+        """The one model that explains the readings, if there is one. The screen allows for that model's loads."""
+        return None
+
+    def handles_censoring(self, fit: Fit) -> bool:
+        """Whether `fit`, its own result, allowed for censored readings or warned of them. If not, `jp.fit` warns."""
+        return self.state_space_model is not None
+
+    def learns_from_events(self, fleet: Fleet, threshold: Threshold | None) -> bool:
+        """Whether `jp.fit` should call `fit_events` instead of `fit`."""
+        return False
+
+    def fit_events(self, fleet: Fleet, key: Key, **options: Any) -> Fit:
+        """Learn from the fleet's recorded failures. The readings are not screened first."""
+        raise InputError(f"{describe(self)} does not learn from recorded failures.")
 
     def predict_failure(self, state: Any, horizon: float | None) -> RemainingLife:
-        """The same without a threshold, for a predictor that learnt from recorded failures."""
+        """The remaining life without a threshold, for a predictor that learnt from recorded failures."""
         raise InputError(
             "This fit needs a threshold. To predict without one, fit auto or a JointModel to a fleet with events."
         )
 
     def history(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None, smooth: bool = False) -> History:
-        """Estimates at every row, from the readings up to it or from all."""
+        """The estimate at every row: from the readings up to that row or, with `smooth`, from all readings."""
         raise InputError(f"{describe(self)} does not estimate health at each reading.")
 
     def forecast(
@@ -71,30 +93,40 @@ class Predictor(eqx.Module):
 
 
 class Recipe(Predictor):
-    """A way to fit, whose result is another predictor."""
+    """A method that can only fit. The `model` of its fit is another predictor or a `Model`."""
 
     def _unfitted(self, *arguments: object, **options: object) -> NoReturn:
-        raise InputError(f"{self.name} knows nothing until it is fitted. Use the result of jp.fit.")
+        raise InputError(f"{self.name} cannot track or predict until it is fitted. Use the result of jp.fit.")
 
     track = update = predict = _unfitted
 
 
 class Learnt(Predictor):
-    """What a `Recipe` fits."""
+    """A predictor that a `Recipe` has fitted. It cannot be fitted again."""
 
     @property
     def name(self) -> str:  # type: ignore[override]
-        """A property, so that looking the name up finds the recipe."""
+        """This is a property, so that a search for the class with this name finds only the recipe."""
         return "auto"
 
     def fit(self, fleet: Fleet, key: Key, **options: Any) -> Fit:
         raise InputError(f"This model is fitted already. For a new one, use jp.fit({self.name!r}, fleet).")
 
 
+def check_events(name: str, fleet: Fleet, unused_options: Collection[str]) -> None:
+    """Refuse a fit to recorded failures if there are none, or if the method `name` was given options it cannot use."""
+    if fleet.events is None:
+        raise InputError(f"{name} is fitted to recorded failures. Give them with Fleet.with_events, or --events.")
+    if not fleet.events.failed.any():
+        raise InputError("No unit has failed, so the events say nothing about life. Give a threshold instead.")
+    if unused_options:
+        raise InputError(f"{name} has its own way of fitting events, so {listing(unused_options)} cannot be given.")
+
+
 def predict_state(
     predictor: Predictor, state: State, threshold: Threshold | None, key: Key, **options: Any
 ) -> RemainingLife:
-    """By a threshold, or without one by recorded failures. `options` are those of the verb `predict`."""
+    """Check the `options` of `jp.predict`, then predict life to the threshold or, without one, to a failure event."""
     checked = prediction_options(state.record, 0.0 if threshold is None else threshold, key, **options)
     if threshold is not None:
         return predictor.predict(state, checked)

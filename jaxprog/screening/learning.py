@@ -16,14 +16,14 @@ _MOST_UNITS, _MOST_READINGS = 500, 500_000
 _MOST_CENSORED = 0.05
 
 
-def learn_screens(fleet: Fleet, model: object) -> Screens | None:
+def learn_screens(fleet: Fleet, model: Model | None) -> Screens | None:
     """None if the first channel shows no change from which to learn, or limits hide too much of it."""
     if fleet.censored is not None and np.mean(fleet.censored != 0) > _MOST_CENSORED:
         return None
     first, *others = (_learned(fleet, channel) for channel in range(fleet.values.shape[1]))
     if first is None:
         return None
-    if not isinstance(model := getattr(model, "physics", model), Model):
+    if model is None:
         return Screens(first, tuple(others), True)
     if model.load_names or (model.has_users_code and fleet.labels.numeric):
         moves = _readings_follow_loads(model, fleet)

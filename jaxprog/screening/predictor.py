@@ -12,6 +12,7 @@ from jaxprog.data.merge import with_columns
 from jaxprog.data.metadata import UnitMetadata, overlaid, where_units
 from jaxprog.data.ragged import PerUnit
 from jaxprog.data.thresholds import Threshold
+from jaxprog.errors import warn
 from jaxprog.inference.filters.base import Filter
 from jaxprog.life.prediction import PredictionOptions
 from jaxprog.model.status import Status
@@ -24,8 +25,10 @@ from jaxprog.results.remaining import RemainingLife, remaining_life
 from jaxprog.results.state import State
 from jaxprog.screening.ages import RevisedLaw
 from jaxprog.screening.findings import findings, first_gate
+from jaxprog.screening.learning import learn_screens
 from jaxprog.screening.records import Screening, Screens
 from jaxprog.screening.tracking import screen_rows
+from jaxprog.screening.training import screened_training
 
 # So many incredible readings in a row beyond the threshold are a failure, even if they look like a code.
 _ALARMS = 3
@@ -33,16 +36,29 @@ _ONE_SD = np.array([0.1587, 0.5, 0.8413])
 
 
 class Screened(Predictor):
-    """Its states are those of `inner`, which never sees an incredible reading, with their `screening` filled in."""
+    """Wraps a predictor, so that it never sees an implausible reading.
+
+    Its fits and states are those of `inner`, with `screens` and `screening` filled in.
+
+    Attributes:
+        screens: None until it is fitted. Every reading is then passed on as it is.
+    """
 
     inner: Predictor
-    screens: Screens
+    screens: Screens | None = None
 
     def fit(self, fleet: Fleet, key: Key, *, threshold: Threshold | None = None, **options: Any) -> Fit:
-        return self.inner.fit(fleet, key, threshold=threshold, **options)
+        if (screens := learn_screens(fleet, self.inner.state_space_model)) is None:
+            return self.inner.fit(fleet, key, threshold=threshold, **options)
+        training = screened_training(screens, fleet)
+        for note in training.notes:
+            warn(note)
+        fit = self.inner.fit(training.fleet, key, threshold=training.threshold(threshold, fleet), **options)
+        return dataclasses.replace(fit, notes=(*training.notes, *fit.notes), screens=screens)
 
     def track(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None) -> State:
-        if is_traced(self) or is_staging():  # Rows cannot be sorted by verdicts that are traced.
+        # Under a JAX transformation the verdicts would be traced, so they could not select rows.
+        if self.screens is None or is_traced(self) or is_staging():
             return self.inner.track(fleet, key, filter=filter)
         screening, rows, _, untouched = screen_rows(self.screens, fleet, key)
         # The user's own fleet may have its arrays on the device already.
@@ -52,7 +68,7 @@ class Screened(Predictor):
         if (known := state.screening) is None:
             return self.inner.update(state, fleet)
         fleet = with_columns(fleet, known.metadata.labels, state.metadata.labels)
-        screening, rows, restarted, _ = screen_rows(self.screens, fleet, known.key, known)
+        screening, rows, restarted, _ = screen_rows(known.screens, fleet, known.key, known)
         anew = restarted[rows.owner]
         updated = self.inner.update(dataclasses.replace(state, screening=None), rows.keep(~anew))
         if restarted.any():
@@ -67,11 +83,11 @@ class Screened(Predictor):
         further = options.horizon and options.horizon + float(elapsed.max())
         life = self.inner.predict(state, dataclasses.replace(options, horizon=further))
         codes, law, health = np.maximum(life.codes, known.status), life.law, life.health
-        screen, gate = self.screens.first, first_gate(screening)
+        screen, gate, of_health = screening.screens.first, first_gate(screening), screening.screens.of_health
         # However slowly the model follows them, lasting readings past the threshold are a failure.
         margin = life.direction * (known.last - life.threshold) / np.abs(screen.rise) / screen.step_sd(gate.last)
         jumped = (screening.lives.status == Status.JUMPED) & (gate.latest == gate.last)
-        failed = self.screens.of_health & (margin > 3) & (jumped | (gate.alarms >= _ALARMS)) & (life.p_failed < 1)
+        failed = of_health & (margin > 3) & (jumped | (gate.alarms >= _ALARMS)) & (life.p_failed < 1)
         if not (elapsed.any() or screening.lives.blur.any() or failed.any()):
             return dataclasses.replace(life, metadata=known, codes=codes)
 
@@ -84,7 +100,7 @@ class Screened(Predictor):
                 low, median, high = (life.quantile(levels) - elapsed[:, None]).T
                 power = np.hypot(1, screening.lives.blur / (np.log(high / low) / 2))
         law = RevisedLaw(law, elapsed, passed, median, np.where(np.isfinite(power * median), power, 1))
-        if self.screens.of_health:
+        if of_health:
             health = np.where(
                 failed, known.last, health + screen.rise * screen.advance(gate.last, elapsed / screen.oldest)
             )
@@ -93,6 +109,8 @@ class Screened(Predictor):
         return remaining_life(known, law, health, life.threshold, life.direction, horizon, codes)
 
     def history(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None, smooth: bool = False) -> History:
+        if self.screens is None:
+            return self.inner.history(fleet, key, filter=filter, smooth=smooth)
         screening, rows, *_ = screen_rows(self.screens, fleet, key)
         history = self.inner.history(rows, key, filter=filter, smooth=smooth)
         return dataclasses.replace(history, time=history.time - screening.lives.shift[:, None])

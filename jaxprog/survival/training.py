@@ -10,14 +10,15 @@ from jaxtyping import Float, Int
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.padding import map_fleet
 from jaxprog.data.paths import evenly
-from jaxprog.errors import InputError, listing
+from jaxprog.data.thresholds import Threshold
+from jaxprog.errors import InputError, listing, warn
 from jaxprog.model.events import Events
 from jaxprog.model.scale import Scale
 from jaxprog.models.joint.model import JointModel, Moments
 from jaxprog.numerics.draws import Key
 from jaxprog.numerics.vectorising import bucket, take_units
 from jaxprog.results.fit import Fit
-from jaxprog.results.predictor import Recipe
+from jaxprog.results.predictor import Recipe, check_events
 from jaxprog.results.summaries import SummaryTable, counted
 from jaxprog.runtime.batching import join_units, map_units
 from jaxprog.runtime.compilation import call_compiled
@@ -52,8 +53,14 @@ class LifeDistribution(Recipe):
 
     name: ClassVar[str] = "life-table"
 
+    def learns_from_events(self, fleet: Fleet, threshold: Threshold | None) -> bool:
+        return True
+
     def fit(self, fleet: Fleet, key: Key, **options: Any) -> Fit:
-        raise InputError("A life table is fitted to recorded failures. Give them with Fleet.with_events, or --events.")
+        check_events("A life table", fleet, options.keys() & {"freeze", "method"})
+        return fit_survival(fleet, key, use_readings=False)
+
+    fit_events = fit
 
 
 class _Training(NamedTuple):
@@ -75,8 +82,8 @@ class _Training(NamedTuple):
         return np.full(len(self.cases.age), len(np.unique(self.sample.owner)) / len(self.cases.age))
 
 
-def fit_survival(fleet: Fleet, key: Key, use_readings: bool = True) -> Fit:
-    """`fleet` has events, and some of them are failures. The caller warns of the fit's notes."""
+def fit_survival(fleet: Fleet, key: Key, use_readings: bool = True, quiet: bool = False) -> Fit:
+    """`fleet` has events, and some of them are failures. Unless `quiet`, each note of the fit is a warning."""
     whole, causes = fleet, fleet.causes or ("failure",)
     fleet = fleet.take(evenly(len(fleet), _MOST_UNITS))
     events: Any = fleet.events
@@ -121,6 +128,8 @@ def fit_survival(fleet: Fleet, key: Key, use_readings: bool = True) -> Fit:
         details += (SummaryTable.of({"sensor": table.sensor, "use": table.use} | numbers),)
     if failures < FEWEST_FAILURES:
         notes += ("With so few failures, the intervals are rough and may be too narrow.",)
+    for note in () if quiet else notes:
+        warn(note)
     by_cause = listing((f"{np.sum(events.cause == code)} by {name}" for code, name in enumerate(causes)), 12)
     told = counted(failures, "failure") + f" ({by_cause})" * (len(causes) > 1) + f"; {len(fleet) - failures} censored."
     return Fit(model, np.nan, True, 0, (), len(whole), int(whole.observed.sum()), notes, details=(told, *details))

@@ -165,6 +165,8 @@ def test_with_a_threshold_the_other_channels_are_evidence():
     values = np.stack([first, times / lives + rng.normal(0, 0.02, first.shape)], -1)
     fleet = jp.Fleet.from_arrays(times, np.where(times[:, None] < 1.15 * lives[..., None], values, np.nan))
     fit = jp.fit("auto", fleet.take(np.arange(100)), threshold=1)
+    assert not any("looks at" in note for note in fit.notes)
+    assert "looks at value0 alone" in jp.fit("auto", fleet.take(np.arange(6)), threshold=1).notes[0]
     running, left = fleet.take(np.arange(100, 400)).until(35), lives[100:, 0] - 35
     alone = jp.Fleet.from_arrays(times[:8], first[100:, :8])
     both, one = (jp.predict(fit, each, 1).quantile([0.05, 0.5, 0.95]).T for each in (running, alone))

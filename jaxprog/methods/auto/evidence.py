@@ -1,4 +1,4 @@
-"""`auto` with a threshold on the first channel, where the other channels tell when it will be met."""
+"""`auto` with a threshold on the first channel, when the other channels help to predict the crossing."""
 
 import dataclasses
 from numbers import Real
@@ -12,7 +12,6 @@ from jaxprog.inference.filters.base import Filter
 from jaxprog.life.incidence import GivenLog
 from jaxprog.life.laws import EitherLaw
 from jaxprog.life.prediction import PredictionOptions
-from jaxprog.methods.auto.selection import Auto
 from jaxprog.model.status import Status
 from jaxprog.numerics.draws import Key
 from jaxprog.results.fit import Fit
@@ -40,7 +39,7 @@ class EvidenceState(Layered):
 
 
 class WithEvidence(Learnt):
-    """Life to `threshold` comes from all channels; health, and life to any other level, from the first alone."""
+    """Predicts life to `threshold` from all channels. Health, and life to any other level, come from the first."""
 
     first: Predictor
     sensors: SurvivalEnsemble
@@ -59,7 +58,7 @@ class WithEvidence(Learnt):
         if state.sensors is None or np.any(options.threshold != self.threshold):
             return life
         by_all = self.sensors.predict_failure(state.sensors, options.horizon)
-        # The other channels know nothing of a unit that would have to cross the level from the far side.
+        # The survival model learnt from crossings in the usual direction, so it does not apply to the opposite one.
         away = life.direction != self.first.extent.side(life.threshold)  # type: ignore[attr-defined]
         law = EitherLaw(GivenLog(by_all.law, np.zeros(len(life)), life.codes == Status.FAILED), life.law, away)
         life_by_all = remaining_life(
@@ -74,18 +73,22 @@ class WithEvidence(Learnt):
         return self.first.forecast(state.first, *arguments, **options)
 
 
-def with_evidence(fit: Fit, model: object, fleet: Fleet, threshold: Threshold | None, key: Key) -> Fit:
-    """The fit of the first channel, joined by one to its crossings of the threshold if the other channels help."""
-    if not (isinstance(model, Auto) and model.candidates is None and isinstance(threshold, Real)):
+def with_evidence(fit: Fit, fleet: Fleet, threshold: Threshold | None, key: Key) -> Fit:
+    """Add a survival model of all channels to the first channel's `fit`, if it predicts the crossings better.
+
+    That needs one threshold for all units, and enough units that have crossed it.
+    """
+    names = fleet.labels.channels
+    if len(names) == 1 or not isinstance(threshold, Real):
         return fit
-    names, level = fleet.labels.channels, float(threshold)
-    if len(names) == 1 or np.sum((limited := fleet.with_limits({names[0]: level})).events.failed) < FEWEST_FAILURES:  # type: ignore[union-attr]
+    level = float(threshold)
+    limited = fleet.with_limits({names[0]: level})
+    if limited.events is None or limited.events.failed.sum() < FEWEST_FAILURES:
         return fit
     first_alone = limited.replace(values=np.where(np.arange(len(names)) == 0, fleet.values, np.nan))
-    alone, together = (fit_survival(each, key) for each in (first_alone, limited))
+    alone, together = (fit_survival(each, key, quiet=True) for each in (first_alone, limited))
     if not together.model.stacked.score < (1 - _LEAST_GAIN) * alone.model.stacked.score:
         return dataclasses.replace(fit, details=(*fit.details, "The other channels add little, and are not used."))
-    told = f"Life to {level:g} comes from all channels, by these fits to its crossings:"
-    notes = tuple(note for note in fit.notes if not note.startswith("auto looks at"))
+    heading = f"Life to {level:g} comes from all channels, by these fits to its crossings:"
     combined = WithEvidence(fit.model, together.model, level)
-    return dataclasses.replace(fit, model=combined, notes=notes, details=(*fit.details, told, *together.details))
+    return dataclasses.replace(fit, model=combined, details=(*fit.details, heading, *together.details))

@@ -1,5 +1,6 @@
 """`auto`: the prior-fitted network, a path model for a destructive test, or a blend of given candidates."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -10,10 +11,13 @@ from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, listing
 from jaxprog.methods.auto.blending.training import Candidates, fit_blend
 from jaxprog.methods.auto.destructive import fit_destructive, is_destructive
+from jaxprog.methods.auto.evidence import WithEvidence, with_evidence
 from jaxprog.methods.auto.training import fit_network
+from jaxprog.models.paths.model import PathModel
 from jaxprog.numerics.draws import Key
 from jaxprog.results.fit import Fit
-from jaxprog.results.predictor import Recipe
+from jaxprog.results.predictor import Recipe, check_events
+from jaxprog.survival.training import fit_survival
 
 
 class Auto(Recipe):
@@ -35,9 +39,25 @@ class Auto(Recipe):
             raise InputError(
                 f"auto has its own way of fitting, so {listing(options)} cannot be given. Fit one model by name."
             )
-        if self.candidates is None and is_destructive(fleet):
-            return fit_destructive(fleet.replace(values=fleet.values[:, :1]), key, uncertainty=uncertainty)
-        extent = Extent.of(first_channel(fleet))
-        if self.candidates is None and extent.rise and len(read_twice(fleet, 1)):
-            return fit_network(fleet, extent, threshold)
-        return fit_blend(self.candidates, fleet, extent, key, threshold, uncertainty)
+        if self.candidates is not None:
+            return fit_blend(self.candidates, fleet, Extent.of(first_channel(fleet)), key, threshold, uncertainty)
+        notes_if_alone: tuple[str, ...] = ()
+        if is_destructive(fleet):
+            fit = fit_destructive(fleet.replace(values=fleet.values[:, :1]), key, uncertainty=uncertainty)
+        elif (extent := Extent.of(first_channel(fleet))).rise and len(read_twice(fleet, 1)):
+            fit, (first, *others) = fit_network(fleet, extent, threshold), fleet.labels.channels
+            notes_if_alone = (f"auto looks at {first} alone, and not at {listing(others)}.",) if others else ()
+        else:
+            fit = fit_blend(None, fleet, extent, key, threshold, uncertainty)
+        fit = with_evidence(fit, fleet, threshold, key)
+        return fit if isinstance(fit.model, WithEvidence) else replace(fit, notes=notes_if_alone + fit.notes)
+
+    def handles_censoring(self, fit: Fit) -> bool:
+        return isinstance(fit.model, PathModel)
+
+    def learns_from_events(self, fleet: Fleet, threshold: Threshold | None) -> bool:
+        return fleet.events is not None and threshold is None and self.candidates is None
+
+    def fit_events(self, fleet: Fleet, key: Key, **options: Any) -> Fit:
+        check_events(self.name, fleet, options.keys() & {"freeze", "method"})
+        return fit_survival(fleet, key)

@@ -10,7 +10,6 @@ from jaxprog.data.padding import map_fleet
 from jaxprog.data.paths import Extent, read_twice
 from jaxprog.data.thresholds import Threshold, limits
 from jaxprog.data.timeline import up_to_last_reading
-from jaxprog.errors import listing
 from jaxprog.methods.auto.columns import LoadColumns
 from jaxprog.methods.auto.features.conditions import Conditions
 from jaxprog.methods.auto.features.records import Record, record
@@ -57,8 +56,6 @@ def fit_network(fleet: Fleet, extent: Extent, threshold: Threshold | None) -> Fi
     model = PriorFitted(extent, columns, weights, reference, conditions, levels, learnt, blind)
 
     reached, notes = np.isfinite(records.lives[: len(used)]).sum(0), []
-    if unused := fleet.labels.channels[1:]:
-        notes.append(f"auto looks at {fleet.labels.channels[0]} alone, and not at {listing(unused)}.")
     if failure is not None and not reached[failure]:
         notes.append("No training unit has reached the threshold, so lives are extrapolated and cannot be back-tested.")
     details = details_of(model, reached, failure, len(used))

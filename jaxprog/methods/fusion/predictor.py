@@ -77,6 +77,10 @@ class Fusion(Predictor):
             raise InputError(f"optimizer must be from optax, such as optax.adam(0.01), not {self.optimizer!r}.")
 
     @property
+    def state_space_model(self) -> Model:
+        return self.model
+
+    @property
     def physics(self) -> Predictor:
         """The model alone."""
         return Filtered(self.model) if self.draws is None else Uncertain(self.model, self.draws)

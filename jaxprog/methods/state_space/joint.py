@@ -7,7 +7,7 @@ from jaxprog.core.fitting import fit
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.padding import gaps
 from jaxprog.data.ragged import reduced, seeds_of
-from jaxprog.errors import InputError, listing
+from jaxprog.errors import InputError, listing, warn
 from jaxprog.inference.fitting.posterior import Uncertainty
 from jaxprog.inference.fitting.space import Freeze, frozen
 from jaxprog.methods.state_space.simulation import SimulatedFleet
@@ -43,6 +43,8 @@ def fit_joint(
     if draws is not None and not all(np.isfinite(each).all() for each in draws.values()):
         notes.append("The error of the parameters could not be found, so they are taken as exact.")
         draws = None
+    for note in notes:
+        warn(note)
     outcome = float(found.log_likelihood), bool(found.converged), int(found.iterations), frozen(model, freeze)[1]
     posterior = draws and Posterior(getattr(uncertainty, "name", str(uncertainty)), draws, draws)
     counts = len(fleet), int(fleet.observed.sum())

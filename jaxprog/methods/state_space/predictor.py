@@ -15,6 +15,7 @@ from jaxprog.inference.fitting.base import fitter_for
 from jaxprog.inference.tracking import ParameterDraws, Tracked, UnitState
 from jaxprog.life.prediction import PredictionOptions, forecast_health, predict_life
 from jaxprog.life.scenarios import load_rules
+from jaxprog.methods.state_space.joint import fit_joint
 from jaxprog.methods.state_space.preparation import for_filter
 from jaxprog.methods.state_space.tracking import FilterState, UncertainState, fleet_history, track_fleet
 from jaxprog.methods.state_space.training import fit_fleet
@@ -22,10 +23,11 @@ from jaxprog.model.base import Model
 from jaxprog.model.schedules import Future, Scenarios
 from jaxprog.model.status import Status
 from jaxprog.models.joint.fleet import as_joint, failure_life
+from jaxprog.models.joint.model import JointModel
 from jaxprog.numerics.draws import Key
 from jaxprog.results.fit import Fit
 from jaxprog.results.history import History
-from jaxprog.results.predictor import Predictor
+from jaxprog.results.predictor import Predictor, check_events
 from jaxprog.results.remaining import RemainingLife
 from jaxprog.results.state import State
 from jaxprog.runtime.batching import map_units
@@ -35,6 +37,17 @@ class Filtered(Predictor):
     """Track with a filter; predict by the model's closed-form law, or else by simulating first passage."""
 
     model: Model
+
+    @property
+    def state_space_model(self) -> Model:
+        return self.model
+
+    def learns_from_events(self, fleet: Fleet, threshold: Threshold | None) -> bool:
+        return isinstance(self.model, JointModel)
+
+    def fit_events(self, fleet: Fleet, key: Key, **options: Any) -> Fit:
+        check_events("A JointModel", fleet, options.keys() & {"method"})
+        return fit_joint(as_joint(self.model), fleet, key, **options)
 
     def fit(self, fleet: Fleet, key: Key, *, threshold: Threshold | None = None, **options: Any) -> Fit:
         method = options.pop("method", None)
