@@ -13,7 +13,6 @@ from jaxprog.api.fitting import fit as fit_model
 from jaxprog.api.lifetime import level_for_new_units
 from jaxprog.core.predicting import first_loads
 from jaxprog.data.fleet import Fleet
-from jaxprog.data.paths import evenly
 from jaxprog.errors import InputError, warn
 from jaxprog.life.scenarios import load_rules
 from jaxprog.methods.auto.destructive import is_destructive, ranked_paths
@@ -25,6 +24,7 @@ from jaxprog.model.schedules import Load, Schedule, future_of
 from jaxprog.model.stress import Stress, as_laws
 from jaxprog.models.paths.model import PathModel
 from jaxprog.numerics.draws import as_key
+from jaxprog.numerics.vectorising import evenly
 from jaxprog.qualification.stress_choice import in_words, usual_law, varying_loads
 from jaxprog.results.fit import Fit
 from jaxprog.runtime.compilation import call_compiled, compiled_hastily

@@ -12,7 +12,7 @@ from jaxprog.data.fleet import Fleet
 from jaxprog.data.padding import gaps, padded
 from jaxprog.data.ragged import seeds_of
 from jaxprog.errors import InputError
-from jaxprog.inference.filters.base import filter_for
+from jaxprog.inference.filters.base import filter_for, scale_for
 from jaxprog.inference.filters.sigma_points import UnscentedFilter
 from jaxprog.methods.state_space.preparation import lacks_loads, prepared, readable, with_own_loads
 from jaxprog.model.base import Model
@@ -62,7 +62,7 @@ def _residuals(model: Model, fleet: Fleet, key: Key) -> "pd.DataFrame":
     # A heavy-tailed model is judged by its scale, so that the readings which it discounts stand out.
     model, filter = model.replace(noise_shape=None), filter_for(model.replace(noise_shape=None), None)
     filter = filter if filter.takes_censoring(model) and not filter.heavy else UnscentedFilter()
-    rows, scale = prepared(model, fleet), model.scale()
+    rows, scale = prepared(model, fleet), scale_for(model)
     with jax.enable_x64(True):
         items = padded(rows, scale), seeds_of(rows)
         scores = map_units(quantile_residuals, (to_internal(model, scale), filter, key), items, floats_per_unit=9999)

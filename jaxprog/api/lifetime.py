@@ -16,8 +16,10 @@ from jaxprog.errors import InputError
 from jaxprog.methods.state_space.preparation import prepared
 from jaxprog.model.base import Model, Step, channel_count
 from jaxprog.model.law import Direction
+from jaxprog.model.loads import derived_loads, load_order
 from jaxprog.model.schedules import Load, future_of
 from jaxprog.model.status import Status
+from jaxprog.models.state_space import health_is_reading
 from jaxprog.numerics.draws import as_key
 from jaxprog.results.fit import Fit
 from jaxprog.results.remaining import RemainingLife
@@ -78,8 +80,8 @@ def level_for_new_units(model: Model, threshold: Threshold) -> float:
     if not is_share:
         return number
     with jax.enable_x64(True):
-        new = Step(jnp.zeros(()), jnp.zeros(()), model.derived_loads(jnp.ones(len(model.load_order(())))))
+        new = Step(jnp.zeros(()), jnp.zeros(()), derived_loads(model, jnp.ones(len(load_order(model, ())))))
         start, sd = map(float, model.health_moments(model.initial(), new))
-    if abs(start) <= 3 * sd or not model.health_is_reading:
+    if abs(start) <= 3 * sd or not health_is_reading(model):
         raise InputError("A threshold in % is relative to a new unit's reading, which is about zero. Give a number.")
     return number * start

@@ -11,9 +11,10 @@ from jaxprog.data.fleet import Fleet
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError
 from jaxprog.inference.filters.base import Filter, filter_for
+from jaxprog.inference.fitting.base import is_read_once
 from jaxprog.inference.fitting.laplace import Laplace
 from jaxprog.life.prediction import checked_paths
-from jaxprog.model.base import Model, is_read_once
+from jaxprog.model.base import Model
 from jaxprog.model.law import Direction
 from jaxprog.model.schedules import Load, future_of
 from jaxprog.model.status import Status

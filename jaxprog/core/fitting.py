@@ -8,17 +8,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxprog.errors import InputError
-from jaxprog.inference.filters.base import Filter, filter_for
+from jaxprog.inference.filters.base import Filter, filter_for, scale_for
 from jaxprog.inference.fitting.base import Estimate, Fitter, Likelihood, fitter_for
 from jaxprog.inference.fitting.posterior import Exploration, Uncertainty, solve, uncertainty_for
-from jaxprog.inference.fitting.space import Freeze, Space, frozen, settled
+from jaxprog.inference.fitting.problem import pose
+from jaxprog.inference.fitting.space import Freeze, Space, frozen
 from jaxprog.inference.tracking import ParameterDraws, track_unit
 from jaxprog.model.base import Model
 from jaxprog.model.clocks import AutoClock
 from jaxprog.model.parameters import assign, parameters, to_internal, to_user
 from jaxprog.model.preparation import Prepared, prepare
 from jaxprog.model.readings import Readings
-from jaxprog.model.scale import data_scale
 from jaxprog.model.status import Status
 from jaxprog.models.joint.fleet import JointLikelihood
 from jaxprog.numerics.derivatives import nan_where, with_derivative, without_derivative
@@ -65,8 +65,14 @@ def log_likelihood(
     """The log density of each unit's readings, and of any events. It is NaN if its times or loads cannot be used.
 
     Args:
+        model: a model, or a `Solution`.
+        readings: a fleet, with values shaped (units, readings, channels).
+        key: a seed or a JAX key, for a particle filter.
         filter: by default, the likelihood is the smooth one that the model's own fitter maximises. A particle filter
             gives a Monte-Carlo estimate, with the consistent gradient of Ścibior and Wood (2021).
+
+    Returns:
+        An array shaped (units,).
 
     Examples:
         >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
@@ -90,24 +96,39 @@ def fit(
     guess: bool = False,
     key: Seed = None,
 ) -> Solution:
-    """Maximise the likelihood, starting at `model`. A positive parameter that starts at 0 stays there.
+    """Estimate a model's parameters by maximum likelihood.
+
+    The fit is set up as in `jp.fit`. Wild readings are left out, and their units get the status `BAD_READING`. A
+    reading that all units share at age 0 is taken as their starting level, if `noise_sd` is free.
 
     The estimate is differentiated by the implicit function theorem, in the readings and in the frozen parameters.
     Its derivatives are NaN if the fit did not converge.
 
     Args:
+        model: where the search starts. A positive parameter that starts at 0 stays there.
+        readings: a fleet, with values shaped (units, readings, channels).
         freeze: parameters to keep as they are in `model`, by name; or a mapping from names to values.
         method: a fitter or its name; by default the model's own.
         uncertainty: "laplace", "nuts", or a `Laplace` or `NUTS`, to draw from the posterior as well.
-        guess: start at the model's own guess for these readings instead, as `jp.fit` does.
+        guess: take the starting values from the readings instead, as `jp.fit` does. The reference load of a stress
+            law then moves to a test load, unless a rate is frozen.
+        key: a seed or a JAX key, for a method that draws random numbers.
+
+    Returns:
+        A `Solution`, with the fitted model and a status for each unit.
+
+    Examples:
+        >>> readings = jp.core.Readings(jnp.arange(1.0, 4), jnp.array([[1.1, 1.9, 3.0]]))
+        >>> model = jp.WienerProcess(drift=0.5, diffusion=0.1)
+        >>> solution = jp.core.fit(model, readings, freeze=["diffusion", "initial_level"])
+        >>> round(float(solution.model.drift), 2)
+        1.0
     """
     model, free = frozen(model_and_draws(model)[0], freeze)
-    if isinstance(readings, Readings) and readings.times.shape[-1] == 1:
-        model, free = settled(model, free, model.read_once())
     if isinstance(getattr(model, "clock", None), AutoClock):
         raise InputError('Only jp.fit chooses a clock. Here, give clock="linear", "power" or "exponential".')
-    settings = _fitter(model, method, readings), uncertainty_for(uncertainty) if free else None, free, guess
-    return call_jitted(_fit, model, *settings, readings, key_words(key))
+    given = Space(model, free), _fitter(model, method, readings), uncertainty_for(uncertainty), readings
+    return call_jitted(solution_of, *given, key_words(key), guess, guess)
 
 
 def _fitter(model: Model, method: Fitter | str | None, readings: Readings) -> Fitter:
@@ -130,7 +151,7 @@ def _log_likelihood(
 def _unit_log_likelihoods(
     model: Model, method: Fitter | Filter, prepared: Prepared, key: PRNGKeyArray
 ) -> Float[Array, " units"]:
-    scale = model.scale()
+    scale = scale_for(model)
     model, rows = to_internal(model, scale), prepared.rows.to_internal(scale)
     if isinstance(method, Fitter):
         gains = method.rescaled(scale).log_likelihoods(model, rows, key)
@@ -140,26 +161,27 @@ def _unit_log_likelihoods(
     return gains - rows.exact_counts * jnp.log(scale.value)
 
 
-def _fit(
-    model: Model,
+def solution_of(
+    given: Space,
     fitter: Fitter,
     uncertainty: Uncertainty | None,
-    free: tuple[str, ...],
-    guess: bool,
     readings: Readings,
     key: PRNGKeyArray,
+    guess: bool,
+    start_stress: bool,
 ) -> Solution:
-    prepared = prepare(model, readings, trailing=False)
-    value = prepared.rows.value[..., 0]
-    first = jnp.take_along_axis(value, jnp.argmin(jnp.isnan(value), axis=1)[:, None], axis=1)
-    scale = model.scale(data_scale(prepared.rows.time, value, first))
-    start, rows = to_internal(model, scale), prepared.rows.to_internal(scale)
+    """`fit`, with its arguments resolved. `start_stress` is as in `pose`."""
+    prepared = prepare(given.start, readings, trailing=False)
+    problem = pose(given, prepared.rows, start_stress=start_stress, pin_start=readings.events is None)
+    space, scale, rows = problem.space, problem.scale, problem.rows.to_internal(problem.scale)
+    model, free, space = space.start, space.free, space.at(to_internal(space.start, scale))
     if guess:
-        start = Space.from_data(start, free, jax.lax.stop_gradient(rows)).start
+        space = space.guessed(jax.lax.stop_gradient(rows))
     # The estimate does not depend on where the search for it starts.
-    start = assign(start, {name: jax.lax.stop_gradient(parameters(start)[name].value) for name in free})
-    space = Space(start, free)
-    likelihood = Likelihood(fitter.rescaled(scale), space, rows, key)
+    starts = {name: parameters(space.start)[name].value for name in free}
+    starts = {name: jnp.where(space.moves(name), jax.lax.stop_gradient(each), each) for name, each in starts.items()}
+    space = space.at(assign(space.start, starts))
+    likelihood, uncertainty = Likelihood(fitter.rescaled(scale), space, rows, key), uncertainty if free else None
 
     if fitter.is_exact:
         estimate, found = with_derivative(solve, _newton_step, likelihood, uncertainty)
@@ -173,8 +195,9 @@ def _fit(
         if name not in free and (each.kind != "setting" or not guess)
     }
     fitted = assign(to_user(space.model(estimate.point), scale), fixed)
-    total = _unit_log_likelihoods(fitted, fitter, prepared, key).sum()
-    status = jnp.maximum(prepared.status, (rows.counts == 0) * int(Status.NO_READINGS))
+    total = _unit_log_likelihoods(fitted, fitter, prepared._replace(rows=problem.rows), key).sum()
+    troubles = problem.has_wild * int(Status.BAD_READING), (prepared.rows.counts == 0) * int(Status.NO_READINGS)
+    status = jnp.stack([prepared.status, *troubles]).max(0)
     solution = Solution(fitted, total, estimate.converged & (rows.counts.sum() > 0), estimate.iterations, status)
     if found is None:
         return solution

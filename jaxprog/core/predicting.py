@@ -63,7 +63,10 @@ def predict(
         load: the future load: a number or numbers by name, for all units or one for each; a `Schedule`; "past"; or
             "last". By default "past" for a model that names its loads, and otherwise "last".
         direction: "rising" or "falling", or +1 or -1 for each unit; by default, as seen from a new unit's health.
-        horizon, simulate, paths: as in `jp.predict`.
+        horizon, simulate, paths, key: as in `jp.predict`.
+
+    Returns:
+        A `Life`, whose quantiles and probabilities have a first axis of units.
 
     Examples:
         >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
@@ -92,7 +95,22 @@ def forecast(
     paths: int = 1000,
     key: Seed = None,
 ) -> Float[Array, "units times levels"]:
-    """Quantiles of each unit's true health, at times `ahead` of its last reading: one, a vector, or a row for each."""
+    """Quantiles of each unit's true health in the future.
+
+    Args:
+        model, state, load, paths, key: as in `predict`.
+        ahead: times after each unit's last reading: one, a vector, or a row for each unit.
+        levels: of the quantiles.
+
+    Returns:
+        An array shaped (units, times, levels).
+
+    Examples:
+        >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
+        >>> readings = jp.core.Readings(jnp.arange(1.0, 4), jnp.array([[1.1, 1.9, 3.0]]))
+        >>> round(float(jp.core.forecast(model, readings, 2.0)[0, 0, 1]), 1)
+        5.0
+    """
     points = jnp.atleast_1d(as_array(ahead), as_array(levels))
     return call_jitted(
         _forecast, _tracked(model, state, key), *points, checked_paths(paths), key_words(key), as_arrays(load)
@@ -112,7 +130,16 @@ def lifetime(
 ) -> Life:
     """The life of a new unit that has not been read. `quantile(0.1)` of the result is B10.
 
-    It has one row, or one for each of several thresholds or constant loads. The arguments are as in `predict`.
+    Args:
+        model, threshold, load, direction, horizon, simulate, paths, key: as in `predict`.
+
+    Returns:
+        A `Life` with one row, or with one for each of several thresholds or constant loads.
+
+    Examples:
+        >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
+        >>> round(float(jp.core.lifetime(model, 10.0).quantile(0.1)[0]), 1)
+        9.6
     """
     return call_jitted(
         _lifetime, *model_and_draws(model), _request(threshold, load, direction, horizon, simulate, paths, key)

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from jaxprog.core.fitting import Solution, model_and_draws
 from jaxprog.core.tracking import blanked
 from jaxprog.errors import InputError
+from jaxprog.inference.filters.base import scale_for
 from jaxprog.life.simulation import Truth, simulate_unit
 from jaxprog.model.base import Model
 from jaxprog.model.parameters import to_internal
@@ -61,7 +62,7 @@ def _simulate(model: Model, plan: Readings, threshold: Array | None, key: PRNGKe
     read = jnp.any(jnp.abs(plan.values) < JUNK_FROM, axis=-1, keepdims=True)
     blank = jnp.where(read, 0.0, jnp.nan), None
     plan = eqx.tree_at(lambda each: (each.values, each.censored), plan, blank, is_leaf=lambda x: x is None)
-    scale, (rows, status, seeds, _) = model.scale(), prepare(model, plan, trailing=False, planned=True)
+    scale, (rows, status, seeds, _) = scale_for(model), prepare(model, plan, trailing=False, planned=True)
     levels = None if threshold is None else scale.to_internal(broadcast("threshold", threshold, seeds.shape), LEVEL)
     values, truth = over_units(
         simulate_unit, (to_internal(model, scale), key), (rows.to_internal(scale), seeds, levels)
@@ -73,7 +74,9 @@ def _simulate(model: Model, plan: Readings, threshold: Array | None, key: PRNGKe
         return readings, truth
     last = jnp.argmax(jnp.nan_to_num(plan.times), axis=1)
     ends = truth.states[jnp.arange(len(last)), last], plan.times[jnp.arange(len(last)), last]
-    events = over_units(draw_failures, (model, key), (*ends, mean_loads(PastLoads.of(rows), rows.load[:, -1]), seeds))
+    events = over_units(
+        draw_failures, (model, key), (*ends, mean_loads(PastLoads.of(rows.dt, rows.load), rows.load[:, -1]), seeds)
+    )
     values = jnp.where((plan.times <= events.failed_by[:, None])[..., None], values, jnp.nan)
     return eqx.tree_at(
         lambda each: (each.values, each.events), plan, (values, events), is_leaf=lambda x: x is None

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from jaxprog.core.fitting import Solution, model_and_draws
 from jaxprog.errors import InputError, listing
-from jaxprog.inference.filters.base import Filter, filter_for
+from jaxprog.inference.filters.base import Filter, filter_for, scale_for, smoother_for
 from jaxprog.inference.tracking import ParameterDraws, Tracked, UnitState, bound, track_unit, unit_history
 from jaxprog.model.base import Model
 from jaxprog.model.parameters import to_internal
@@ -60,16 +60,41 @@ def track(
     """Estimate each unit's state at its last reading. A solution's draws of the parameters are tracked as well.
 
     Args:
+        model: a model, or a `Solution`.
+        readings: a fleet, with values shaped (units, readings, channels).
         filter: a filter or its name; by default the model's own.
+        key: a seed or a JAX key, for a particle filter.
+
+    Returns:
+        A `State`, whose arrays have a first axis of units.
+
+    Examples:
+        >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
+        >>> readings = jp.core.Readings(jnp.arange(1.0, 4), jnp.array([[1.1, 1.9, 3.0]]))
+        >>> round(float(jp.core.track(model, readings).health[0]), 1)
+        3.0
     """
     model, draws = model_and_draws(model)
     return call_jitted(tracked_state, model, draws, filter_for(model, filter), key_words(key), readings, None)
 
 
 def update(state: State, readings: Readings) -> State:
-    """Carry a state on with later readings of the same units, in the same order. NaN stands for no new reading.
+    """Continue tracking with later readings of the same units.
 
-    Rows after a unit's last reading are not used, so send a load that was logged then with the next reading.
+    Args:
+        state: from `track` or `update`.
+        readings: the new ones, with the units in the same order. NaN stands for no new reading. Rows after a unit's
+            last reading are not used, so send a load that was logged then with the next reading.
+
+    Returns:
+        The new `State`.
+
+    Examples:
+        >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
+        >>> readings = jp.core.Readings(jnp.arange(1.0, 4), jnp.array([[1.1, 1.9, 3.0]]))
+        >>> later = jp.core.Readings(readings.times + 3, readings.values + 3)
+        >>> jp.core.update(jp.core.track(model, readings), later).time.tolist()
+        [6.0]
     """
     if not isinstance(state, State):
         raise InputError(f"Expected a state from core.track, not a {type(state).__name__}.")
@@ -80,9 +105,22 @@ def update(state: State, readings: Readings) -> State:
 def smooth(
     model: Model | Solution, readings: Readings, *, filter: Filter | str | None = None, key: Seed = None
 ) -> Smoothed:
-    """Estimate each unit's state at every row from all of its readings, earlier and later."""
+    """Estimate each unit's state at every row from all of its readings, earlier and later.
+
+    Args:
+        model, readings, filter, key: as in `track`.
+
+    Returns:
+        `Smoothed`, whose arrays have the first axes (units, readings).
+
+    Examples:
+        >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
+        >>> readings = jp.core.Readings(jnp.arange(1.0, 4), jnp.array([[1.1, 1.9, 3.0]]))
+        >>> [round(float(health), 1) for health in jp.core.smooth(model, readings).health[0]]
+        [1.0, 2.0, 3.0]
+    """
     model = model_and_draws(model)[0]
-    filter = filter_for(model, model.default_smoother if filter is None else filter)
+    filter = smoother_for(model, filter)
     return call_jitted(_smooth, model, filter, key_words(key), readings)
 
 
@@ -96,14 +134,14 @@ def tracked_state(
     read: bool = True,
 ) -> State:
     if known is None:
-        scale, (rows, status, seeds, names) = model.scale(), prepare(model, readings, True, read=read)
-        counted, past = jnp.zeros(len(seeds), int), PastLoads.of(rows)
+        scale, (rows, status, seeds, names) = scale_for(model), prepare(model, readings, True, read=read)
+        counted, past = jnp.zeros(len(seeds), int), PastLoads.of(rows.dt, rows.load)
     else:
         scale, seeds, counted = known.scale, known.seeds, known.counts
         rows, status, _, names = _later(known, readings)
         # Having had no reading is the one status that can end.
         status = jnp.maximum(status, jnp.where(known.input_status == Status.NO_READINGS, 0, known.input_status))
-        past = PastLoads(known.past.sums + PastLoads.of(rows).sums)
+        past = PastLoads(known.past.sums + PastLoads.of(rows.dt, rows.load).sums)
 
     def run(parameters: ParameterDraws | None, before: UnitState | None) -> UnitState:
         function, shared = bound(track_unit, model, parameters, scale, key, filter.heavy)
@@ -154,7 +192,7 @@ def _later(known: Tracked, readings: Readings) -> Prepared:
 
 
 def _smooth(model: Model, filter: Filter, key: PRNGKeyArray, readings: Readings) -> Smoothed:
-    scale, (rows, status, seeds, _) = model.scale(), prepare(model, readings)
+    scale, (rows, status, seeds, _) = scale_for(model), prepare(model, readings)
     shared, items = (to_internal(model, scale), filter, key, True), (rows.to_internal(scale), seeds)
     moments, health, health_sd, filtered = over_units(unit_history, shared, items, heavy=filter.heavy)
     estimates = (

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import admit
@@ -11,6 +11,7 @@ from jaxprog.data.ragged import Labels, first_and_last
 from jaxprog.data.thresholds import Threshold, limits
 from jaxprog.data.timeline import up_to_last_reading
 from jaxprog.errors import InputError
+from jaxprog.numerics.vectorising import evenly
 
 Series = Float[np.ndarray, " readings"]
 Number = Float[Array, "*units"]
@@ -93,11 +94,6 @@ def first_channel(fleet: Fleet) -> Fleet:
         return fleet
     labels = Labels(fleet.labels.unit, fleet.labels.time, fleet.labels.channels[:1])
     return fleet.replace(values=fleet.values[:, :1], loads=fleet.loads[:, :0], labels=labels)
-
-
-def evenly(count: int, most: int) -> Int[np.ndarray, " n"]:
-    """At most `most` of `count` positions, evenly spread, with the first and the last."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
 def read_twice(fleet: Fleet, most: int) -> Fleet:

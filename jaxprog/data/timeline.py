@@ -9,7 +9,9 @@ from jaxtyping import Float
 from jaxprog.data.padding import gaps
 from jaxprog.data.ragged import AnyFleet, derived, first_and_last, offsets_of, rebuilt
 from jaxprog.errors import InputError, listing, warn
+from jaxprog.model.preparation import filled
 from jaxprog.model.stress import LoadRange
+from jaxprog.model.substeps import substep_count
 
 _MOST_ROWS = 200_000_000
 
@@ -20,9 +22,12 @@ def subdivided(
     since: Float[np.ndarray, " units"] | None = None,
     speed: Float[np.ndarray, " rows"] | float = 1.0,
 ) -> AnyFleet:
-    """Split each gap that ages a unit by more than `longest` into equal steps, by rows that have no reading."""
+    """Split each gap that ages a unit by more than `longest` into equal steps, by rows that have no reading.
+
+    The core crosses the same steps in a loop, since a traced array cannot gain rows.
+    """
     dt = gaps(fleet, since)
-    pieces = np.maximum(np.ceil(dt * speed / longest - 1e-9), 1)
+    pieces = substep_count(fleet.time * speed, dt * speed, longest)
     if (pieces == 1).all():
         return fleet
     if pieces.sum() > _MOST_ROWS:
@@ -47,14 +52,11 @@ def only_loads(fleet: AnyFleet, names: Sequence[str], held: Float[np.ndarray, "u
     if tuple(names) == fleet.labels.loads and not np.isnan(fleet.loads).any():
         return fleet
     loads = fleet.loads[:, [fleet.labels.loads.index(name) for name in names]]
-    for position, column in enumerate(loads.T):
-        known = ~np.isnan(column)
-        first = first_and_last(fleet, known)[0][fleet.owner]
-        latest = np.maximum.accumulate(np.where(known, np.arange(len(column)), -1))
-        column[:] = np.where(first < 0, np.nan, column[np.maximum(latest, first)])
-        if held is not None:
-            before = held[fleet.owner, position]
-            np.copyto(column, before, where=((first < 0) | (latest < first)) & ~np.isnan(before))
+    first, end = fleet.offsets[:-1][fleet.owner], fleet.offsets[1:][fleet.owner]
+    for position in np.flatnonzero(np.isnan(loads).any(0)):
+        loads[:, position] = filled(
+            loads[:, position], first, end, np.nan if held is None else held[fleet.owner, position]
+        )
     return fleet.replace(loads=loads, labels=dataclasses.replace(fleet.labels, loads=tuple(names)))
 
 

@@ -20,7 +20,7 @@ from jaxprog.life.passage import Passage, failing_side, first_passage
 from jaxprog.life.passage_gradient import sorted_passage
 from jaxprog.life.quantile_laws import SampledLaw
 from jaxprog.life.scenarios import LoadScenarios, scenarios_by_draw
-from jaxprog.model.base import Model, Step
+from jaxprog.model.base import Model, Step, has_life_law
 from jaxprog.model.beliefs import Belief
 from jaxprog.model.law import Law, Limit, Number
 from jaxprog.model.parameters import to_internal
@@ -77,7 +77,7 @@ def predict_life(unit_map: UnitMap, tracked: Tracked, options: PredictionOptions
     horizon = xp.full(shape, np.inf if options.horizon is None else options.horizon, float)
     lost = members.is_lost(tracked.counts)
 
-    if is_closed := model.has_life_law and only_pace and not options.simulate:
+    if is_closed := has_life_law(model) and only_pace and not options.simulate:
         function, shared = bound(_closed_form, model, tracked.parameters, scale, options.key, False)
         floats = 8 * count * sum(leaf.size for leaf in jax.tree.leaves(members.belief)) // members.health.size
         law = unit_map(function, shared, (limit, (members.belief, members.now)), floats_per_unit=floats, precise=True)

@@ -12,6 +12,7 @@ from jaxprog.errors import InputError, listing
 from jaxprog.inference.tracking import Tracked
 from jaxprog.life.load_profile import LoadProfile, Pace, Ramp
 from jaxprog.model.base import Model, Step
+from jaxprog.model.loads import AveragesLoads, derived_loads, load_order
 from jaxprog.model.parameters import assign
 from jaxprog.model.scale import Quantity
 from jaxprog.model.schedules import Future, Scenarios
@@ -81,7 +82,7 @@ def _scenarios(tracked: Tracked, future: Future, model: Model, now: Step) -> Loa
     elif future == "last":
         plan = _steady(held, model.speed(held))
     else:
-        plan = _as_before(tracked, model, now._replace(load=held), reads and not model.averages_loads)
+        plan = _as_before(tracked, model, now._replace(load=held), reads and not isinstance(model, AveragesLoads))
 
     durations = plan.durations / tracked.scale.time
     ramp = Ramp.of(durations, plan.speeds, plan.repeat)
@@ -97,12 +98,14 @@ def _scenarios(tracked: Tracked, future: Future, model: Model, now: Step) -> Loa
         return LoadScenarios(pace, None)
     unknown = xp.isnan(plan.loads)
     loads = Ramp.of(durations * plan.speeds, xp.where(unknown, 0, plan.loads), plan.repeat)
-    profile = LoadProfile(jax.tree.map(for_each_unit, loads), pace, for_each_unit(unknown.any(2)), model.averages_loads)
+    profile = LoadProfile(
+        jax.tree.map(for_each_unit, loads), pace, for_each_unit(unknown.any(2)), isinstance(model, AveragesLoads)
+    )
     return LoadScenarios(pace, profile)
 
 
 def _given(model: Model, future: Scenarios, available: tuple[str, ...]) -> _Plan:
-    order = model.load_order(available)
+    order = load_order(model, available)
     given = future.named(model.load_names or order)
     if unknown := [name for name in given if name not in order]:
         raise InputError(f"There is no load {listing(unknown)}. The loads are {listing(order)}.")
@@ -117,7 +120,7 @@ def _given(model: Model, future: Scenarios, available: tuple[str, ...]) -> _Plan
             raise InputError(f"{rule.fault(given[rule.name][~accepted][0])} in the future.")
     # Where only some units' loads are impossible, NaN speeds mark those as diverged.
     with np.errstate(all="ignore"):
-        speeds, loads = xp.where(sound, model.speed(table), np.nan), model.derived_loads(table)
+        speeds, loads = xp.where(sound, model.speed(table), np.nan), derived_loads(model, table)
     return _Plan(future.durations, loads, speeds, future.repeat, future.from_birth)
 
 

@@ -73,7 +73,7 @@ def refit_unit(
     own = Rows(scale.to_internal(readings.time, TIME), dt, scale.to_internal(readings.value, LEVEL), readings.load)
     model = model.replace(interval=None if model.interval is None else scale.to_internal(model.interval, TIME))
     alone = take_units(own, None)
-    space = Space.from_data(model, _FREE, alone)
+    space = Space(model, _FREE).guessed(alone)
     result = Likelihood(fitter, space, alone, key).maximum()
     fitted = space.model(result.point)
     declared, increments = parameters(fitted), jnp.sum(dt > 0, dtype=float)

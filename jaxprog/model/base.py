@@ -8,20 +8,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxprog.errors import InputError
 from jaxprog.model.beliefs import Belief, Gaussian
 from jaxprog.model.censoring import noise_log_likelihood, side_of
 from jaxprog.model.law import Law, Limit
-from jaxprog.model.parameters import Parametric, natural_scale
+from jaxprog.model.parameters import Parametric
 from jaxprog.model.readings import Rows
-from jaxprog.model.scale import Dimension, Quantity, Scalar, Scale
+from jaxprog.model.scale import Dimension, Quantity, Scalar
 from jaxprog.model.stress import LoadRange, Stress, as_laws
 from jaxprog.numerics import draws
 from jaxprog.numerics.matrices import gram
 from jaxprog.numerics.special import normal_log_density, safe_sqrt
-from jaxprog.numerics.tracing import is_traced
 
 Vector = Float[Array, " dim"]
 Particles = Float[Array, "dim count"]
@@ -69,7 +68,6 @@ class Model(Parametric):
             be the same model in any units, and is then run in well-scaled ones.
         monotone: health never recovers, so it cannot cross and come back between two steps.
         may_be_static: some state may have little or no process noise, so that its particles need rejuvenation.
-        averages_loads: a step needs only the time average of `derived_loads`, so it may span changes of load.
         splits_gaps: gaps between readings that exceed `longest_step` are crossed in equal sub-steps.
         averages_repeats: readings at one age that disagree count as their mean.
     """
@@ -83,7 +81,6 @@ class Model(Parametric):
     state_dimensions: ClassVar[tuple[Dimension, ...]] = ()
     monotone: ClassVar[bool] = False
     may_be_static: ClassVar[bool] = True
-    averages_loads: ClassVar[bool] = False
     splits_gaps: ClassVar[bool] = True
     averages_repeats: ClassVar[bool] = False
 
@@ -113,11 +110,6 @@ class Model(Parametric):
         return len(self.state_dimensions) or len(self.initial().mean)
 
     @property
-    def default_smoother(self) -> str:
-        """The filter whose smoother is used where none is given."""
-        return self.default_filter
-
-    @property
     def step_normals(self) -> int:
         """How many standard normal draws enter `advance`, for noise that is not additive."""
         return 0
@@ -137,11 +129,6 @@ class Model(Parametric):
         return self.expected_reading(x, step, jnp.zeros(self.measure_normals))[0]
 
     @property
-    def health_is_reading(self) -> bool:
-        """Whether health is in the units of the first channel."""
-        return type(self).health_of is Model.health_of
-
-    @property
     def has_users_code(self) -> bool:
         return not type(self).__module__.startswith("jaxprog.")
 
@@ -149,10 +136,6 @@ class Model(Parametric):
         """The mean and standard deviation of health, to first order."""
         health, slope = jax.value_and_grad(self.health_of)(belief.mean, step)
         return health, safe_sqrt(jnp.sum(slope[:, None] * belief.covariance * slope))
-
-    def response_at(self, x: Vector, step: Step, normals: Normals) -> tuple[Reading, Reading]:
-        """The mean of a reading and the scale of its noise, on a scale where that noise is additive."""
-        return self.expected_reading(x, step, normals), self.reading_sd(x, step)
 
     # Sampling, for the particle filter and for simulation.
 
@@ -225,10 +208,6 @@ class Model(Parametric):
 
     # Remaining life.
 
-    @property
-    def has_life_law(self) -> bool:
-        return type(self).life_law is not Model.life_law
-
     def life_law(self, belief: Belief, now: Step, limit: Limit) -> Law:
         """The remaining life in closed form. Without one, first passage is simulated."""
         raise NotImplementedError
@@ -239,18 +218,6 @@ class Model(Parametric):
     def load_names(self) -> tuple[str, ...]:
         """The loads that the model asks for by name, and whose future a prediction needs."""
         return tuple(dict.fromkeys(law.load for law in self.stress))
-
-    def load_order(self, available: tuple[str, ...], read: bool = True) -> tuple[str, ...]:
-        """The columns of a step's `load`: those named, then the fleet's others. `read` is False if no unit was."""
-        return tuple(dict.fromkeys(self.load_names + available))
-
-    def derived_loads(self, loads: Quantity) -> Quantity:
-        """The loads along the last axis, followed by any columns that the model works out from them."""
-        return loads
-
-    def merged_loads(self, loads: np.ndarray, dt: np.ndarray, ends: Bool[np.ndarray, " rows"]) -> np.ndarray:
-        """If it `averages_loads`: the derived loads of one step for each run of rows, whose last rows `ends` marks."""
-        raise NotImplementedError
 
     def speed(self, loads: Quantity) -> Quantity:
         """Effective age per unit of time, under loads along the last axis. The stress laws multiply."""
@@ -294,17 +261,9 @@ class Model(Parametric):
         """What a reading may be, if not any number. Others are treated as missing."""
         return None
 
-    def read_once(self) -> dict[str, Quantity]:
-        """The parameters that a fit fixes if no unit was read twice, as in a destructive test."""
-        return {}
-
-    def pinned(self, level: float) -> dict[str, Quantity]:
+    def pinned(self, level: Scalar) -> dict[str, Quantity]:
         """The parameters that are settled by knowing that every unit reads exactly `level` at age 0."""
         return {"initial_level": level} if hasattr(self, "initial_level") else {}
-
-    def scale(self, proposed: Scale | None = None) -> Scale:
-        """The internal units in which the model is filtered and simulated: those proposed, or its parameters' own."""
-        return (proposed or natural_scale(self)) if self.state_dimensions else Scale()
 
 
 def channel_count(model: Model, load: Float[ArrayLike, " columns"]) -> int:
@@ -317,7 +276,6 @@ def channel_count(model: Model, load: Float[ArrayLike, " columns"]) -> int:
     return jax.eval_shape(reading, load).size
 
 
-def is_read_once(model: object) -> bool:
-    """Whether it is a model of a destructive test, in which all scatter is between units."""
-    fixed = model.read_once() if isinstance(model, Model) else {}
-    return bool(fixed) and not any(is_traced(getattr(model, name)) or np.any(getattr(model, name)) for name in fixed)
+def has_life_law(model: Model) -> bool:
+    """Whether `life_law` is implemented. A class in which that depends on the instance says so in `is_closed_form`."""
+    return getattr(model, "is_closed_form", type(model).life_law is not Model.life_law)

@@ -1,13 +1,13 @@
 """What is remembered of each unit's loads once its rows are gone."""
 
 import itertools
+import operator
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxprog.errors import InputError
-from jaxprog.model.readings import Rows
 from jaxprog.model.scale import Quantity
 from jaxprog.numerics.tracing import library
 
@@ -20,10 +20,12 @@ class PastLoads(NamedTuple):
     sums: Quantity  # (units, 4, loads)
 
     @staticmethod
-    def of(rows: Rows) -> "PastLoads":
-        dt = jnp.where(jnp.isfinite(rows.load), rows.dt[..., None], 0)
-        load = jnp.where(dt > 0, rows.load, 0)
-        return PastLoads(jnp.stack([jnp.sum(dt * load**power, axis=1) for power in range(4)], axis=1))
+    def of(dt: Quantity, load: Quantity, per_unit: Callable[[Quantity], Quantity] | None = None) -> "PastLoads":
+        """From padded rows; or from ragged ones, whose terms `per_unit` adds up for each unit."""
+        xp = library(dt, load)
+        dt = xp.where(xp.isfinite(load), dt[..., None], 0)
+        terms = itertools.accumulate([dt, *[xp.where(dt > 0, load, 0)] * 3], operator.mul)
+        return PastLoads(xp.stack([term.sum(1) if per_unit is None else per_unit(term) for term in terms], axis=1))
 
     def mean(self, power: int = 1) -> Quantity:
         """The time average of a power of each load; NaN for a unit without a past."""

@@ -1,16 +1,24 @@
-"""From a user's `Readings` to the `Rows` that a model's filter steps through. A fault becomes a status."""
+"""From a user's `Readings` to the `Rows` that a model's filter steps through. A unit's fault becomes its status.
 
-from collections.abc import Callable
+`filled` and `mean_per_age` state the rules for missing loads and repeated readings. They take one traced unit here,
+and the NumPy rows of a whole `Fleet` in the shell.
+"""
+
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from jaxprog.errors import InputError, listing
 from jaxprog.model.base import Model
+from jaxprog.model.loads import derived_loads, load_order
 from jaxprog.model.readings import JUNK_FROM, Readings, Rows, UnsplitRows
+from jaxprog.model.scale import Quantity
 from jaxprog.model.status import Status
+from jaxprog.numerics.segments import last_marked, running_max, segment_sum
+from jaxprog.numerics.tracing import library
 from jaxprog.numerics.vectorising import each_unit
 
 
@@ -41,7 +49,7 @@ def prepare(
     Args:
         trailing: the units that, if they have no reading, age through all their rows. None is every unit, read or not.
         since, held: the age from which each unit carries on, and its loads then.
-        read: as in `Model.load_order`.
+        read: as in `load_order`.
         planned: the values only mark where readings are to be drawn, so the model cannot rule them out.
     """
     if not isinstance(readings, Readings):
@@ -66,17 +74,17 @@ def prepare(
     rows, status = each_unit(_unit_rows, (needed, model.averages_repeats), items)
     rows = rows._replace(censored=readings.censored)
     kind = UnsplitRows if model.longest_step is not None and model.splits_gaps else Rows
-    return Prepared(kind(*rows._replace(load=model.derived_loads(rows.load))), status, readings.seeds, names)
+    return Prepared(kind(*rows._replace(load=derived_loads(model, rows.load))), status, readings.seeds, names)
 
 
 def _own_loads(model: Model, readings: Readings, read: bool) -> tuple[tuple[str, ...], Array, Bool[Array, " units"]]:
     """The names and the loads in the model's order, with impossible ones made missing; and the units that had any."""
     given = readings.load_names
     if given is None:
-        own = tuple(dict.fromkeys(model.load_order((), read)))
+        own = tuple(dict.fromkeys(load_order(model, (), read)))
         given = (*own, *(f"load {place}" for place in range(len(own), readings.loads.shape[-1])))
         given = given[: readings.loads.shape[-1]]
-    names = model.load_order(given, read)
+    names = load_order(model, given, read)
     if absent := [name for name in names if name not in given]:
         raise InputError(
             f"The model needs the load {listing(absent)}, but the readings have {listing(given) or 'none'}."
@@ -106,21 +114,14 @@ def _unit_rows(
     seen = usable.any(1)
     last = jnp.max(jnp.where(seen, position, -1))
     used = jnp.ones_like(seen) if trailing is None else (position <= last) | (trailing & (last < 0))
-    known = ~jnp.isnan(load) & used[:, None]
-    first = (
-        jnp.where(known.any(0), jnp.take_along_axis(load, known.argmax(0)[None], 0)[0], jnp.nan)
-        if load.size
-        else load[0]
-    )
-
-    def carry_on(before: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
-        (age, last_load), (time, load, used) = before, row
-        valid = used & (time >= age) & (time < jnp.inf)
-        time, load = jnp.where(valid, time, age), jnp.where(valid & ~jnp.isnan(load), load, last_load)
-        return (time, load), (time, time - age, load, valid)
-
-    start = since, first if held is None else jnp.where(jnp.isnan(held), first, held)
-    time, dt, load, valid = jax.lax.scan(carry_on, start, (time, load, used))[1]
+    used &= jnp.abs(time) < jnp.inf
+    age = jnp.maximum(running_max(jnp.where(used, time, since)), since)
+    valid = used & (time >= age)
+    time = jnp.where(valid, time, age)
+    dt = jnp.diff(time, prepend=since)
+    if load.size:
+        held = jnp.full(load.shape[1], jnp.nan) if held is None else held
+        load = jax.vmap(filled, (1, None, None, 0), 1)(jnp.where(valid[:, None], load, jnp.nan), 0, len(time), held)
     troubles = {
         Status.BAD_TIME: jnp.any(seen & ~valid),
         Status.DIVERGED: jnp.isnan(load[0, :needed]).any() & valid.any(),
@@ -131,17 +132,34 @@ def _unit_rows(
     value, dt = jnp.where(usable & sound, value, jnp.nan), jnp.where(sound, dt, 0)
     # Any finite load keeps the gradient of a unit that is left out from being NaN.
     load = jnp.where(sound, load, jnp.nan_to_num(load))
-    return Rows(time, dt, _mean_per_age(value, dt) if averages_repeats else value, load), status
+    if averages_repeats:
+        value = mean_per_age(value[:, 0], (dt > 0) | (position == 0))[:, None]
+    return Rows(time, dt, value, load), status
 
 
-def _mean_per_age(value: Float[Array, "rows 1"], dt: Float[Array, " rows"]) -> Float[Array, "rows 1"]:
-    """Readings at one age that disagree become their mean, on the first of their rows."""
-    seen, position, visit = ~jnp.isnan(value), jnp.arange(len(dt))[:, None], jnp.cumsum(dt > 0)
+def filled(load: Quantity, first: Quantity, end: Quantity, held: Quantity) -> Quantity:
+    """A column of loads, in which a missing one is the unit's last known load, or else `held`, or else its next.
 
-    def by_age(reduce: Callable[..., Array], column: Array, blank: float) -> Array:
-        return reduce(jnp.where(seen, column, blank), visit, len(dt) + 1, indices_are_sorted=True)[visit]
+    Args:
+        first, end: for each row, where its unit's rows begin and end.
+        held: for each row, its unit's load before these rows; NaN if there is none.
+    """
+    xp = library(load)
+    known = ~xp.isnan(load)
+    before, after = last_marked(known), len(load) - 1 - last_marked(known[::-1])[::-1]
+    later = xp.where(after < end, load[after.clip(max=len(load) - 1)], np.nan)
+    return xp.where(before >= first, load[before], xp.where(xp.isnan(held), later, held))
 
-    mean = by_age(jax.ops.segment_sum, value, 0) / jnp.maximum(by_age(jax.ops.segment_sum, seen, 0), 1)
-    disagree = by_age(jax.ops.segment_max, value, -jnp.inf) > by_age(jax.ops.segment_min, value, jnp.inf)
-    is_first = position == by_age(jax.ops.segment_min, position, len(dt))
-    return jnp.where(disagree, jnp.where(is_first, mean, jnp.nan), value)
+
+def mean_per_age(value: Quantity, is_new_age: Quantity) -> Quantity:
+    """A column of readings, in which those at one age that disagree become their mean, on the first of their rows."""
+    xp = library(value)
+    seen, visit = ~xp.isnan(value), xp.cumsum(is_new_age) - 1
+
+    def total(column: Quantity) -> Quantity:
+        return segment_sum(xp.where(seen, column, 0), visit, len(value))[visit]
+
+    before = xp.append(-1, last_marked(seen)[:-1])
+    is_repeat = (before >= 0) & (visit[before] == visit)
+    disagree = total(is_repeat & (value != value[before])) > 0
+    return xp.where(disagree, xp.where(seen & ~is_repeat, total(value) / total(seen).clip(1), np.nan), value)

@@ -58,7 +58,7 @@ class Stress(Parametric):
         """Where the unit ages at all. It does not where the load is NaN."""
         return abs(load) < np.inf
 
-    def sized(self, spread: float) -> Self:
+    def sized(self, spread: Scalar) -> Self:
         """The law with a coefficient near 1 for loads that differ by `spread`."""
         return self
 
@@ -142,8 +142,8 @@ class LogLinear(Stress):
     def exposure(self, load: Quantity) -> Quantity:
         return (load - self.reference) / self.per
 
-    def sized(self, spread: float) -> Self:
-        return self.replace(per=10.0 ** np.round(np.log10(spread)))
+    def sized(self, spread: Scalar) -> Self:
+        return self.replace(per=10.0 ** library(spread).log10(spread).round())
 
 
 def as_laws(stress: Stress | Sequence[Stress] | None) -> tuple[Stress, ...]:

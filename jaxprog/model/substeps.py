@@ -3,22 +3,24 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array
 
 from jaxprog.model.base import Model, Step
+from jaxprog.model.scale import Quantity
 from jaxprog.numerics.derivatives import while_loop
-from jaxprog.numerics.tracing import epsilon
+from jaxprog.numerics.tracing import library
 
 Carry = TypeVar("Carry")
 
 
-def substep_count(model: Model, step: Step) -> Float[Array, "*rows"]:
-    assert model.longest_step is not None
+def substep_count(time: Quantity, dt: Quantity, longest: Quantity) -> Quantity:
+    """How many equal steps of at most `longest` cross a gap of `dt` that ends at `time`."""
+    xp = library(time, dt, longest)
     # A gap that exceeds the limit by no more than the rounding of its ends is not split.
-    slack = 1e-9 * step.dt + 2 * epsilon() * step.time
-    return jnp.maximum(jnp.ceil(jax.lax.stop_gradient((step.dt - slack) / model.longest_step)), 1)
+    slack = 1e-9 * dt + 2 * np.finfo(time.dtype).eps * time
+    return xp.maximum(xp.ceil((dt - slack) / longest), 1)
 
 
 def in_substeps(move: Callable[..., Carry], model: Model, args: tuple, carry: Carry, step: Step) -> Carry:
@@ -26,8 +28,8 @@ def in_substeps(move: Callable[..., Carry], model: Model, args: tuple, carry: Ca
 
     def advance(fixed: tuple[Model, tuple, Step], state: tuple[Array, Carry]) -> tuple[Array, Carry]:
         (model, args, step), to_go = fixed, state[0] - 1
-        dt = step.dt / substep_count(model, step)
+        dt = step.dt / substep_count(step.time, step.dt, model.longest_step)
         return to_go, move(model, *args, state[1], step._replace(time=step.time - to_go * dt, dt=dt), to_go)
 
-    start = jnp.nan_to_num(substep_count(model, step), nan=1, posinf=1).astype(int), carry
+    start = jnp.nan_to_num(substep_count(step.time, step.dt, model.longest_step), nan=1, posinf=1).astype(int), carry
     return while_loop(lambda _, state: state[0] > 0, advance, (model, args, step), start)[1]

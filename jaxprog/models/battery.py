@@ -86,5 +86,5 @@ class Battery(Model):
             noise_sd=trend.jitter,
         )
 
-    def pinned(self, level: float) -> dict[str, float]:
+    def pinned(self, level: Scalar) -> dict[str, Scalar]:
         return {"initial_level": level, "initial_sd": 0.0}

@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from scipy import special
 
 from jaxprog.errors import InputError, check_choice, warn
-from jaxprog.model.base import Model, Normals, Reading, Step, Vector
+from jaxprog.model.base import Normals, Reading, Step, Vector
 from jaxprog.model.beliefs import Gaussian
+from jaxprog.model.loads import AveragesLoads
 from jaxprog.model.parameters import Parametric, positive, setting
 from jaxprog.model.scale import Quantity, Scalar
 from jaxprog.model.stress import BOLTZMANN, ZERO_CELSIUS, Arrhenius, LoadRange, TemperatureUnit, kelvin
@@ -83,7 +84,7 @@ class _Fleet(Protocol):
 AnyFleet = TypeVar("AnyFleet", bound=_Fleet)
 
 
-class Capacitor(Model):
+class Capacitor(AveragesLoads):
     """Health is ESR over a new part's ESR at the same temperature. It starts at 1, and failure is usually set at 2.
 
     It grows exponentially at an Arrhenius rate (Eq. 13 and 17), and a reading is health times `new_esr` (Eq. 18).
@@ -117,7 +118,6 @@ class Capacitor(Model):
     temperature_unit: TemperatureUnit = eqx.field(default="celsius", static=True)
 
     default_filter: ClassVar[str] = "particle"
-    averages_loads: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_choice("temperature_unit", self.temperature_unit, ("celsius", "kelvin"))
@@ -168,13 +168,13 @@ class Capacitor(Model):
     def load_names(self) -> tuple[str, ...]:
         return (self.ageing_temp,)
 
-    def load_order(self, available: tuple[str, ...], read: bool = True) -> tuple[str, ...]:
+    def given_loads(self, read: bool) -> tuple[str, ...]:
         # A part that has not been read needs no temperature of a reading.
         return self.ageing_temp, self.reading_temp if read else self.ageing_temp
 
     @property
     def load_ranges(self) -> tuple[LoadRange, ...]:
-        return tuple(LoadRange(name, self._plausible, self._range) for name in dict.fromkeys(self.load_order(())))
+        return tuple(LoadRange(name, self._plausible, self._range) for name in dict.fromkeys(self.given_loads(True)))
 
     def derived_loads(self, loads: Quantity) -> Quantity:
         """Adds the mean and variance of an hour's speed of ageing, over the error in its temperature."""
@@ -206,7 +206,7 @@ class Capacitor(Model):
         merged[moves, _NOISE_GAIN] = variance[moves] / (length * special.exprel(total(growth)))[moves]
         return merged
 
-    def pinned(self, level: float) -> dict[str, float]:
+    def pinned(self, level: Scalar) -> dict[str, Scalar]:
         return {}
 
     @classmethod

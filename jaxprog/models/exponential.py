@@ -145,8 +145,8 @@ class ExponentialDecay(_Path):
     def wander(self) -> Vector:
         return jnp.array([self.amplitude_wander, self.rate_wander])
 
-    def pinned(self, level: float) -> dict[str, float]:
-        return {"amplitude": level - float(self.baseline)}
+    def pinned(self, level: Scalar) -> dict[str, Scalar]:
+        return {"amplitude": level - self.baseline}
 
     def guess(self, readings: Rows) -> Self:
         line = self._trend(LinearClock(), readings)

@@ -110,10 +110,6 @@ class StateSpaceModel(Model):
         return jnp.broadcast_to(self.noise_sd, shape)
 
     @property
-    def health_is_reading(self) -> bool:
-        return self.health is None
-
-    @property
     def has_users_code(self) -> bool:
         return True
 
@@ -121,6 +117,11 @@ class StateSpaceModel(Model):
         if self.health is None:
             return super().health_of(x, step)
         return shaped("health", called("health", self.health, x, step.time, step.load), (), "the threshold")
+
+
+def health_is_reading(model: Model) -> bool:
+    """Whether a model's health is in the units of its first channel."""
+    return model.health is None if isinstance(model, StateSpaceModel) else type(model).health_of is Model.health_of
 
 
 def called(name: str, function: Callable[..., ArrayLike], *arguments: ArrayLike) -> ArrayLike:

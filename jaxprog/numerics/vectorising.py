@@ -6,7 +6,8 @@ from contextvars import ContextVar
 from typing import Protocol
 
 import jax
-from jaxtyping import Array, ArrayLike, Bool, PyTree
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 # "cpu", "gpu", or "auto" to follow the device.
 STRATEGY: ContextVar[str] = ContextVar("strategy", default="auto")
@@ -79,6 +80,11 @@ in_any_unit.def_vmap(lambda _, __, flags: (in_any_unit(flags.any()), False))
 def take_units(tree: PyTree, rows: ArrayLike | slice | tuple | None) -> PyTree:
     """The given rows of every array."""
     return jax.tree.map(lambda array: array[rows], tree)
+
+
+def evenly(count: int, most: int) -> Int[np.ndarray, " n"]:
+    """At most `most` of `count` positions, evenly spread, with the first and the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
 def bucket(size: int, least: int = 16, per_octave: int = 1) -> int:

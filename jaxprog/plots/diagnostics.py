@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
-from jaxprog.data.paths import evenly
 from jaxprog.errors import InputError, check_choice, printable
 from jaxprog.model.stress import Arrhenius
+from jaxprog.numerics.vectorising import evenly
 from jaxprog.plots import style
 from jaxprog.results.diagnostics import Diagnostics
 

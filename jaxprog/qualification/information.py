@@ -6,7 +6,9 @@ from jaxtyping import Array, Float
 
 from jaxprog.inference.fitting.space import Space
 from jaxprog.model.base import Model, Step, Vector, channel_count
+from jaxprog.model.loads import derived_loads
 from jaxprog.model.readings import Rows
+from jaxprog.models.paths.effects import RandomEffects
 from jaxprog.numerics.matrices import inverse, matmul, root
 from jaxprog.numerics.optimise import Point
 
@@ -17,7 +19,7 @@ Matrix = Float[Array, "size size"]
 
 def reading_moments(model: Model, times: Times, loads: Loads) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
     """The mean and covariance of one unit's readings under steady loads, with the model linearised in its noise."""
-    table = model.derived_loads(jnp.tile(loads, (len(times), 1)))
+    table = derived_loads(model, jnp.tile(loads, (len(times), 1)))
     steps = model.steps(Rows(times, jnp.diff(times, prepend=0), jnp.zeros((len(times), 1)), table))
     start, first = model.initial(), jax.tree.map(lambda column: column[0], steps)
     sources = model.step_normals + model.process_root(start.mean, first).shape[-1]
@@ -26,8 +28,9 @@ def reading_moments(model: Model, times: Times, loads: Loads) -> tuple[Float[Arr
     def advance(x: Vector, row: tuple[Step, Array]) -> tuple[Vector, Array]:
         step, normals = row
         x = jnp.where(step.dt > 0, model.transition(x, step, normals[:sources]), x)
-        mean, sd = model.response_at(x, step, normals[sources:inner])
-        return x, mean + sd * normals[inner:]
+        if isinstance(model, RandomEffects):  # Its noise is additive on the scale of its response.
+            return x, model.path_at(x, step.time) + model.noise_sd * normals[inner:]
+        return x, model.expected_reading(x, step, normals[sources:inner]) + model.reading_sd(x, step) * normals[inner:]
 
     def readings(normals: Array) -> Array:
         x = start.mean + matmul(normals[: model.dim], root(start.covariance))

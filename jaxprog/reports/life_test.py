@@ -12,9 +12,9 @@ from jaxprog.api.bounding import compare_models, fit_life_test, life_bounds, usu
 from jaxprog.api.diagnosing import diagnose
 from jaxprog.api.lifetime import level_for_new_units
 from jaxprog.data.fleet import Fleet
-from jaxprog.data.paths import evenly
 from jaxprog.errors import InputError, printable
 from jaxprog.model.names import describe
+from jaxprog.numerics.vectorising import evenly
 from jaxprog.plots import style
 from jaxprog.qualification.stress_choice import in_words
 from jaxprog.reports.page import Content, Part, picture, summary, table

@@ -11,12 +11,12 @@ from jaxprog import plots
 from jaxprog.api.fitting import fit as fit_model
 from jaxprog.api.predicting import forecast, predict
 from jaxprog.data.fleet import Fleet
-from jaxprog.data.paths import evenly
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, JaxprogWarning, printable
 from jaxprog.evaluation.backtesting import backtest
 from jaxprog.model.base import Model
 from jaxprog.model.status import Status
+from jaxprog.numerics.vectorising import evenly
 from jaxprog.plots.fan import headline
 from jaxprog.reports.page import Content, Part, picture, summary, table
 from jaxprog.results.export import rounded

@@ -4,8 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprog.data.fleet import Fleet
-from jaxprog.data.paths import evenly, read_twice
+from jaxprog.data.paths import read_twice
 from jaxprog.model.base import Model, Step
+from jaxprog.model.loads import derived_loads, load_order
+from jaxprog.models.state_space import health_is_reading
+from jaxprog.numerics.vectorising import evenly
 from jaxprog.screening.estimation import learn_screen
 from jaxprog.screening.records import Screens
 from jaxprog.screening.screen import Screen
@@ -28,7 +31,7 @@ def learn_screens(fleet: Fleet, model: Model | None) -> Screens | None:
     if model.load_names or (model.has_users_code and fleet.labels.numeric):
         moves = _readings_follow_loads(model, fleet)
         first, others = first.under_loads(moves), [each and each.under_loads(moves) for each in others]
-    return Screens(first, tuple(others), model.health_is_reading)
+    return Screens(first, tuple(others), health_is_reading(model))
 
 
 def _learned(fleet: Fleet, channel: int) -> Screen | None:
@@ -46,8 +49,8 @@ def _learned(fleet: Fleet, channel: int) -> Screen | None:
 
 def _readings_follow_loads(model: Model, fleet: Fleet) -> bool:
     """Whether the model's reading of one state differs between two loads."""
-    count = len(model.load_order(fleet.labels.numeric))
-    load = model.derived_loads(jnp.array([[20.0] * count, [30.0] * count]))
+    count = len(load_order(model, fleet.labels.numeric))
+    load = derived_loads(model, jnp.array([[20.0] * count, [30.0] * count]))
     state, normals = model.initial().mean + 1, jnp.zeros(model.measure_normals)
     one, other = (model.expected_reading(state, Step(jnp.ones(()), jnp.zeros(()), row), normals) for row in load)
     return not np.array_equal(one, other)

@@ -12,8 +12,9 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxprog.api.lifetime import level_for_new_units
 from jaxprog.errors import InputError, listing, warn
+from jaxprog.inference.fitting.base import fitter_for, is_read_once
 from jaxprog.inference.fitting.space import Freeze, Space, frozen
-from jaxprog.model.base import Model, is_read_once
+from jaxprog.model.base import Model
 from jaxprog.model.parameters import parameters
 from jaxprog.numerics.draws import as_key
 from jaxprog.qualification.information import reading_moments
@@ -132,7 +133,7 @@ def _check(model: Model, ranges: dict, units: int, duration: float, level: float
         raise InputError(f"allowed takes the lowest load and then a higher one. Check that of {listing(backwards)}.")
     if units < len(ranges) + 3:
         raise InputError(f"A test of these loads needs at least {len(ranges) + 3} units.")
-    if model.read_once() and (readings == 1) != is_read_once(model):
+    if fitter_for(model, None).fixed_if_read_once(model) and (readings == 1) != is_read_once(model):
         raise InputError(
             f"This path model does not suit readings={readings}. With one reading per unit, its only standard deviation"
             " must be intercept_sd. With several readings per unit, it needs noise_sd."

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxprog.errors import warn
-from jaxprog.model.base import Model
+from jaxprog.model.base import Model, has_life_law
 from jaxprog.model.parameters import assign, parameters
 from jaxprog.numerics.draws import as_key
 from jaxprog.qualification.optimal_design import log_quantile
@@ -73,7 +73,7 @@ class Plan(Tabular):
             if set(columns := [f"{entry}:estimate" for entry in named_entries(name, each.value)]) <= set(table):
                 estimates[name] = table[columns].to_numpy().reshape(-1, *np.shape(each.value))
         shared = self.model, self.threshold, self.use, self.level, as_key(key)
-        logs = map_units(_log_life, shared, (estimates,), heavy=not self.model.has_life_law, precise=True)
+        logs = map_units(_log_life, shared, (estimates,), heavy=not has_life_law(self.model), precise=True)
         if lost := replications - int(np.isfinite(logs).sum()):
             warn(f"{lost} of {replications} simulated tests gave no finite life above zero, and are left out.")
         return float(np.std(logs[np.isfinite(logs)], ddof=1))

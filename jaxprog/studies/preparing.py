@@ -11,9 +11,8 @@ from jaxprog.inference.filters.base import filter_for
 from jaxprog.inference.fitting.base import fitter_for
 from jaxprog.inference.fitting.posterior import uncertainty_for
 from jaxprog.methods.state_space.preparation import with_own_loads
-from jaxprog.methods.state_space.problem import pose
+from jaxprog.methods.state_space.problem import pose_fleet
 from jaxprog.methods.state_space.simulation import SimulatedFleet, simulate_fleet
-from jaxprog.methods.state_space.stress_start import with_stress_started
 from jaxprog.model.base import Model
 from jaxprog.model.names import by_name
 from jaxprog.numerics.draws import Key, as_key
@@ -36,7 +35,7 @@ def prepare(design: Design, key: Key) -> Job:
     fitter, free, uncertainty = None, (), uncertainty_for(design.uncertainty)
     if design.fit is not False:
         sample, freeze = pilot(truth, design), design.freeze or ()
-        problem = pose(with_stress_started(model, sample, freeze), sample, freeze)
+        problem = pose_fleet(model, sample, freeze)
         model, free, fitter = problem.model, problem.free, fitter_for(model, design.method)  # type: ignore[assignment]
         if not problem.fleet.observed[problem.fleet.time == 0].any():  # A fixed start is not evidence.
             schedule = schedule.keep(schedule.time > 0)

@@ -8,15 +8,18 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxprog import core
+from jaxprog.core.fitting import solution_of
 from jaxprog.evaluation import metrics
 from jaxprog.inference.filters.base import Filter
 from jaxprog.inference.fitting.base import Fitter
 from jaxprog.inference.fitting.posterior import Uncertainty
+from jaxprog.inference.fitting.space import Space
 from jaxprog.model.base import Model
 from jaxprog.model.parameters import parameters
 from jaxprog.model.readings import Readings
 from jaxprog.model.scale import Quantity
-from jaxprog.numerics.draws import Key
+from jaxprog.numerics.draws import Key, key_words
+from jaxprog.numerics.tracing import call_jitted
 from jaxprog.numerics.vectorising import strategy_of
 
 # Numbers by "quantity:measure": one of each for a replication, or a column of each for several.
@@ -71,10 +74,9 @@ def replicate(job: Job, index: Int[Array, ""], wide: bool) -> Outcomes:
 def _fitted(job: Job, training_key: PRNGKeyArray, fit_key: PRNGKeyArray) -> tuple[core.Solution, Outcomes, Array]:
     """The fit to a new fleet, its outcomes, and whether they are finite."""
     readings = core.simulate(job.truth, job.training, key=training_key)[0]
-    freeze = [name for name, each in parameters(job.model).items() if name not in job.free and each.kind != "setting"]
-    solution = core.fit(
-        job.model, readings, freeze=freeze, method=job.fitter, uncertainty=job.uncertainty, guess=True, key=fit_key
-    )
+    # The stress laws keep the pilot's reference loads, so that all replications estimate the same parameters.
+    given = Space(job.model, job.free), job.fitter, job.uncertainty, readings, key_words(fit_key)
+    solution = call_jitted(solution_of, *given, True, False)
     outcomes = {"fit:converged": solution.converged, "fit:iterations": solution.iterations}
     for name, each in parameters(solution.model).items():
         if name in job.free or each.kind == "setting":

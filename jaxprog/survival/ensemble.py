@@ -176,7 +176,7 @@ def learn_joint(
     value = jnp.where(real, paths.sensors[:, :, trends.LAST] @ indicator, jnp.nan)[..., None]
     rows = Rows(paths.age, 0 * paths.age, value, paths.loads)
     fitter = JointLikelihood(events, weights, evaluations=_JOINT_EVALUATIONS)
-    space = Space.from_data(model, frozen(model, None)[1], rows)
+    space = Space(*frozen(model, None)).guessed(rows)
     estimate = Likelihood(fitter, space, rows, jax.random.key(0)).maximum()
     return JointCandidate(indicator, as_joint(space.model(estimate.point)))
 

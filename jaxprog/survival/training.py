@@ -9,14 +9,13 @@ from jaxtyping import Float, Int
 
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.padding import map_fleet
-from jaxprog.data.paths import evenly
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, listing, warn
 from jaxprog.model.events import Events
 from jaxprog.model.scale import Scale
 from jaxprog.models.joint.model import JointModel, Moments
 from jaxprog.numerics.draws import Key
-from jaxprog.numerics.vectorising import bucket, take_units
+from jaxprog.numerics.vectorising import bucket, evenly, take_units
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Recipe, check_events
 from jaxprog.results.summaries import SummaryTable, counted

@@ -11,6 +11,7 @@ from scipy import stats
 
 import jaxprog as jp
 from jaxprog import core
+from jaxprog.model.base import has_life_law
 from jaxprog.model.parameters import assign, parameters
 from jaxprog.numerics.gamma_draws import log_gamma_ratio
 from tests.core.cases import CASES, SPREADS, simulated
@@ -41,7 +42,7 @@ def test_every_model_under_jit_vmap_and_grad(name):
         return core.log_likelihood(moved, readings).sum(), life.quantile(0.3).sum()
 
     # Differences of simulated lives need a long step, and have Monte-Carlo error, as has their gradient.
-    steps = 1e-5, 1e-4 if model.has_life_law else 0.03
+    steps = 1e-5, 1e-4 if has_life_law(model) else 0.03
     with jax.enable_x64(True):
         each = jax.jit(jax.vmap(results))
         ends = [
@@ -52,7 +53,7 @@ def test_every_model_under_jit_vmap_and_grad(name):
         with jax.enable_x64(bits == 64):
             gradients = jax.device_get(jax.jit(jax.jacrev(results))(jnp.zeros(size)))
         for found, expected, share in zip(
-            gradients, differences, (error, error if model.has_life_law else 0.06), strict=True
+            gradients, differences, (error, error if has_life_law(model) else 0.06), strict=True
         ):
             assert found.dtype == f"float{bits}"
             assert_allclose(found, expected, atol=share * np.abs(expected).max())

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxprog as jp
-from jaxprog.methods.state_space.stress_start import with_stress_started
+from jaxprog.methods.state_space.problem import pose_fleet
 
 TIMES = np.arange(1, 13) * 100.0
 HEAT = np.repeat([[90.0], [110], [130]], 10, axis=0)
@@ -36,13 +36,13 @@ TWO_LAWS = jp.WienerProcess(stress=[jp.Arrhenius("temp_c", "celsius"), jp.LogLin
 
 def test_starting_values_find_several_laws_in_any_units_and_respect_what_is_frozen():
     fleet = two_loads(np.tile([[1e6], [2e6]], (15, 1)))
-    heat, volts = with_stress_started(TWO_LAWS, fleet).stress
+    heat, volts = pose_fleet(TWO_LAWS, fleet).model.stress
     assert [heat.activation_energy, volts.slope / volts.per] == pytest.approx([0.85, -2e-6], rel=0.2)
     assert (heat.reference, volts.reference) == (130, 1e6)
-    frozen = with_stress_started(TWO_LAWS.replace(stress=TRUTH.stress), fleet, ["drift", "stress"])
+    frozen = pose_fleet(TWO_LAWS.replace(stress=TRUTH.stress), fleet, ["drift", "stress"]).model
     assert (frozen.stress[0].reference, frozen.stress[0].activation_energy) == (40, 0.85)
 
 
 def test_loads_that_change_together_are_refused():
     with pytest.raises(jp.InputError, match="change together"):
-        with_stress_started(TWO_LAWS, two_loads(np.where(HEAT > 100, 2e6, 1e6)).take(np.arange(20)))
+        pose_fleet(TWO_LAWS, two_loads(np.where(HEAT > 100, 2e6, 1e6)).take(np.arange(20)))

@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxprog as jp
-from jaxprog.methods.state_space.stress_start import with_stress_started
 
 HEAT = jp.Arrhenius("temp_c", "celsius", activation_energy=0.6, reference=80.0)
 PLAIN = jp.WienerProcess(drift=0.01, diffusion=0.03)
@@ -160,7 +159,7 @@ def test_simulated_truth_is_in_calendar_time():
         (lambda: jp.Schedule([1, 2], [1, 2, 3]), "each of its durations"),
         (lambda: jp.Schedule([1, 0], [1, 2]), "positive"),
         (lambda: jp.lifetime(MODEL, 10), "temp_c in use"),
-        (lambda: with_stress_started(MODEL, stepped().take(np.array([1]))), "same temp_c"),
+        (lambda: jp.fit(MODEL, stepped().take(np.array([1])), screen=False), "same temp_c"),
     ],
 )
 def test_bad_input_is_named(call, message):

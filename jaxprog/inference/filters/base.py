@@ -14,9 +14,10 @@ from jaxprog.model.base import Model, Reading, Step
 from jaxprog.model.beliefs import Belief, Gaussian
 from jaxprog.model.censoring import CensoredStep
 from jaxprog.model.names import by_name
+from jaxprog.model.parameters import natural_scale
 from jaxprog.model.purity import refuse_host_randomness
 from jaxprog.model.readings import Rows, ScheduledRows, UnsplitRows
-from jaxprog.model.scale import Scalar
+from jaxprog.model.scale import Scalar, Scale
 from jaxprog.model.substeps import in_substeps
 from jaxprog.numerics import unrolling
 from jaxprog.numerics.vectorising import in_any_unit, take_units
@@ -27,6 +28,7 @@ class Filter(eqx.Module):
 
     name: ClassVar[str]
     heavy: ClassVar[bool] = False  # One unit fills the vector lanes alone.
+    smoother: ClassVar[str | None] = None  # The filter that smooths for a model whose default filter this is.
 
     @abc.abstractmethod
     def init(self, model: Model, key: PRNGKeyArray) -> Belief:
@@ -67,6 +69,10 @@ class Filter(eqx.Module):
         """The same filter, in the form that is quickest over so many rows, compilation included."""
         return self
 
+    def adjusted(self, scale: Scale) -> Scale:
+        """Internal units in which its log-likelihood can be converted to the user's."""
+        return scale
+
     def floats(self, dim: int) -> int:
         """The size of a belief, for budgeting memory."""
         return dim * (dim + 1)
@@ -75,6 +81,16 @@ class Filter(eqx.Module):
 def filter_for(model: Model, choice: Filter | str | None) -> Filter:
     """The filter given or named, or else the model's own."""
     return by_name("filter", model.default_filter if choice is None else choice, Filter)
+
+
+def smoother_for(model: Model, choice: Filter | str | None) -> Filter:
+    """The filter given or named, or else the one that smooths the model by default."""
+    return filter_for(model, filter_for(model, None).smoother if choice is None else choice)
+
+
+def scale_for(model: Model, proposed: Scale | None = None) -> Scale:
+    """The internal units in which a model is filtered and simulated: those proposed, or its parameters' own."""
+    return filter_for(model, None).adjusted(proposed or natural_scale(model)) if model.state_dimensions else Scale()
 
 
 class Filtering(NamedTuple):

@@ -170,7 +170,8 @@ class ParticleFilter(Filter):
 
     def _smoothed(self, model: Model, beliefs: Generation, steps: Step, key: PRNGKeyArray, split: bool) -> Gaussian:
         # A gap of several sub-steps has no density, so there a path keeps to its ancestors.
-        links = steps._replace(dt=jnp.where(substep_count(model, steps) > 1, 0, steps.dt)) if split else steps
+        is_split = split and substep_count(steps.time, steps.dt, model.longest_step) > 1
+        links = steps._replace(dt=jnp.where(is_split, 0, steps.dt))
         paths = backward_paths(model, beliefs, links, self.particles, key)
         drawn = jax.vmap(lambda states: WeightedParticles.even(states).moments())(paths)
         if not self._rejuvenates(model):

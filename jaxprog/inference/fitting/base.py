@@ -14,8 +14,9 @@ from jaxprog.inference.fitting.space import Space
 from jaxprog.model.base import Model
 from jaxprog.model.names import by_name
 from jaxprog.model.readings import Rows
-from jaxprog.model.scale import Scale
+from jaxprog.model.scale import Quantity, Scale
 from jaxprog.numerics.optimise import Lbfgs, Point, Value, run_searches
+from jaxprog.numerics.tracing import is_traced
 from jaxprog.numerics.vectorising import take_units
 
 
@@ -57,6 +58,10 @@ class Fitter(eqx.Module):
     def rescaled(self, scale: Scale) -> Self:
         """For a model and readings in a scale's internal units. It matters to a fitter that holds data of its own."""
         return self
+
+    def fixed_if_read_once(self, model: Model) -> dict[str, Quantity]:
+        """Values for the parameters that cannot be estimated if no unit was read twice, as in a destructive test."""
+        return {}
 
     @abc.abstractmethod
     def log_likelihoods(self, model: Model, readings: Rows, key: PRNGKeyArray) -> Float[Array, " units"]:
@@ -114,6 +119,12 @@ def estimate_of(search: Lbfgs | Estimate) -> Estimate:
         if isinstance(search, Estimate)
         else Estimate(search.point, search.value, search.converged, search.evaluations)
     )
+
+
+def is_read_once(model: object) -> bool:
+    """Whether it is a model of a destructive test, in which all scatter is between units."""
+    fixed = fitter_for(model, None).fixed_if_read_once(model) if isinstance(model, Model) else {}
+    return bool(fixed) and not any(is_traced(getattr(model, name)) or np.any(getattr(model, name)) for name in fixed)
 
 
 def fitter_for(model: Model, choice: Fitter | str | None, censored: bool = False) -> Fitter:

@@ -46,7 +46,7 @@ def clock_scores(
     model = model.replace(clock=_AnyClock())
 
     def score(kind: Scalar) -> Float[Array, ""]:
-        start = Space.from_data(assign(model, {"clock.kind": kind}), (*free, "clock.bend"), readings)
+        start = Space(assign(model, {"clock.kind": kind}), (*free, "clock.bend")).guessed(readings)
         likelihood = Likelihood(fitter, start, readings, key)
         value = likelihood.maximum().log_likelihood - (kind > 0) * jnp.log(likelihood.reading_count) / 2
         return jnp.where(jnp.isfinite(value), value, -jnp.inf)

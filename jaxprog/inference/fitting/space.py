@@ -13,29 +13,63 @@ from jaxprog.model.base import Model
 from jaxprog.model.parameters import as_numbers, assign, parameters
 from jaxprog.model.readings import Rows
 from jaxprog.model.scale import Quantity, Scale
-from jaxprog.numerics.tracing import library
+from jaxprog.numerics.tracing import is_traced, library
+from jaxprog.numerics.vectorising import evenly, take_units
 
 # A positive parameter stays within this many e-folds of its start, so that it can vanish without underflow.
 REACH = 12.0
+# So many units are enough for starting values.
+_GUESS_FROM = 512
 
 Freeze = str | Iterable[str] | Mapping[str, Quantity]
 
 
 class Space(eqx.Module):
-    """Zero is `start`. A positive parameter is multiplied by exp(entry), so one that starts at 0 stays there."""
+    """The free parameters as a vector, which is zero at `start`.
+
+    A positive parameter is multiplied by exp(entry), so one that starts at 0 stays there.
+
+    Attributes:
+        held: traced flags by name. Where one is set, that parameter stays at its start, though it is in `free`.
+    """
 
     start: Model
     free: tuple[str, ...] = eqx.field(static=True)
+    held: dict[str, Bool[Array, ""]] = eqx.field(default_factory=dict)
 
-    @staticmethod
-    def from_data(model: Model, free: tuple[str, ...], readings: Rows) -> "Space":
-        """Start the free parameters at the model's guess for the readings. Jittable."""
-        declared = parameters(model)
-        kept = {name: each.value for name, each in declared.items() if name not in free}
+    def at(self, start: Model) -> "Space":
+        """The same free parameters, from another start."""
+        return Space(start, self.free, self.held)
+
+    def moves(self, name: str) -> Quantity:
+        """Whether a fitter may change a parameter."""
+        return ~self.held[name] if name in self.held else name in self.free
+
+    def fixing(self, values: Mapping[str, Quantity], condition: Quantity) -> "Space":
+        """With those of `values` that are free now fixed, if `condition` holds. It may be traced."""
+        fixed = {name: as_numbers(value) for name, value in values.items() if name in self.free}
+        if is_traced(condition):
+            declared = parameters(self.start)
+            fixed = {name: jnp.where(condition, value, declared[name].value) for name, value in fixed.items()}
+            held = {name: condition | self.held.get(name, False) for name in fixed}
+            return Space(assign(self.start, fixed), self.free, self.held | held)
+        if not condition:
+            return self
+        return Space(assign(self.start, fixed), tuple(name for name in self.free if name not in fixed), self.held)
+
+    def guessed(self, readings: Rows) -> "Space":
+        """With the free parameters started at the model's guess for the readings. Jittable."""
+        declared = parameters(self.start)
+        kept = {name: each.value for name, each in declared.items() if name not in self.free}
         if not any(each.dimension.time and each.kind != "setting" for name, each in declared.items() if name in kept):
             # A setting such as a clock's reference time may move, unless a frozen rate depends on it.
             kept = {name: value for name, value in kept.items() if declared[name].kind != "setting"}
-        return Space(assign(model.guess(readings), kept), free)
+        guess = self.start.guess(take_units(readings, evenly(len(readings.time), _GUESS_FROM)))
+        kept |= {
+            name: jnp.where(flag, declared[name].value, parameters(guess)[name].value)
+            for name, flag in self.held.items()
+        }
+        return self.at(assign(guess, kept))
 
     @property
     def size(self) -> int:
@@ -67,6 +101,7 @@ class Space(eqx.Module):
         declared, values = parameters(self.start), {}
         for name, entry in self.split(points).items():
             start = xp.asarray(declared[name].value)
+            entry = xp.where(self.held[name], 0, entry) if name in self.held else entry
             if declared[name].kind == "positive":
                 values[name] = start * xp.exp(REACH * xp.tanh(entry / REACH))
             elif declared[name].kind == "correlation":
@@ -105,9 +140,3 @@ def frozen(model: Model, freeze: Freeze | None) -> tuple[Model, tuple[str, ...]]
     if isinstance(freeze, Mapping):
         model = assign(model, {name: as_numbers(value) for name, value in freeze.items()})
     return model, tuple(free)
-
-
-def settled(model: Model, free: tuple[str, ...], values: Mapping[str, Quantity]) -> tuple[Model, tuple[str, ...]]:
-    """The model with those of `values` that were free now fixed, and the parameters that are still free."""
-    fixed = {name: as_numbers(value) for name, value in values.items() if name in free}
-    return assign(model, fixed), tuple(name for name in free if name not in fixed)

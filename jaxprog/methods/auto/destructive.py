@@ -9,8 +9,10 @@ import numpy as np
 
 from jaxprog.data.fleet import Fleet
 from jaxprog.errors import listing
+from jaxprog.inference.fitting.space import frozen
+from jaxprog.inference.fitting.stress_start import with_stress_started
 from jaxprog.methods.state_space.predictor import Filtered
-from jaxprog.methods.state_space.stress_start import with_stress_started
+from jaxprog.methods.state_space.problem import user_rows
 from jaxprog.model.stress import Arrhenius, Stress
 from jaxprog.models.paths.choice import PATHS, RESPONSES, path_criteria
 from jaxprog.models.paths.model import PathModel
@@ -58,7 +60,7 @@ def ranked_paths(fleet: Fleet, stress: tuple[Stress, ...] | None = None) -> list
     laws = _distinct_laws(once) if stress is None else stress
     loads = once.loads[:, [once.labels.loads.index(name) for name in PathModel(stress=laws).load_names]]
     once = once.keep(np.isfinite(loads).all(1))
-    started = with_stress_started(PathModel(stress=laws), once).stress
+    started = with_stress_started(*frozen(PathModel(stress=laws), ()), user_rows(PathModel(stress=laws), once)).stress
     columns = [once.loads[:, once.labels.loads.index(law.load)] for law in started]
     exposures = [
         law.exposure(np.where(law.runs(load), load, law.reference or 0))

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxprog.data.fleet import Fleet
-from jaxprog.data.paths import Path, evenly, training_units, wear_at_failure
+from jaxprog.data.paths import Path, training_units, wear_at_failure
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError
 from jaxprog.inference.filters.base import run_filter
@@ -16,6 +16,7 @@ from jaxprog.methods.fleet_curve.model import ClippedFilter, CurveProcess
 from jaxprog.model.parameters import assign
 from jaxprog.model.readings import Rows
 from jaxprog.numerics.draws import Key
+from jaxprog.numerics.vectorising import evenly
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Recipe
 from jaxprog.runtime.compilation import call_compiled

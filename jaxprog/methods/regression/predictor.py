@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import UnitMetadata, admit, extended
 from jaxprog.data.padding import map_fleet, padded
-from jaxprog.data.paths import Extent, Line, Path, evenly, first_channel, training_units, wear_at_failure
+from jaxprog.data.paths import Extent, Line, Path, first_channel, training_units, wear_at_failure
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, check_choice, listing, warn
 from jaxprog.inference.filters.base import Filter
@@ -22,7 +22,7 @@ from jaxprog.methods.regression.local_trend import LocalTrend, SpikeLimit, follo
 from jaxprog.model.readings import Rows
 from jaxprog.model.scale import Scale
 from jaxprog.numerics.draws import Key
-from jaxprog.numerics.vectorising import bucket
+from jaxprog.numerics.vectorising import bucket, evenly
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
 from jaxprog.results.remaining import RemainingLife, remaining_life

@@ -5,7 +5,7 @@ import numpy as np
 
 from jaxprog.inference.fitting.clock_choice import CLOCKS, clock_scores
 from jaxprog.inference.fitting.likelihood import MaximumLikelihood
-from jaxprog.methods.state_space.problem import Problem
+from jaxprog.methods.state_space.problem import FleetProblem
 from jaxprog.model.clocks import LinearClock
 from jaxprog.model.parameters import parameters, to_internal
 from jaxprog.numerics.draws import Key
@@ -19,7 +19,7 @@ _LEAST_AGES = 4
 _CLOSE_ENOUGH = 0.05
 
 
-def with_clock_chosen(problem: Problem, key: Key) -> tuple[Problem, tuple[str, ...]]:
+def with_clock_chosen(problem: FleetProblem, key: Key) -> tuple[FleetProblem, tuple[str, ...]]:
     """The problem on the clock that its readings favour, and a sentence that says how clearly."""
     model, fleet = problem.model.replace(clock=LinearClock()), problem.fleet
     fixed = (each for name, each in parameters(model).items() if name not in problem.free)

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, listing, warn
-from jaxprog.inference.filters.base import Filter, filter_for
+from jaxprog.inference.filters.base import Filter, filter_for, smoother_for
 from jaxprog.inference.filters.sigma_points import UnscentedFilter
 from jaxprog.inference.fitting.base import fitter_for
 from jaxprog.inference.tracking import ParameterDraws, Tracked, UnitState
@@ -20,10 +20,12 @@ from jaxprog.methods.state_space.preparation import for_filter
 from jaxprog.methods.state_space.tracking import FilterState, UncertainState, fleet_history, track_fleet
 from jaxprog.methods.state_space.training import fit_fleet
 from jaxprog.model.base import Model
+from jaxprog.model.loads import load_order
 from jaxprog.model.schedules import Future, Scenarios
 from jaxprog.model.status import Status
 from jaxprog.models.joint.fleet import as_joint, failure_life
 from jaxprog.models.joint.model import JointModel
+from jaxprog.models.state_space import health_is_reading
 from jaxprog.numerics.draws import Key
 from jaxprog.results.fit import Fit
 from jaxprog.results.history import History
@@ -63,11 +65,12 @@ class Filtered(Predictor):
         return track_fleet(self.model, state.filter, fleet, state.key, state)[0]
 
     def history(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None, smooth: bool = False) -> History:
-        filter = self.model.default_smoother if smooth and filter is None else filter
-        return fleet_history(self.model, filter_for(self.model, filter), fleet, key, smooth)
+        return fleet_history(
+            self.model, (smoother_for if smooth else filter_for)(self.model, filter), fleet, key, smooth
+        )
 
     def predict(self, state: FilterState | UncertainState, options: PredictionOptions) -> RemainingLife:
-        if options.of_first_reading and not self.model.health_is_reading:
+        if options.of_first_reading and not health_is_reading(self.model):
             raise InputError(
                 "A threshold in % is a share of the first reading, but this model's health is not its reading. Give the"
                 " threshold as a level of health."
@@ -101,7 +104,7 @@ class Filtered(Predictor):
         """Name the units whose own future load is impossible."""
         if not isinstance(future, Scenarios):
             return
-        given = future.named(self.model.load_names or self.model.load_order(state.metadata.labels.numeric))
+        given = future.named(self.model.load_names or load_order(self.model, state.metadata.labels.numeric))
         named = np.zeros(len(future.durations), bool)
         for rule in load_rules(self.model, given):
             wrong = ~rule.accepts(given[rule.name]) & ~named[:, None, None]

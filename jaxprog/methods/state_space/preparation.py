@@ -1,17 +1,17 @@
-"""From a fleet to the rows that a model's filter steps through. `core.preparation` does the same for arrays."""
+"""From a fleet to the rows that a model's filter steps through. The rules are those of `model.preparation`."""
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxprog.data.fleet import Fleet
-from jaxprog.data.metadata import extended
 from jaxprog.data.padding import gaps
 from jaxprog.data.ragged import first_and_last
 from jaxprog.data.timeline import only_loads, subdivided, within_ranges
 from jaxprog.errors import InputError, listing, warn
-from jaxprog.inference.filters.base import Filter
+from jaxprog.inference.filters.base import Filter, scale_for
 from jaxprog.model.base import Model
-from jaxprog.model.past_loads import PastLoads
+from jaxprog.model.loads import AveragesLoads, load_order
+from jaxprog.model.preparation import mean_per_age
 from jaxprog.model.scale import Scale, data_scale
 from jaxprog.numerics.tracing import is_traced
 
@@ -25,8 +25,11 @@ def prepared(
 
     Ragged rows can be added and merged, which saves work later.
     """
-    fleet = with_own_loads(model, _one_value_per_age(fleet) if model.averages_repeats else fleet, held)
-    if model.averages_loads:
+    if model.averages_repeats and not (is_new_age := gaps(fleet, np.full(len(fleet), -np.inf)) > 0).all():
+        means = mean_per_age(np.where(fleet.usable[:, 0], fleet.values[:, 0], np.nan), is_new_age)
+        fleet = fleet.replace(values=np.where(fleet.usable, means[:, None], fleet.values))
+    fleet = with_own_loads(model, fleet, held)
+    if isinstance(model, AveragesLoads):
         ends = fleet.observed.copy()
         ends[fleet.offsets[1:][fleet.lengths > 0] - 1] = True
         loads = model.merged_loads(model.derived_loads(fleet.loads), gaps(fleet, since), ends)
@@ -39,7 +42,7 @@ def prepared(
 
 def with_own_loads(model: Model, fleet: Fleet, held: Held | None = None) -> Fleet:
     """The fleet with its loads in the model's order, checked and filled in."""
-    order = model.load_order(fleet.labels.numeric, bool(model.load_ranges and fleet.observed.any()))
+    order = load_order(model, fleet.labels.numeric, bool(model.load_ranges and fleet.observed.any()))
     ranges = [each for each in model.load_ranges if each.name in order]
     return only_loads(within_ranges(fleet, ranges, whole=held is None), order, held)
 
@@ -93,34 +96,6 @@ def scale_of(fleet: Fleet) -> Scale:
     return data_scale(fleet.time[fleet.observed], fleet.values[seen, 0], fleet.values[first[first >= 0], 0])
 
 
-def _one_value_per_age(fleet: Fleet) -> Fleet:
-    """Readings of a unit at one age that disagree become their mean, on the first of their rows."""
-    rows = np.flatnonzero(fleet.usable[:, 0])
-    repeats = (np.diff(fleet.time[rows], prepend=np.nan) == 0) & (np.diff(fleet.owner[rows], prepend=-1) == 0)
-    if not repeats.any():
-        return fleet
-    visit, readings = np.cumsum(~repeats) - 1, fleet.values[rows, 0]
-    disagree = (np.bincount(visit, readings != readings[~repeats][visit]) > 0)[visit]
-    values = fleet.values.copy()
-    means = (np.bincount(visit, readings) / np.bincount(visit))[visit]
-    values[rows[disagree], 0] = np.where(repeats, np.nan, means)[disagree]
-    return fleet.replace(values=values)
-
-
-def past_loads(rows: Fleet, since: Float[np.ndarray, " units"] | None, before: PastLoads | None) -> PastLoads:
-    """`PastLoads.of` for ragged rows, added to what came before."""
-    sums = np.zeros((len(rows), 4, rows.loads.shape[1]))
-    if sums.size:
-        dt = gaps(rows, since)
-        for column, load in enumerate(rows.loads.T):
-            term = np.where(np.isfinite(load), dt, 0)
-            load = np.where(term > 0, load, 0)
-            for power in range(4):
-                sums[:, power, column] = np.bincount(rows.owner, term, len(rows))
-                term = term * load
-    return PastLoads(sums if before is None else sums + extended(before.sums, len(rows), 0))
-
-
 def host_scale(model: Model, fleet: Fleet) -> Scale:
     """The model's internal units. Readings are scaled on the host, so a traced model takes the fleet's instead."""
-    return model.scale(scale_of(fleet) if is_traced(model) else None)
+    return scale_for(model, scale_of(fleet) if is_traced(model) else None)

@@ -1,31 +1,30 @@
-"""Pose a fit: what is free, which readings count, and in which units."""
+"""Set up the fit of a model to a `Fleet`, by the same `pose` as the core uses."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxprog.data.fleet import Fleet
-from jaxprog.data.padding import filled_up
+from jaxprog.data.padding import filled_up, padded
 from jaxprog.data.ragged import first_and_last
-from jaxprog.data.timeline import up_to_last_reading, within_ranges
+from jaxprog.data.timeline import only_loads, up_to_last_reading, within_ranges
 from jaxprog.errors import InputError, listing, warn
-from jaxprog.inference.fitting.space import Freeze, frozen, settled
-from jaxprog.methods.state_space.preparation import lacks_loads, prepared, readable, scale_of, with_own_loads
-from jaxprog.methods.state_space.stress_start import with_stress_started
+from jaxprog.inference.fitting.problem import pose
+from jaxprog.inference.fitting.space import Freeze, Space, frozen
+from jaxprog.methods.state_space.preparation import lacks_loads, prepared, readable, with_own_loads
 from jaxprog.model.base import Model
 from jaxprog.model.parameters import assign, parameters, to_user
 from jaxprog.model.readings import Rows
 from jaxprog.model.scale import Scale
 from jaxprog.numerics.vectorising import bucket
 
-# A reading this many times further out than the bulk of the fleet's would decide the fit on its own.
-_WILD = 1e6
 # From this many units on, a shared schedule is worth a program of its own.
 _SCHEDULED_FROM = 128
 
 
-class Problem(NamedTuple):
+class FleetProblem(NamedTuple):
     """A fit ready to run. The model and the fleet are still in the user's units."""
 
     model: Model
@@ -51,44 +50,41 @@ class Problem(NamedTuple):
         return assign(to_user(fitted, self.scale), fixed)
 
 
-def pose(model: Model, fleet: Fleet, freeze: Freeze = ()) -> Problem:
-    """Decide what is free, which readings count, and in which units the fitter works."""
-    freeze = freeze if isinstance(freeze, str | Mapping) else list(freeze)
-    model, free = frozen(model, freeze)
-    fleet, notes = _screened(within_ranges(readable(model, fleet, np.nan), model.load_ranges))
+def pose_fleet(model: Model, fleet: Fleet, freeze: Freeze = ()) -> FleetProblem:
+    """Run `pose` on a fleet, and say in notes what it decided."""
+    space = Space(*frozen(model, freeze if isinstance(freeze, str | Mapping) else list(freeze)))
+    fleet = within_ranges(readable(model, fleet, np.nan), model.load_ranges)
+    if (fleet.usable[:, 0] & (fleet.time > 0)).sum() < 2:
+        raise InputError("A fit needs at least two readings after age 0. Add readings, or fit to other units.")
+    notes: tuple[str, ...] = ()
     if model.load_ranges and (lacking := lacks_loads(model, with_own_loads(model, fleet))).any():
         notes += (f"Left out for want of a load: unit {listing(fleet.units[lacking])}.",)
         fleet = fleet.take(np.flatnonzero(~lacking))
-    if (once := model.read_once()) and np.bincount(fleet.owner, fleet.usable[:, 0]).max() == 1:
-        model, free = settled(model, free, once)
-        notes += ("Each unit was read once, so only the intercept varies between units: intercept_sd is the residual.",)
-    model = with_stress_started(model, fleet, freeze)
-    scale = scale_of(fleet) if model.state_dimensions else Scale()
 
-    at_birth = fleet.usable[:, 0] & (fleet.time == 0)
-    levels = np.unique(fleet.values[at_birth, 0])
-    pinned = model.pinned(float(levels[0])) if len(levels) == 1 and not fleet.sides[at_birth].any() else {}
-    if pinned and "noise_sd" in free:
-        # Identical readings with no spread to explain would make the likelihood infinite at zero noise.
-        model, free = settled(model, free, pinned)
-        fleet = fleet.replace(values=np.where(at_birth[:, None], np.nan, fleet.values))
-        notes += (f"The reading at age 0 is always {levels[0]:g}, so it is taken as the start and not as evidence.",)
+    rows = user_rows(model, fleet)
+    problem = pose(space, rows)
+    has_junk = np.bincount(fleet.owner, (~fleet.usable & ~np.isnan(fleet.values)).any(1), len(fleet)) > 0
+    if (wild := problem.has_wild | has_junk).any():
+        notes += (f"Wild readings were left out of the fit, in unit {listing(fleet.units[wild])}.",)
+        warn(notes[-1])
+    if problem.is_read_once:
+        notes += ("Each unit was read once, so only the intercept varies between units: intercept_sd is the residual.",)
+    if not np.isnan(problem.start):
+        notes += (
+            f"The reading at age 0 is always {problem.start:g}, so it is taken as the start and not as evidence.",
+        )
+    if wild.any() or not np.isnan(problem.start):
+        values = np.full_like(fleet.values, np.nan)
+        values[fleet.usable.any(1)] = problem.rows.value[~np.isnan(rows.value).all(-1)]
+        fleet = fleet.replace(values=values)
     if not (is_read := first_and_last(fleet, fleet.observed)[0] >= 0).all():
         fleet = fleet.take(np.flatnonzero(is_read))
-    return Problem(model, free, prepared(model, up_to_last_reading(fleet)), scale, notes)
+    model, free = problem.space.start, problem.space.free
+    return FleetProblem(model, free, prepared(model, up_to_last_reading(fleet)), problem.scale, notes)
 
 
-def _screened(fleet: Fleet) -> tuple[Fleet, tuple[str, ...]]:
-    """The fleet with wild readings made missing."""
-    if (fleet.usable[:, 0] & (fleet.time > 0)).sum() < 2:
-        raise InputError("A fit needs at least two readings after age 0. Add readings, or fit to other units.")
-    values = np.where(fleet.usable, fleet.values, np.nan)
-    low, middle, high = np.nanquantile(np.where(fleet.usable.any(0), values, 0), [0.1, 0.5, 0.9], axis=0)
-    wild = (np.abs(values - middle) > _WILD * (high - low)) & (high > low) | (~fleet.usable & ~np.isnan(fleet.values))
-    if not wild.any():
-        return fleet, ()
-    note = (
-        f"Wild readings were left out of the fit, in unit {listing(fleet.units[np.unique(fleet.owner[wild.any(1)])])}."
-    )
-    warn(note)
-    return fleet.replace(values=np.where(wild, np.nan, values)), (note,)
+def user_rows(model: Model, fleet: Fleet) -> Rows:
+    """The fleet as `pose` takes it: padded, in float64 and in the user's units. Only a stress law needs its loads."""
+    rows = with_own_loads(model, up_to_last_reading(fleet)) if model.stress else only_loads(fleet, ())
+    with jax.enable_x64(True):
+        return padded(rows.replace() if model.stress or rows.observed.all() else rows.keep(rows.observed), Scale())

@@ -9,6 +9,7 @@ from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import admit
 from jaxprog.data.padding import padded
 from jaxprog.data.ragged import Labels
+from jaxprog.inference.filters.base import scale_for
 from jaxprog.life.simulation import simulate_unit
 from jaxprog.methods.state_space.preparation import prepared
 from jaxprog.model.base import Model
@@ -35,7 +36,7 @@ class SimulatedFleet(Fleet):
 
 def simulate_fleet(model: Model, plan: Fleet, threshold: float | None, key: Key) -> SimulatedFleet:
     """Fill in every reading of `plan`. Its rows without a reading, such as those of a load log, stay without."""
-    scale, rows = model.scale(), prepared(model, plan)
+    scale, rows = scale_for(model), prepared(model, plan)
     readings = padded(rows, scale)
     levels = None if threshold is None else np.full(len(plan), scale.to_internal(float(threshold), LEVEL))
     values, truth = map_units(

@@ -8,7 +8,8 @@ from jaxtyping import Float, Int, UInt32
 
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import UnitMetadata, admit, extended
-from jaxprog.data.padding import map_fleet, padded
+from jaxprog.data.padding import gaps, map_fleet, padded
+from jaxprog.data.ragged import reduced
 from jaxprog.inference.filters.base import Filter
 from jaxprog.inference.tracking import ParameterDraws, Tracked, UnitState, bound, draw_count, track_unit, unit_history
 from jaxprog.methods.state_space.preparation import (
@@ -16,7 +17,6 @@ from jaxprog.methods.state_space.preparation import (
     for_filter,
     host_scale,
     lacks_loads,
-    past_loads,
     prepared,
     readable,
 )
@@ -142,7 +142,11 @@ def track_fleet(
     estimate = run(None, None if previous is None else previous.estimate)
     if not is_traced(estimate) and (misfit := estimate.is_misfit(metadata.count, scale)).any():
         metadata = dataclasses.replace(metadata, misfit=misfit)
-    past = past_loads(rows, arrivals.since, None if previous is None else previous.past)
+    past = PastLoads(np.zeros((units, 4, rows.loads.shape[1])))
+    if rows.loads.size:
+        past = PastLoads.of(gaps(rows, arrivals.since), rows.loads, lambda term: reduced(np.add, term, rows.offsets))
+    if previous is not None:
+        past = PastLoads(past.sums + extended(previous.past.sums, units, 0))
     state = FilterState(model, metadata, filter, scale, key, *estimate, past)
     return state, None if parameters is None else run(parameters, previous_draws)
 

@@ -10,7 +10,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxprog.data.fleet import Fleet
-from jaxprog.data.paths import evenly
 from jaxprog.errors import warn
 from jaxprog.inference.fitting.base import Estimate, Fitter, Likelihood
 from jaxprog.inference.fitting.laplace import Laplace
@@ -21,7 +20,7 @@ from jaxprog.inference.fitting.space import Freeze, Space
 from jaxprog.methods.state_space.assessment import assess
 from jaxprog.methods.state_space.clock_choice import with_clock_chosen
 from jaxprog.methods.state_space.preparation import exact_counts
-from jaxprog.methods.state_space.problem import pose
+from jaxprog.methods.state_space.problem import pose_fleet
 from jaxprog.model.base import Model
 from jaxprog.model.clocks import AutoClock
 from jaxprog.model.names import describe
@@ -35,8 +34,8 @@ from jaxprog.runtime.compilation import call_compiled, compiled_hastily
 
 # Two programs that each wait for all the devices can deadlock.
 _ALL_DEVICES = threading.Lock()
-# What a gradient keeps of a row, for each entry of the belief; and the units that are enough for starting values.
-_FLOATS_PER_ENTRY, _GUESS_FROM = 10, 512
+# What a gradient keeps of a row, for each entry of the belief.
+_FLOATS_PER_ENTRY = 10
 # A fit to fewer rows takes longer to compile than to run.
 _SMALL_ROWS = 20_000
 # From this many units on, a fit starts from that to an eighth as many.
@@ -51,7 +50,7 @@ def fit_fleet(
     key: Key,
     uncertainty: Uncertainty | str | None = "laplace",
 ) -> Fit:
-    method, problem = uncertainty_for(uncertainty), pose(model, fleet, freeze)
+    method, problem = uncertainty_for(uncertainty), pose_fleet(model, fleet, freeze)
     details: tuple[str, ...] = ()
     if isinstance(getattr(model, "clock", None), AutoClock):
         problem, details = with_clock_chosen(problem, key)
@@ -116,7 +115,7 @@ def _fit(
     """A whole fit, from the starting values to the posterior, as one program."""
     if mesh is not None:
         readings = jax.lax.with_sharding_constraint(readings, NamedSharding(mesh, PartitionSpec("units")))
-    space = Space.from_data(model, free, take_units(readings, evenly(len(readings.time), _GUESS_FROM)))
+    space = Space(model, free).guessed(readings)
     whole, units = Likelihood(fitter, space, readings, key, chunks), len(readings.time)
     if units < _MANY_UNITS or not isinstance(uncertainty, Laplace) or not isinstance(fitter, MaximumLikelihood):
         return space, *solve(whole, uncertainty, wanted)

@@ -48,7 +48,10 @@ class JointLikelihood(Fitter):
             belief, of_readings = joint.posterior(joint.moments(rows.time, value))
             return of_readings + joint.event_log_likelihood(belief, loads, events)
 
-        loads, events = mean_loads(PastLoads.of(readings), readings.load[:, -1]), self.events.over(self.time_unit)
+        loads, events = (
+            mean_loads(PastLoads.of(readings.dt, readings.load), readings.load[:, -1]),
+            self.events.over(self.time_unit),
+        )
         return self.weights * (jax.vmap(of_unit)(readings, loads, events) - events.is_exact * jnp.log(self.time_unit))
 
     def search(self, likelihood: Likelihood) -> Lbfgs:

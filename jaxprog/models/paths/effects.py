@@ -97,9 +97,6 @@ class RandomEffects(Model):
         density += self.log_jacobian(response) - jnp.log(self.noise_sd)
         return jnp.where(seen, noise_log_likelihood(self.noise_shape, score, density, step), 0)
 
-    def response_at(self, x: Vector, step: Step, normals: Normals) -> tuple[Reading, Reading]:
-        return self.path_at(x, step.time)[None], jnp.array([self.noise_sd])
-
     def sample_reading(self, key: PRNGKeyArray, x: Vector, step: Step) -> Reading:
         sample = draws.normal if self.noise_shape is None else self.noise_shape.sample
         return self.from_response(self.path_at(x, step.time) + self.noise_sd * sample(key, (1,)))

@@ -5,12 +5,15 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxprog.inference.fitting.likelihood import MaximumLikelihood, filter_log_likelihoods
 from jaxprog.model.base import Model
+from jaxprog.model.parameters import parameters
 from jaxprog.model.purity import refuse_host_randomness
 from jaxprog.model.readings import Rows
+from jaxprog.model.scale import Quantity
 from jaxprog.models.paths.effects import RandomEffects, as_path
 from jaxprog.models.paths.filter import PathFilter
 from jaxprog.models.paths.posterior import Responses, log_evidence, mode
@@ -28,6 +31,10 @@ class MixedEffects(MaximumLikelihood):
     filter: None = eqx.field(default=None, init=False, repr=False)
 
     name: ClassVar[str] = "mixed-effects"
+
+    def fixed_if_read_once(self, model: Model) -> dict[str, Quantity]:
+        names = ("slope_sd", "rate_sd", "coefficients_sd", "correlation", "noise_sd")
+        return {name: np.zeros(np.shape(each.value)) for name, each in parameters(model).items() if name in names}
 
     def log_likelihoods(self, model: Model, readings: Rows, key: PRNGKeyArray) -> Float[Array, " units"]:
         path = as_path(model, "The mixed-effects method", 'Use method=jp.MaximumLikelihood(filter="unscented").')

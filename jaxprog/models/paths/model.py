@@ -26,7 +26,7 @@ from jaxprog.models.paths.likelihood import MixedEffects
 from jaxprog.models.paths.shapes import SHAPES
 from jaxprog.models.paths.starting import best_line, best_point, spreads
 from jaxprog.numerics.matrices import matmul, root
-from jaxprog.numerics.tracing import is_traced
+from jaxprog.numerics.tracing import is_traced, library
 
 _OPTIONAL = ("slope", "slope_sd", "exponent", "growth", "rate", "rate_sd", "coefficients", "coefficients_sd")
 
@@ -145,7 +145,7 @@ class PathModel(RandomEffects):
     # Remaining life.
 
     @property
-    def has_life_law(self) -> bool:
+    def is_closed_form(self) -> bool:
         return self.is_linear
 
     def life_law(self, belief: Belief, now: Step, limit: Limit) -> Law:
@@ -163,13 +163,10 @@ class PathModel(RandomEffects):
     def guesses_rates(self) -> bool:
         return not callable(self.path)
 
-    def pinned(self, level: float) -> dict[str, Quantity]:
+    def pinned(self, level: Scalar) -> dict[str, Scalar]:
         alone = {"correlation": 0.0} if self.is_linear else {}
-        return {"intercept": float(np.log(level)) if self.response == "log" else level, "intercept_sd": 0.0, **alone}
-
-    def read_once(self) -> dict[str, Quantity]:
-        names = ("slope_sd", "rate_sd", "coefficients_sd", "correlation", "noise_sd")
-        return {name: np.zeros(np.shape(value)) for name in names if (value := getattr(self, name)) is not None}
+        intercept = library(level).log(level) if self.response == "log" else level
+        return {"intercept": intercept, "intercept_sd": 0.0, **alone}
 
     def step_sizes(self) -> dict[str, Quantity]:
         # The intercept's own size says only where the readings' origin lies.

@@ -90,7 +90,7 @@ class BatteryFade(Model):
         rates = {name: abs(mean) + sd for name, (mean, sd) in pairs.items()}
         return rates | {"initial_level": 10 * (self.initial_sd + self.noise_sd)}
 
-    def pinned(self, level: float) -> dict[str, Quantity]:
+    def pinned(self, level: Scalar) -> dict[str, Scalar]:
         return {"initial_level": level, "initial_sd": 0.0}
 
     def guess(self, readings: Rows) -> Self:

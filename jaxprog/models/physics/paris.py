@@ -125,7 +125,7 @@ class ParisLaw(Model):
     def step_sizes(self) -> dict[str, Quantity]:
         return {"exponent": 1.0, "initial_length": self.initial_sd + self.noise_sd}
 
-    def pinned(self, level: float) -> dict[str, Quantity]:
+    def pinned(self, level: Scalar) -> dict[str, Scalar]:
         return {"initial_length": level, "initial_sd": 0.0}
 
     def guess(self, readings: Rows) -> Self:

@@ -55,10 +55,6 @@ class GammaProcess(WearProcess):
     def default_filter(self) -> str:  # type: ignore[override]
         return self.tracking if self.noise_shape is None else "particle"
 
-    @property
-    def default_smoother(self) -> str:
-        return "particle"  # A Gaussian backward pass lets wear heal.
-
     @classmethod
     def from_paper(
         cls,

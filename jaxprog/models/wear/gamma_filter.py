@@ -39,6 +39,7 @@ class QuadratureFilter(KalmanFilter):
     """
 
     name: ClassVar[str] = "quadrature"
+    smoother: ClassVar[str | None] = "particle"  # A Gaussian backward pass lets wear heal.
 
     def unrolls(self, model: Model) -> bool:
         return False

@@ -101,13 +101,8 @@ class AdaptiveWiener(Model):
         paces = jnp.abs(belief.mean[1]), safe_sqrt(belief.covariance[1, 1]), (own + wander * age**2) / gap
         return own + wander * (age + gap / (jnp.max(jnp.stack(paces)) + 1e-30)) ** 2
 
-    def pinned(self, level: float) -> dict[str, float]:
+    def pinned(self, level: Scalar) -> dict[str, Scalar]:
         return {"initial_level": level, "initial_sd": 0.0}
-
-    def scale(self, proposed: Scale | None = None) -> Scale:
-        # A log-likelihood is converted once for each reading, but a reading that only sets the level has no density.
-        origin, value, time = super().scale(proposed)
-        return constant_scale(origin, library(value).where((value > 1e-9) & (value < 1e9), 1.0, value), time)
 
     def shocks(self, readings: Rows) -> tuple[Shocks, ...]:
         """The independent normal draws behind a fleet's readings, for EM."""
@@ -152,6 +147,11 @@ class IncrementFilter(KalmanFilter):
     """
 
     name: ClassVar[str] = "increments"
+
+    def adjusted(self, scale: Scale) -> Scale:
+        # A log-likelihood is converted once for each reading, but a reading that only sets the level has no density.
+        origin, value, time = scale
+        return constant_scale(origin, library(value).where((value > 1e-9) & (value < 1e9), 1.0, value), time)
 
     def step(
         self, model: Model, belief: Belief, step: Step, value: Reading, key: PRNGKeyArray

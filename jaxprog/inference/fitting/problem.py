@@ -1,0 +1,92 @@
+"""Set up a fit: which readings count, which parameters are free, where stress laws start, and in which units.
+
+Every fit is set up here. The functions work on NumPy arrays from the shell, and on traced arrays in the core.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax.lax import stop_gradient
+
+from jaxprog.inference.fitting.base import fitter_for
+from jaxprog.inference.fitting.space import Space
+from jaxprog.inference.fitting.stress_start import with_stress_started
+from jaxprog.model.readings import Rows
+from jaxprog.model.scale import Quantity, Scale, data_scale
+from jaxprog.numerics.tracing import is_traced, library
+
+# A reading this many times further out than the bulk of the fleet's would decide the fit on its own.
+_WILD = 1e6
+
+
+class Problem(NamedTuple):
+    """A fit that is ready to run, in the user's units.
+
+    Attributes:
+        space: the model, and its free parameters.
+        rows: with NaN for the readings that do not count.
+        scale: the units in which the fitter works.
+        has_wild: for each unit, whether it had a wild reading.
+        is_read_once: whether parameters were fixed because no unit was read twice.
+        start: the reading that all units share at age 0, if it was taken as their starting level. Otherwise NaN.
+    """
+
+    space: Space
+    rows: Rows
+    scale: Scale
+    has_wild: Quantity
+    is_read_once: Quantity
+    start: Quantity
+
+
+def pose(space: Space, rows: Rows, *, start_stress: bool = True, pin_start: bool = True) -> Problem:
+    """Set up the fit of a space's free parameters to a padded fleet.
+
+    Args:
+        start_stress: search for the stress laws' starting values, and move their reference loads.
+        pin_start: take a reading that all units share at age 0 as their starting level, and not as evidence. Such
+            readings would make the likelihood infinite at zero noise.
+    """
+    xp, model = library(space, rows), space.start
+    wild = _is_wild(rows.value)
+    rows = rows._replace(value=xp.where(wild, np.nan, rows.value))
+    seen = ~xp.isnan(rows.value[..., 0])
+
+    if start_stress and model.stress:
+        space = space.at(with_stress_started(model, space.free, rows if xp is np else stop_gradient(rows)))
+    unidentified = fitter_for(model, None).fixed_if_read_once(model)
+    is_read_once = bool(unidentified) and (seen.shape[1] == 1 or seen.sum(1).max() == 1)
+    space = space.fixing(unidentified, is_read_once)
+    scale = _scale(rows) if model.state_dimensions else Scale()
+
+    start = np.nan
+    if pin_start and "noise_sd" in space.free and model.pinned(1.0):
+        start = xp.where(space.moves("noise_sd"), _shared_start(rows), np.nan)
+        is_shared = ~xp.isnan(start)
+        space = space.fixing(model.pinned(xp.where(is_shared, start, 1.0)), is_shared)
+        rows = rows._replace(value=xp.where((is_shared & seen & (rows.time == 0))[..., None], np.nan, rows.value))
+    return Problem(space, rows, scale, wild.any((1, 2)), is_read_once, start)
+
+
+def _is_wild(values: Quantity) -> Quantity:
+    xp = library(values)
+    table = (stop_gradient(values) if is_traced(values) else values).reshape(-1, values.shape[-1])
+    low, middle, high = xp.nanquantile(xp.where(xp.isnan(table).all(0), 0, table), xp.array([0.1, 0.5, 0.9]), axis=0)
+    return (xp.abs(values - middle) > _WILD * (high - low)) & (high > low)
+
+
+def _scale(rows: Rows) -> Scale:
+    xp, value = library(rows), rows.value[..., 0]
+    if xp is np and np.isnan(value).all():
+        return Scale()
+    first = xp.take_along_axis(value, xp.isnan(value).argmin(1)[:, None], axis=1)
+    return data_scale(xp.where(xp.isnan(rows.value).all(-1), np.nan, rows.time), value, first)
+
+
+def _shared_start(rows: Rows) -> Quantity:
+    """The reading at age 0 if there is one, and it is exact and the same for all units. Otherwise NaN."""
+    xp, value = library(rows), rows.value[..., 0]
+    at_zero = ~xp.isnan(value) & (rows.time == 0)
+    lowest, highest = xp.where(at_zero, value, np.inf).min(), xp.where(at_zero, value, -np.inf).max()
+    is_exact = rows.censored is None or ~(at_zero & (rows.censored != 0)).any()
+    return xp.where((lowest == highest) & is_exact, lowest, np.nan)
