@@ -50,9 +50,7 @@ nav:
       - saving.md
       - command-line.md
       - loads.md
-      - test-plans.md
       - qualification.md
-      - reports.md
       - your-own-model.md
       - inside-jax.md
       - studies.md
@@ -64,7 +62,6 @@ nav:
       - physics.md
       - uncertainty.md
       - gamma.md
-      - adaptive-wiener.md
       - leds.md
       - capacitors.md
       - fusion.md

@@ -44,7 +44,6 @@ def near(value, expected, share):
 # What must be true of the names that each page's examples leave behind.
 CLAIMS = {
     "README.md": ["crack_error(life, 1.6) < 0.05", "near(slopes.drift, -25 / 1.26**2, 0.1)"],
-    "adaptive-wiener.md": ["near(fit.model.drift, 1, 0.25)", "near(np.median(latest.life.quantile(0.5)), 18, 0.35)"],
     "auto.md": ["crack_error(life, 1.3) < 0.06"],
     "backtests.md": ["holds(result.scores()['coverage'], 12)", "result.scores()['mae'] < 0.01"],
     "capacitors.md": ["near(model.new_esr(np.array([0, 40, 85])), [0.090, 0.050, 0.042], 0.02)"],
@@ -53,7 +52,8 @@ CLAIMS = {
         "fleet.values[fleet.observed, 0].tolist() == [0.02, 0.31, 0.27]",
     ],
     "decisions.md": [
-        "near(np.dot(*zip(*enumerate(life.failure_count(2)))), life.cdf(2)[life.status != 'failed'].sum(), 1e-3)"
+        "near(np.dot(*zip(*enumerate(life.failure_count(2)))), life.cdf(2)[life.status != 'failed'].sum(), 1e-3)",
+        "'21 units' in Path('cracks.html').read_text()",
     ],
     "fusion.md": ["crack_error(jp.predict(fit, running, 1.4), 1.4) < 0.08"],
     "gamma.md": ["recovers(fit, truth, 'drift', 'noise_sd', 'clock.growth')"],
@@ -70,18 +70,25 @@ CLAIMS = {
         "near(fit.model.intercept, 4.5, 0.02)",
     ],
     "physics.md": ["crack_error(jp.predict(fit, cracks.until(0.06), 1.6), 1.6) < 0.05"],
-    "qualification.md": ["checks.p_value > 0.001", "near(checks.residuals['residual'].std(), 1, 0.2)"],
+    "qualification.md": [
+        "len(trial) == 90",
+        "near(plan.standard_error, 0.223, 0.02)",
+        "checks.p_value > 0.001",
+        "near(checks.residuals['residual'].std(), 1, 0.2)",
+    ],
     "recorded-failures.md": [
         "fit.model.sensors().weight.abs().argmax() == 0",
         "recovers(joint, truth, 'drift', 'association')",
     ],
-    "reports.md": ["'21 units' in Path('cracks.html').read_text()"],
     "saving.md": ["near(state.health, cracks.values[np.isclose(cracks.time, 0.04), 0], 0.03)"],
     "screening.md": ["abs(life.quantile(0.5)[0] - 1100) < 50", "life.status[0] != 'ok'"],
     "studies.md": ["near(result.to_frame().set_index('metric').value['coverage'], 0.85, 0.12)"],
-    "test-plans.md": ["len(trial) == 90", "near(plan.standard_error, 0.223, 0.02)"],
     "uncertainty.md": ["near(jp.track(robust, fleet).health, 8.1, 0.05)", "jp.track(truth, fleet).health < 4"],
-    "wiener.md": ["recovers(fit, truth, 'noise_sd', 'clock.exponent')"],
+    "wiener.md": [
+        "recovers(fit, truth, 'noise_sd', 'clock.exponent')",
+        "near(pooled.model.drift, 1, 0.25)",
+        "near(np.median(latest.life.quantile(0.5)), 18, 0.35)",
+    ],
     "your-own-model.md": [
         "recovers(fit, model, 'noise_sd')",
         "near(np.median(life.quantile(0.5) / fleet.remaining_life), 1, 0.2)",
