@@ -1,4 +1,4 @@
-"""Checks that the verbs share."""
+"""Checks and conversions of the arguments that several verbs take."""
 
 import dataclasses
 from numbers import Real
@@ -23,7 +23,7 @@ Source = Fit | Model | Predictor
 
 
 def as_fleet(fleet: object, events: bool = False) -> Fleet:
-    """Without its events, unless they are asked for."""
+    """Check that it is a `Fleet`. Its events are removed unless `events` is true."""
     if not isinstance(fleet, Fleet):
         raise InputError(
             f"Expected a Fleet, not a {type(fleet).__name__}. Make one with jp.read, Fleet.from_frame or"
@@ -33,7 +33,7 @@ def as_fleet(fleet: object, events: bool = False) -> Fleet:
 
 
 def as_predictor(source: object) -> Predictor:
-    """A name alone has no parameters yet, so it cannot track or predict."""
+    """The predictor of a fit or a model. A name is refused, since it has no parameters with which to predict."""
     if not isinstance(source, Source):
         given = repr(source) if isinstance(source, str) else f"a {type(source).__name__}"
         raise InputError(f"Expected a fit or a model, not {given}. Get a fit from jp.fit(name, fleet).")
@@ -42,11 +42,11 @@ def as_predictor(source: object) -> Predictor:
 
 def check_confidence(confidence: float) -> None:
     if not (isinstance(confidence, Real) and 0.5 < confidence < 1):
-        raise InputError(f"confidence is a chance between 0.5 and 1, such as 0.95, not {confidence!r}.")
+        raise InputError(f"confidence is a probability between 0.5 and 1, such as 0.95, not {confidence!r}.")
 
 
 def same_model(one: object, other: object) -> bool:
-    """Whether two have the same parts and numbers, NaN included."""
+    """Whether two pytrees have the same structure and the same values. NaN equals NaN."""
     (leaves, structure), (others, other_structure) = jax.tree.flatten(one), jax.tree.flatten(other)
 
     def same(leaf: object, other: object) -> bool:
@@ -59,13 +59,13 @@ def same_model(one: object, other: object) -> bool:
 
 
 def tracked(model: Source, fleet: Fleet | State, filter: Filter | str | None, key: Key) -> tuple[Predictor, State]:
-    """The predictor, and the fleet as a state of its own."""
+    """The predictor and a state for it. A fleet is tracked first; a state is checked to come from this model."""
     predictor = as_predictor(model)
     if not isinstance(fleet, State):
         return predictor, predictor.track(as_fleet(fleet), key, filter=filter)
     if filter is not None:
         raise InputError("The state is tracked already, so filter= would have no effect. Pass it to jp.track.")
-    # A state has been screened already, or has not; that does not depend on what predicts from it.
+    # The state itself records whether it was screened, so the models are compared without their screens.
     predictor, tracker = unscreened(predictor), tracker_of(fleet)
     if same_model(predictor, unscreened(tracker)):
         return tracker, fleet

@@ -49,7 +49,7 @@ def diagnose(fit: Fit, fleet: Fleet, *, key: PRNGKeyArray | int | None = None) -
 
 
 def _as_fitted(fit: Fit, fleet: Fleet) -> Fleet:
-    """Without what the fit left out: incredible readings, units that lack a load, and a start that is always alike."""
+    """Without what the fit left out: implausible readings, units that lack a load, and a start that is always alike."""
     fleet = readable(fit.model, fleet if fit.screens is None else screened_training(fit.screens, fleet).fleet, np.nan)
     at_birth = fleet.usable[:, 0] & (fleet.time == 0)
     if len(np.unique(fleet.values[at_birth, 0])) == 1 and fleet.usable.sum() > fit.reading_count:

@@ -23,12 +23,12 @@ from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import predict_state
 from jaxprog.results.remaining import RemainingLife, given_events
 from jaxprog.results.state import State
-from jaxprog.results.status import warn_of
+from jaxprog.results.status import add_sentence, warn_of
 
-# A fit to this many units knows even its variances well enough to predict under a few of its draws.
+# From this many units on, the posterior is so narrow that a few of its draws are enough for a prediction.
 _NARROW_FROM = 100
-_READ_ONCE = "The fit saw no unit twice, so it cannot tell how one goes on. It is for the lifetime of new units."
-_AT_LIMITS = "Its censored readings were taken at their limits. The wiener, gamma and path models do better."
+_READ_ONCE = "Each training unit was read once, so the fit cannot follow one unit. Use it for the life of new units."
+_AT_LIMITS = "Its censored readings were taken at their limits. The wiener, gamma and path models allow for them."
 
 
 def predict(
@@ -44,22 +44,28 @@ def predict(
     paths: int = 1000,
     key: PRNGKeyArray | int | None = None,
 ) -> RemainingLife:
-    """Each unit's remaining life, from its last reading until its true health first meets the threshold.
+    """Predict each unit's remaining life: the time from its last reading until its true health meets the threshold.
 
     Args:
         model: a fit or a model.
         fleet: readings, or a state that this model has tracked. Any events of the fleet are taken as known.
-        threshold: in the units of the readings; one for all, one per unit in order, or a mapping from unit names.
+        threshold: in the units of the readings: a number, an array of shape (units,), or a mapping from unit names.
             Text such as "80%" is a share of each unit's first reading. A fit to recorded failures needs none.
-        load: the future load. A number, or numbers by name, for all units or one for each; a `Schedule`; a function
-            that draws one of those from a NumPy generator, called once for every four `paths`; "past", to go on as
-            so far; or "last". By default "past" for a model that names its loads, and otherwise "last".
-        direction: whether failure is by "rising" or "falling"; by default, as seen from a new unit's health.
-        horizon: how far to look past the last reading. By default a closed form looks for ever, and a simulation
-            for 100 times the unit's age or expected life.
-        filter: tracks the readings; by default the model's own.
+        load: the future load. It may be a number or an array of shape (units,); a mapping from load names to those;
+            a `Schedule`; or a function that draws one of these from a NumPy generator, and is called once for every
+            four `paths`. "past" continues each unit's loads so far, and "last" holds its last load. The default is
+            "past" for a model that names its loads, and otherwise "last".
+        direction: whether health fails by "rising" or "falling". By default, from a new unit towards the threshold.
+        horizon: how far to look past the last reading. By default a closed form has no limit, and a simulation stops
+            at 100 times the unit's age or expected life.
+        filter: a filter or its name; by default the model's own.
         simulate: simulate first passage even where the model has a closed form.
-        paths: simulated paths per unit.
+        paths: the number of simulated paths per unit.
+        key: a JAX key or a seed, for simulations and particle filters. The default is a fixed seed.
+
+    Returns:
+        A `RemainingLife`, which holds a distribution for each unit. Its `quantile(levels)` has shape (units, levels),
+        and `to_frame()` gives a table with each unit's status.
 
     Examples:
         >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
@@ -80,19 +86,19 @@ def predict(
 
 
 def _doubted(life: RemainingLife, source: Source, fleet: Fleet | State, filter: Filter | str | None) -> RemainingLife:
-    """With the units marked whose readings the model cannot take for what they are."""
+    """Mark the units whose readings the model cannot use correctly as doubtful."""
     model = source.model if isinstance(source, Fit) else source
-    notes = np.full(len(life), "", object)
-    if isinstance(source, Fit) and is_read_once(model):
-        notes[life.metadata.count > 0] = _READ_ONCE
-    limited = fleet.owner[fleet.censored != 0] if isinstance(fleet, Fleet) and fleet.censored is not None else []
-    if len(limited) and not (isinstance(model, Model) and filter_for(model, filter).takes_censoring(model)):
-        notes[limited] = _AT_LIMITS
-    if not (doubted := notes != "").any():
+    at_limits = np.zeros(len(life), bool)
+    if isinstance(fleet, Fleet) and fleet.censored is not None:
+        is_handled = isinstance(model, Model) and filter_for(model, filter).takes_censoring(model)
+        at_limits[fleet.owner[fleet.censored != 0]] = not is_handled
+    unfollowed = (life.metadata.count > 0) & (isinstance(source, Fit) and is_read_once(model)) & ~at_limits
+    if not (doubtful := at_limits | unfollowed).any():
         return life
-    if (before := life.metadata.remarks) is not None:
-        notes = np.array([f"{one} {other}".strip() for one, other in zip(before, notes, strict=True)], object)
-    codes = np.maximum(life.codes, doubted * int(Status.DOUBTFUL))
+    notes = np.full(len(life), "", object) if life.metadata.remarks is None else life.metadata.remarks.copy()
+    add_sentence(notes, unfollowed, _READ_ONCE)
+    add_sentence(notes, at_limits, _AT_LIMITS)
+    codes = np.maximum(life.codes, doubtful * int(Status.DOUBTFUL))
     return dataclasses.replace(life, metadata=dataclasses.replace(life.metadata, remarks=notes), codes=codes)
 
 
@@ -107,9 +113,15 @@ def forecast(
     paths: int = 1000,
     key: PRNGKeyArray | int | None = None,
 ) -> Float[np.ndarray, "units times levels"]:
-    """Quantiles of each unit's true health, at times `ahead` of its last reading.
+    """Predict each unit's true health at future times.
 
-    `ahead` is a time, a vector of times, or a row of them for each unit. The other arguments are as in `predict`.
+    Args:
+        model, fleet, load, filter, paths, key: as in `predict`.
+        ahead: times after each unit's last reading: a number, or an array of shape (times,) or (units, times).
+        levels: the probabilities of the quantiles, between 0 and 1.
+
+    Returns:
+        The quantiles of health, in an array of shape (units, times, levels).
 
     Examples:
         >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)

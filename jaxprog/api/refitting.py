@@ -43,18 +43,28 @@ def refit(
     direction: Direction | None = None,
     horizon: float | None = None,
 ) -> Refits:
-    """Predict new units that have no history to learn from, as Wang et al. (2019) do.
+    """Predict each unit from its own readings alone, with no training fleet, as Wang et al. (2019) do.
 
     At each of a unit's readings from the fourth on, an `AdaptiveWiener` is fitted to that unit's readings so far and
-    predicts its remaining life. All of these fits run side by side, and units do not learn from each other.
+    predicts its remaining life. These fits run in parallel, and are independent of each other.
 
     Args:
-        at: refit only at each unit's last reading by these ages. `math.inf` gives the latest alone.
+        fleet: each unit's readings since it was new.
+        threshold, horizon: as in `predict`.
+        at: refit only at each unit's last reading by each of these ages. `math.inf` gives the latest reading alone.
         uncertainty: allow for the error of the estimates. False takes them as exact, as the paper does.
         future_wander, interval: as in `AdaptiveWiener`.
         method: a fitter or its name; by default EM.
-        direction: by default the side on which the threshold lies from the unit's first reading.
-        horizon: as in `predict`.
+        direction: "rising" or "falling". By default, from the unit's first reading towards the threshold.
+
+    Returns:
+        `Refits`, with a row for each refit. Its `life` and each of its `parameters` have shape (rows,).
+
+    Examples:
+        >>> fleet = jp.Fleet.from_arrays([1, 2, 3, 4, 5, 6], [[1.1, 1.9, 3.2, 3.9, 5.1, 6.0]])
+        >>> refits = jp.refit(fleet, threshold=10)
+        >>> refits.life.time, refits.life.quantile(0.5).round()
+        (array([4., 5., 6.]), array([7., 5., 4.]))
     """
     model, key = AdaptiveWiener(interval=interval, future_wander=future_wander), as_key(None)
     fitter = EM(iterations=200, trace=False) if method is None else fitter_for(model, method)
@@ -105,7 +115,7 @@ def _cuts(fleet: Fleet, at: float | Sequence[float] | None) -> Cuts:
 
 
 def _metadata_at(metadata: UnitMetadata, fleet: Fleet, rows: Cuts) -> UnitMetadata:
-    """A record for each row, under its unit's name."""
+    """The metadata of each row's unit, as it was at that row."""
     owner = fleet.owner[rows]
     alone = rebuilt(fleet, rows, np.arange(len(rows) + 1), units=np.arange(len(rows)), start=fleet.start[owner])
     count = rows - fleet.offsets[owner] + 1

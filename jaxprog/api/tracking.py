@@ -1,7 +1,6 @@
 """The verbs `track`, `update` and `smooth`."""
 
 import dataclasses
-from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
@@ -27,15 +26,20 @@ def track(
     filter: Filter | str | None = None,
     history: bool = False,
     key: PRNGKeyArray | int | None = None,
-) -> Any:
-    """Estimate each unit's state at its last reading. The result is a `State`.
+) -> State:
+    """Estimate each unit's state at its last reading.
 
     With a Gaussian filter, `jax.grad` of the state's `log_likelihood` works on the model's parameters.
 
     Args:
-        model: a fit or a model.
+        model: a fit or a model. A fit also screens the readings, and allows for the error of its parameters.
+        fleet: each unit's readings since it was new.
         filter: a filter or its name; by default the model's own.
         history: also keep the estimate at every row, as `state.history`.
+        key: a JAX key or a seed, for a particle filter. The default is a fixed seed.
+
+    Returns:
+        A `State`, to pass to `update` or `predict`. Its `health`, `time` and `status` have shape (units,).
 
     Examples:
         >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
@@ -47,15 +51,22 @@ def track(
     state = predictor.track(fleet, as_key(key), filter=filter)
     if history:
         state = dataclasses.replace(state, history=predictor.history(fleet, as_key(key), filter=filter))
-    return _announced(state)
+    return _with_warnings(state)
 
 
-def update(state: State, fleet: Fleet) -> Any:
-    """Carry a tracked state on with new readings and new units, without the old readings.
+def update(state: State, fleet: Fleet) -> State:
+    """Add new readings and new units to a state. The old readings are not needed.
 
-    A reading from before a unit's last one is left out, and so is one that was used already; a warning counts them,
-    unless they are just the unit's whole history again. Another reading at the time of the last one is used. Loads
-    that are logged after the last reading wait for the next.
+    A reading is left out if it is older than the unit's last one, or was used already. A warning counts such readings,
+    unless they are exactly the unit's whole history. A different reading at the time of the last one is used. Loads
+    that are logged after the last reading are kept until the next reading.
+
+    Args:
+        state: from `track` or `update`. It is not changed.
+        fleet: the new readings, with the same columns as before. Units are matched by name.
+
+    Returns:
+        A new `State`. It holds the old units in their order, and then the new ones.
 
     Examples:
         >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
@@ -66,17 +77,32 @@ def update(state: State, fleet: Fleet) -> Any:
     if not isinstance(state, State):
         raise InputError(f"Expected a state from jp.track, not a {type(state).__name__}.")
     if (events := as_fleet(fleet, events=True).events) is not None and events.failed.any():
-        raise InputError("A state cannot take in failures, since they begin new lives. Track the whole history again.")
+        raise InputError("A failure begins a new life, so update cannot add one. Track the whole history again.")
     fleet = as_fleet(fleet)
     updated = tracker_of(state).update(state, fleet)
-    _warn_of_left_out(fleet, state)
-    return _announced(updated)
+    arrivals = admit(with_columns(fleet, state.record.labels, state.metadata.labels), state.record)
+    if arrivals.left_out is not None and (count := arrivals.left_out.sum()):
+        warn(
+            f"Unit {listing(arrivals.metadata.units[arrivals.left_out > 0])}: {counted(count, 'reading')} left"
+            " out, as repeated or older than the unit's last. To use a late or corrected reading, track the whole"
+            " history again."
+        )
+    return _with_warnings(updated)
 
 
 def smooth(
     model: Source, fleet: Fleet, *, filter: Filter | str | None = None, key: PRNGKeyArray | int | None = None
 ) -> History:
-    """Estimate each unit's state at every row from all of its readings, earlier and later.
+    """Estimate each unit's state at every row from all of its readings, both earlier and later.
+
+    Args:
+        model: a fit or a model.
+        fleet: each unit's readings since it was new.
+        filter: a filter or its name; by default the model's own.
+        key: a JAX key or a seed, for a particle filter. The default is a fixed seed.
+
+    Returns:
+        A `History`. Its `time` and `health` have shape (units, rows), with NaN after a unit's last row.
 
     Examples:
         >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
@@ -87,17 +113,7 @@ def smooth(
     return as_predictor(model).history(as_fleet(fleet), as_key(key), filter=filter, smooth=True)
 
 
-def _warn_of_left_out(fleet: Fleet, state: State) -> None:
-    arrivals = admit(with_columns(fleet, state.record.labels, state.metadata.labels), state.record)
-    if arrivals.left_out is not None and (count := arrivals.left_out.sum()):
-        warn(
-            f"Unit {listing(arrivals.metadata.units[arrivals.left_out > 0])}: {counted(count, 'reading')} left"
-            " out, as repeated or older than the unit's last. To use a late or corrected reading, track the whole"
-            " history again."
-        )
-
-
-def _announced(state: State) -> State:
+def _with_warnings(state: State) -> State:
     if not is_traced(state):
         warn_of(state.record, state.codes)
     return state

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxprog.data.fleet import Fleet
-from jaxprog.data.ragged import PerUnit, first_and_last, offsets_of, rebuilt
+from jaxprog.data.ragged import PerUnit, first_and_last, rebuilt, row_ranges
 
 Cuts = Int[np.ndarray, " cases"]
 
@@ -64,13 +64,11 @@ def cut_copies(fleet: Fleet, rows: Cuts) -> Fleet:
     owner = fleet.owner[rows]
     first = fleet.offsets[owner]
     lengths = rows - first + 1
-    offsets = offsets_of(lengths)
     # Random draws follow from a unit's name, so a copy's name must not depend on later rows or on other units.
     names = np.array(
         [f"{name} (row {length})" for name, length in zip(fleet.units[owner], lengths, strict=True)], object
     )
-    copied = np.repeat(first - offsets[:-1], lengths) + np.arange(offsets[-1])
-    return rebuilt(fleet, copied, offsets, units=names, start=fleet.start[owner])
+    return rebuilt(fleet, *row_ranges(first, lengths), units=names, start=fleet.start[owner])
 
 
 def in_blocks(fleet: Fleet, rows: Cuts) -> Iterator[Cuts]:

@@ -11,6 +11,7 @@ from jaxprog.data.ragged import Labels, first_and_last
 from jaxprog.data.thresholds import Threshold, limits
 from jaxprog.data.timeline import up_to_last_reading
 from jaxprog.errors import InputError
+from jaxprog.numerics.robust import mad_sd, median_of_three
 from jaxprog.numerics.vectorising import evenly
 
 Series = Float[np.ndarray, " readings"]
@@ -27,7 +28,7 @@ class Path(NamedTuple):
     def despiked(self) -> "Path":
         """A running median of three, which removes lone spikes and leaves a monotone path as it is."""
         wear = self.wear.copy()
-        wear[1:-1] = np.median([wear[:-2], wear[1:-1], wear[2:]], axis=0)
+        wear[1:-1] = median_of_three(wear[1:-1], wear[:-2], wear[2:])
         return Path(self.time, wear)
 
     def rising(self) -> "Path":
@@ -66,8 +67,8 @@ class Extent(NamedTuple):
         furthest = np.array([np.max(sign * (path.wear - start)) for path in paths] or [0.0])
         # One unit far beyond all others is more likely broken than informative.
         rise = min(furthest.max(), 10 * np.quantile(furthest, 0.9, method="lower")) or furthest.max()
-        spread = 1.48 * float(np.median(np.abs(first - start))) if paths else 0.0
-        return Extent(start, spread, sign * float(rise), float(fleet.time[fleet.usable[:, 0]].max(initial=0)))
+        oldest = float(fleet.time[fleet.usable[:, 0]].max(initial=0))
+        return Extent(start, mad_sd(first - start), sign * float(rise), oldest)
 
     def wear(self, level: Levels) -> Levels:
         """(level - start) / rise."""

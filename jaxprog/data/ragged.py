@@ -131,9 +131,7 @@ class RaggedArrays:
     def take(self, positions: Int[np.ndarray, " n"] | Sequence[int]) -> Self:
         """The units at the given positions."""
         positions = np.arange(len(self))[np.asarray(positions) if len(positions) else []]
-        lengths = self.lengths[positions]
-        offsets = offsets_of(lengths)
-        rows = np.repeat(self.offsets[positions] - offsets[:-1], lengths) + np.arange(offsets[-1])
+        rows, offsets = row_ranges(self.offsets[positions], self.lengths[positions])
         events = self.events and Events(*(column[positions] for column in self.events))
         return rebuilt(self, rows, offsets, units=self.units[positions], start=self.start[positions], events=events)
 
@@ -208,6 +206,12 @@ def first_and_last(fleet: RaggedArrays, rows: Bool[np.ndarray, " rows"]) -> tupl
 
 def offsets_of(lengths: Int[np.ndarray, " units"]) -> Int[np.ndarray, " units+1"]:
     return np.concatenate([[0], np.cumsum(lengths)])
+
+
+def row_ranges(firsts: Int[np.ndarray, " n"], lengths: Int[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and the offsets of a fleet that has one unit for each range of rows."""
+    offsets = offsets_of(lengths)
+    return np.repeat(firsts - offsets[:-1], lengths) + np.arange(offsets[-1]), offsets
 
 
 def reduced(operation: np.ufunc, column: np.ndarray, offsets: Int[np.ndarray, " n"], empty: float = 0.0) -> np.ndarray:

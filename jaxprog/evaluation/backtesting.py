@@ -27,8 +27,8 @@ from jaxprog.results.options import prediction_options
 from jaxprog.results.predictor import Predictor, predict_state
 from jaxprog.results.state import State
 from jaxprog.results.status import warn_of
+from jaxprog.screening.judging import judge_rows
 from jaxprog.screening.learning import learn_screens
-from jaxprog.screening.sifting import sift
 
 _FOLDS = 3
 # A predicted distribution is kept as its quantiles at these levels.
@@ -83,7 +83,7 @@ def backtest(
         # Most new units work, so the threshold lies on the failing side of most first readings.
         signs = np.full(len(fleet), -1.0 if np.nansum(np.sign(checked.threshold - metadata.first)) < 0 else 1.0)
     if whole.events is None:
-        ends = first_crossings(_credible(model, fleet, fit_options or {}), checked.threshold, signs)
+        ends = first_crossings(_plausible_readings(model, fleet, fit_options or {}), checked.threshold, signs)
     else:
         ends = Ends(whole.events.end, whole.events.failed)
     ends = _with_failures(fleet, ends, failures or {})
@@ -147,12 +147,12 @@ def _checked_folds(folds: int | None, model: Source | str, fleet: Fleet, has_fit
     return folds or min(_FOLDS, len(fleet))
 
 
-def _credible(model: Source | str, fleet: Fleet, fit_options: Mapping[str, Any]) -> Fleet:
+def _plausible_readings(model: Source | str, fleet: Fleet, fit_options: Mapping[str, Any]) -> Fleet:
     """Without the readings that the fit would set aside, which must not pass for failures."""
     screens = model.screens if isinstance(model, Fit) else None
     if not isinstance(model, Fit) and fit_options.get("screen", True):
         screens = learn_screens(fleet, predictor_of(model).state_space_model)
-    return fleet if screens is None else sift(screens, fleet).cleaned
+    return fleet if screens is None else judge_rows(screens, fleet).cleaned
 
 
 def _with_failures(fleet: Fleet, ends: Ends, failures: Mapping[Any, float]) -> Ends:

@@ -1,4 +1,4 @@
-"""From whatever a user passes as a model to the predictor that serves it."""
+"""Find the predictor for a fit, a model, a model's name or a state."""
 
 import dataclasses
 
@@ -12,7 +12,7 @@ from jaxprog.screening.predictor import Screened
 
 
 def predictor_of(source: Fit | Model | Predictor | str) -> Predictor:
-    """The predictor behind a fit, a model or a model's name. A fit brings its screen and its posterior."""
+    """The predictor of a fit, a model or a model's name. That of a fit includes its screen and its posterior."""
     if isinstance(source, Fit) and source.screens is not None:
         return Screened(predictor_of(dataclasses.replace(source, screens=None)), source.screens)
     if isinstance(source, Fit) and source.posterior is not None:
@@ -22,7 +22,7 @@ def predictor_of(source: Fit | Model | Predictor | str) -> Predictor:
 
 
 def to_fit(source: Fit | Model | Predictor | str) -> Model | Predictor:
-    """What a fit starts from. A name leaves more to the data than the class's defaults do, such as the clock."""
+    """The model that a fit starts from. For a name, settings such as the clock are left for the fit to choose."""
     chosen = by_name("model", source.model if isinstance(source, Fit) else source, Model, Predictor)
     return chosen.for_name() if isinstance(source, str) and isinstance(chosen, Model) else chosen
 
@@ -34,4 +34,5 @@ def tracker_of(state: State) -> Predictor:
 
 
 def unscreened(predictor: Predictor) -> Predictor:
+    """The predictor without its screen, if it has one."""
     return predictor.inner if isinstance(predictor, Screened) else predictor

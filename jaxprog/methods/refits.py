@@ -1,4 +1,4 @@
-"""A new unit that is its own only evidence: the adaptive Wiener process, fitted afresh to its readings so far."""
+"""Fit the adaptive Wiener process to one unit's readings so far, with no training fleet, and predict from it."""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _FREE = ("drift", "drift_sd", "drift_wander", "diffusion")
-# In internal units, a prior on the drift that says nothing beside any readings.
+# In internal units, a prior standard deviation of the drift so wide that the readings alone decide.
 _VAGUE = 1e4
 
 
@@ -53,6 +53,8 @@ class Refits(Tabular):
 
 
 class Refit(NamedTuple):
+    """The result of `refit_unit`, in the user's units."""
+
     parameters: dict[str, Number]
     log_likelihood: Number
     converged: Bool[Array, ""]
@@ -79,7 +81,7 @@ def refit_unit(
     declared, increments = parameters(fitted), jnp.sum(dt > 0, dtype=float)
 
     if uncertainty:
-        # A vague prior leaves the drift as uncertain as its estimate is, which costs the variances a degree of freedom.
+        # With a vague prior, the filter finds the drift's standard error. The variances lose one degree of freedom.
         stretch = jnp.sqrt(increments / (increments - 1))
         walks = {name: declared[name].value * stretch for name in ("drift_wander", "diffusion")}
         fitted = assign(fitted, walks | {"drift_sd": _VAGUE})

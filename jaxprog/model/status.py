@@ -12,7 +12,7 @@ class Status(IntEnum):
         NOT_NEW, RENEWED, JUMPED: the first reading shows wear, or there is a lasting step towards health or towards
             failure. The unit is tracked from there, at the age that its wear suggests.
         DOUBTFUL: the readings or their dates are unlike those of other units, and the answer may not hold.
-        BAD_READING: an incredible reading, or an impossible load, was treated as missing.
+        BAD_READING: an implausible reading, or an impossible load, was treated as missing.
         DEGENERATE: a particle filter was left with a few distinct particles, so its intervals are too narrow.
         UNCONFIRMED: the last reading may be a fault of the sensor or a change in the unit; it is not used yet.
         FAILED: the chance that health has crossed the threshold is above 95%.

@@ -22,6 +22,7 @@ _JUMPS = "The readings jump or drop to zero in a way that wear does not explain.
 _MISDATED = "A row was left out, since its date is a placeholder such as 1970."
 _UNLIKE = "Its threshold, loads or wear are unlike those of the training units, so the prediction may be wrong."
 _MISFIT = "The readings are almost impossible under the model. Look for an outlier, or fit the model again."
+SET_ASIDE = "Set aside as implausible: {aside}."
 _MOST_WARNINGS = 5
 
 
@@ -30,13 +31,18 @@ def status_words(codes: Int[np.ndarray, " units"]) -> Shaped[np.ndarray, " units
     return np.array([Status(code).name.lower() for code in present], object)[position]
 
 
+def add_sentence(notes: Shaped[np.ndarray, " units"], units: np.ndarray | list, sentence: str) -> None:
+    """Append a sentence, in place, to the notes of the units that a mask or a list of positions selects."""
+    notes[units] = [f"{note} {sentence}".lstrip() for note in notes[units]]
+
+
 def unit_notes(metadata: UnitMetadata, codes: Int[np.ndarray, " units"]) -> Shaped[np.ndarray, " units"]:
     """Every problem of each unit, in sentences. Its status names only the most serious one."""
     notes = np.full(len(metadata), "", object) if metadata.remarks is None else metadata.remarks.copy()
     troubles = {_MISDATED: metadata.misdated, _JUNK: metadata.junk, _JUMPS: metadata.doubtful, _MISFIT: metadata.misfit}
     for sentence, units in (troubles | {text: codes == status for status, text in _SENTENCES.items()}).items():
-        if units is not None and units.any():
-            notes[units] = [f"{note} {sentence}".lstrip() for note in notes[units]]
+        if units is not None:
+            add_sentence(notes, units, sentence)
     if (doubtful := codes == Status.DOUBTFUL).any():
         notes[doubtful] = [note or _UNLIKE for note in notes[doubtful]]
     return notes

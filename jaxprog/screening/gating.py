@@ -1,4 +1,4 @@
-"""Gate one unit's readings in turn: use each, set it aside, or hold it until the next ones tell what it was."""
+"""The gate judges one unit's readings in order. It uses each, sets it aside, or holds it until more arrive."""
 
 from enum import IntEnum
 from functools import partial
@@ -6,29 +6,30 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxprog.model.readings import Rows
 from jaxprog.model.scale import Quantity
-from jaxprog.numerics.tracing import library
 from jaxprog.screening.screen import WILD_AHEAD, WILD_BEHIND, Screen
 
-# How many readings in a row make a step lasting. Waiting is safe only when the step is towards health.
-_LASTING_AHEAD, _LASTING_BEHIND = 2, 3
-_MEMORY = 0.8
+# How many readings in a row confirm a step towards failure (ahead), and towards health (behind). Waiting longer is
+# safe only in the second case.
+_CONFIRM_AHEAD, _CONFIRM_BEHIND = 2, 3
+_MEMORY = 0.8  # The forgetting factor of a unit's recent speed.
 # In a unit's scatter, a step counts as this many deviations at most.
 _CAP = 6.0
 
-CREDIBLE, INCREDIBLE = 0, -1
+PLAUSIBLE, IMPLAUSIBLE = 0, -1
 
 
 class Event(IntEnum):
-    """Why a unit's record begins, or begins again.
+    """Why a life begins.
 
     Attributes:
         FIRST: its first reading.
         REPLACED: its first reading was wrong, and a later one takes its place.
-        RECOVERED, JUMPED: a lasting step towards health, or towards failure.
+        RECOVERED, JUMPED: a confirmed step towards health, or towards failure.
     """
 
     NONE = 0
@@ -46,8 +47,8 @@ class Gate(NamedTuple):
         last, earlier, last_age: the last two of those.
         gained, expected, variance: recent sums of their steps and of a typical unit's; and a step's mean square error.
         latest, latest_age: the last reading, used or not.
-        held: how many readings in a row are incredible but agree with each other.
-        alarms: how many in a row are incredible and towards failure.
+        held: how many readings in a row are implausible but agree with each other.
+        alarms: how many in a row are implausible and towards failure.
         steps, squares, repeats: how many steps there were, the sum of the standardised squares of those that went
             back or were held, and how many took no time.
         load, load_changed: the sum of the loads at the last row, and whether it has changed since a reading was used.
@@ -74,9 +75,9 @@ class Gate(NamedTuple):
 
 
 class Verdicts(NamedTuple):
-    """For each reading: `CREDIBLE`, `INCREDIBLE`, or its place in a run that is held; and the `Event` it confirms.
+    """For each reading: `PLAUSIBLE`, `IMPLAUSIBLE`, or its place in a run that is held; and the `Event` it confirms.
 
-    An event's new record begins with the first reading of that run.
+    The new life begins with the first reading of that run.
     """
 
     run: Quantity
@@ -84,7 +85,7 @@ class Verdicts(NamedTuple):
 
 
 def gate_unit(screen: Screen, readings: Rows, gate: Gate) -> tuple[Gate, Verdicts]:
-    """Carry the gate of a unit's one channel through its rows, which are in the screen's units."""
+    """Judge the rows of one channel of one unit, and update its gate. The rows are in the screen's units."""
     return jax.lax.scan(partial(_step, screen), gate, (readings.time, readings.value[:, 0], readings.load.sum(1)))
 
 
@@ -93,18 +94,17 @@ def unlike_training(screen: Screen, gate: Gate, shift: Quantity, margin: float =
 
     Args:
         shift: what to add to a unit's time to give its age.
-        margin: multiplies the most wear that is credible, and the noise.
+        margin: multiplies the most wear that is plausible, and the noise.
     """
-    xp, gained = library(screen, gate), gate.last - gate.first
-    young, old = gate.first_age + shift, gate.last_age + shift
-    noise = margin * xp.maximum(3 * screen.step_sd(gate.last), screen.least_forward) + screen.back_by_load
-    most = xp.maximum(screen.most(old) - screen.most(young), screen.most(old - young))
-    fewest = xp.minimum(screen.fewest(old) - screen.fewest(young), screen.fewest(old - young))
-    return (gained > margin * most + noise).astype(int) - (gained < fewest - noise)
+    gained, young, old = gate.last - gate.first, gate.first_age + shift, gate.last_age + shift
+    noise = margin * np.maximum(3 * screen.step_sd(gate.last), screen.least_forward) + screen.back_by_load
+    most = np.maximum(screen.most_wear(old) - screen.most_wear(young), screen.most_wear(old - young))
+    least = np.minimum(screen.least_wear(old) - screen.least_wear(young), screen.least_wear(old - young))
+    return (gained > margin * most + noise).astype(int) - (gained < least - noise)
 
 
-def scatters(screen: Screen, gate: Gate) -> Quantity:
-    """Whether a unit's readings zigzag, or come in pairs, as no training unit's do."""
+def is_erratic(screen: Screen, gate: Gate) -> Quantity:
+    """Whether a unit's readings zigzag, or repeat their times, more than those of any training unit."""
     noisy = (gate.steps >= 6) & (gate.squares > gate.steps * screen.scatter**2 + 2 * _CAP**2)
     return noisy | ((gate.repeats >= 3) & (gate.repeats > screen.repeats * (gate.steps + 1)))
 
@@ -115,14 +115,14 @@ def _step(screen: Screen, gate: Gate, row: tuple[Float[Array, ""], ...]) -> tupl
     changed = (gate.load_changed > 0) | (load != gate.load) | (gate.count == 1)
     gate = gate._replace(load=load, load_changed=changed.astype(wear.dtype))
     verdict, seen = _judged(screen, gate, age, wear), ~jnp.isnan(wear)
-    after = _choose(seen, _remembered(screen, gate, age, wear, verdict), gate)
+    after = _choose(seen, _updated(screen, gate, age, wear, verdict), gate)
     return after, Verdicts(*(jnp.where(seen, code, 0).astype(jnp.int8) for code in verdict))
 
 
 def _judged(screen: Screen, gate: Gate, age: Array, wear: Array) -> Verdicts:
     is_first, ahead = gate.count == 0, wear > gate.last
     back, forward, typical = _limits(screen, gate, gate.last, age - gate.last_age)
-    # Either of the last two readings will do, so that a poor one that was used does not condemn good ones after it.
+    # The limits cover both of the last two readings, so that one poor reading cannot make good ones look wrong.
     low, high = jnp.minimum(gate.last, gate.earlier) - back, jnp.maximum(gate.last, gate.earlier) + forward
 
     jump = gate.latest - gate.last
@@ -130,25 +130,25 @@ def _judged(screen: Screen, gate: Gate, age: Array, wear: Array) -> Verdicts:
     agrees = _within(wear - gate.latest, -back_of_held, forward_of_held + 4 * jnp.maximum(jump, 0))
     agrees &= (gate.held > 0) & (ahead == (jump > 0))
     nearer_held = jnp.abs(wear - gate.latest - typical_of_held) < jnp.abs(wear - gate.last - typical) / 2
-    fits, alone = ~screen.is_odd(wear, age), gate.count == 1
-    odd_start = alone & screen.is_odd(gate.first, gate.first_age)
-    credible = is_first | (_within(wear, low, high) & ~(agrees & nearer_held) & ~(odd_start & fits))
+    fits, alone = ~screen.is_implausible(wear, age), gate.count == 1
+    bad_start = alone & screen.is_implausible(gate.first, gate.first_age)
+    plausible = is_first | (_within(wear, low, high) & ~(agrees & nearer_held) & ~(bad_start & fits))
 
-    # Instruments repeat their codes exactly. A repeat towards failure may be coarse readings of a real step.
+    # An error code repeats exactly. But a repeat towards failure may be a real step, read with few digits.
     stuck = (wear == gate.latest) & (~ahead | (jnp.abs(wear - screen.wear(0.0)) <= 1e-6 * jnp.abs(wear)))
-    top = jnp.where(is_first, screen.most(age) + screen.new_within, high) + WILD_AHEAD
+    top = jnp.where(is_first, screen.most_wear(age) + screen.new_within, high) + WILD_AHEAD
     bottom = jnp.minimum(gate.last, 0) - jnp.where(is_first, WILD_AHEAD + screen.new_within, WILD_BEHIND + back)
-    wild = (~_within(wear, bottom, top) | (stuck & ~credible)) & ~(odd_start & fits)
-    run = jnp.where(wild, INCREDIBLE, jnp.where(credible, CREDIBLE, 1 + jnp.where(agrees, gate.held, 0)))
+    wild = (~_within(wear, bottom, top) | (stuck & ~plausible)) & ~(bad_start & fits)
+    run = jnp.where(wild, IMPLAUSIBLE, jnp.where(plausible, PLAUSIBLE, 1 + jnp.where(agrees, gate.held, 0)))
 
-    replaces = odd_start | (alone & fits)
-    needed = jnp.where(odd_start & fits, 1, jnp.where(ahead | replaces, _LASTING_AHEAD, _LASTING_BEHIND))
+    replaces = bad_start | (alone & fits)
+    needed = jnp.where(bad_start & fits, 1, jnp.where(ahead | replaces, _CONFIRM_AHEAD, _CONFIRM_BEHIND))
     step = jnp.where(replaces, Event.REPLACED, jnp.where(ahead, Event.JUMPED, Event.RECOVERED))
     return Verdicts(run, jnp.where(run >= needed, step, jnp.where(is_first & ~wild, Event.FIRST, Event.NONE)))
 
 
-def _remembered(screen: Screen, gate: Gate, age: Array, wear: Array, verdict: Verdicts) -> Gate:
-    run, begins, used = verdict.run, verdict.event != Event.NONE, verdict.run == CREDIBLE
+def _updated(screen: Screen, gate: Gate, age: Array, wear: Array, verdict: Verdicts) -> Gate:
+    run, begins, used = verdict.run, verdict.event != Event.NONE, verdict.run == PLAUSIBLE
     first, first_age = jnp.where(run > 1, gate.latest, wear), jnp.where(run > 1, gate.latest_age, age)
     begun = Gate(*[jnp.zeros_like(wear)] * len(gate))._replace(
         count=jnp.maximum(run, 1),
@@ -165,9 +165,9 @@ def _remembered(screen: Screen, gate: Gate, age: Array, wear: Array, verdict: Ve
     typical = screen.advance(gate.last, dt)
     speed = (jnp.maximum(gate.gained, 0) + screen.noise) / (gate.expected + screen.noise)
     error = (rise - speed * typical) ** 2 / jnp.maximum(dt / screen.interval, 1)
-    repeats_odd_start = (gate.count == 1) & (rise == 0) & screen.is_odd(gate.first, gate.first_age)
+    repeats_bad_start = (gate.count == 1) & (rise == 0) & screen.is_implausible(gate.first, gate.first_age)
     carried = gate._replace(
-        count=gate.count + ~repeats_odd_start,
+        count=gate.count + ~repeats_bad_start,
         last=wear,
         earlier=gate.last,
         last_age=age,
@@ -178,7 +178,7 @@ def _remembered(screen: Screen, gate: Gate, age: Array, wear: Array, verdict: Ve
     )
 
     after = _choose(begins, begun, _choose(used, carried, gate))
-    counts = ~begins & (run != INCREDIBLE) & (gate.load_changed * screen.forward_by_load == 0)
+    counts = ~begins & (run != IMPLAUSIBLE) & (gate.load_changed * screen.forward_by_load == 0)
     square = jnp.where(used, jnp.clip(rise / screen.step_sd(gate.last), -_CAP, 0), _CAP) ** 2
     return after._replace(
         load=gate.load,
@@ -198,12 +198,12 @@ def _limits(screen: Screen, gate: Gate, wear: Array, dt: Array) -> tuple[Array, 
     own = 5 * jnp.sqrt(gate.variance)
     back = jnp.maximum(jnp.maximum(screen.back * sd, own), screen.least_back)
     forward = jnp.maximum(jnp.maximum(screen.forward * sd, own), screen.least_forward)
-    # The fastest that the fleet and the unit's own recent steps allow.
+    # The highest speed that agrees with the fleet and with the unit's own recent steps.
     slowest, fastest = ((gate.gained + side * 2 * sd) / (gate.expected + 1e-9) for side in (-1, 1))
     speed = jnp.maximum(jnp.clip(screen.fastest, slowest, fastest), 1)
     typical = screen.advance(wear, dt)
     most = screen.advance(wear, 1.25 * speed * dt)
-    # A unit may always rest, so a step back is measured from no progress. Over a long gap, drift outweighs diffusion.
+    # A unit may be idle, so a step back is measured from zero progress. Over a long gap, drift exceeds diffusion.
     back, forward = jnp.maximum(back, back * stretch - typical / 2), most + forward * stretch
     return back + gate.load_changed * screen.back_by_load, forward + gate.load_changed * screen.forward_by_load, typical
 

@@ -1,4 +1,4 @@
-"""Learn a screen for each channel of a training fleet, to suit the model that is fitted."""
+"""Learn a screen for each channel of a training fleet, allowing for the loads of the model that is fitted."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +9,10 @@ from jaxprog.model.base import Model, Step
 from jaxprog.model.loads import derived_loads, load_order
 from jaxprog.models.state_space import health_is_reading
 from jaxprog.numerics.vectorising import evenly
-from jaxprog.screening.estimation import learn_screen
+from jaxprog.screening.estimation import estimate_screen
+from jaxprog.screening.judging import first_rows
 from jaxprog.screening.records import Screens
 from jaxprog.screening.screen import Screen
-from jaxprog.screening.sifting import tables
 
 # The screen is learned from at most so many units and readings.
 _MOST_UNITS, _MOST_READINGS = 500, 500_000
@@ -20,7 +20,7 @@ _MOST_CENSORED = 0.05
 
 
 def learn_screens(fleet: Fleet, model: Model | None) -> Screens | None:
-    """None if the first channel shows no change from which to learn, or limits hide too much of it."""
+    """None if the first channel never changes, or if too many of its readings are censored."""
     if fleet.censored is not None and np.mean(fleet.censored != 0) > _MOST_CENSORED:
         return None
     first, *others = (_learned(fleet, channel) for channel in range(fleet.values.shape[1]))
@@ -43,12 +43,12 @@ def _learned(fleet: Fleet, channel: int) -> Screen | None:
     typical = int(np.quantile(sample.lengths, 0.9, method="higher"))
     sample = sample.take(evenly(len(sample), max(_MOST_READINGS // typical, 10)))
     with np.errstate(all="ignore"):
-        screen = learn_screen(*tables(sample, 2 * typical))
+        screen = estimate_screen(*first_rows(sample, 2 * typical))
     return screen if screen.rise != 0 and all(np.isfinite(each).all() for each in screen) else None
 
 
 def _readings_follow_loads(model: Model, fleet: Fleet) -> bool:
-    """Whether the model's reading of one state differs between two loads."""
+    """Whether the model's expected reading depends on the load when the state is the same."""
     count = len(load_order(model, fleet.labels.numeric))
     load = derived_loads(model, jnp.array([[20.0] * count, [30.0] * count]))
     state, normals = model.initial().mean + 1, jnp.zeros(model.measure_normals)

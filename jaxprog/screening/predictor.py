@@ -1,4 +1,4 @@
-"""Any fitted predictor behind its fit's screen."""
+"""The predictor that screens readings before it passes them to another predictor."""
 
 import dataclasses
 from typing import Any
@@ -23,14 +23,14 @@ from jaxprog.results.history import History
 from jaxprog.results.predictor import Predictor
 from jaxprog.results.remaining import RemainingLife, remaining_life
 from jaxprog.results.state import State
-from jaxprog.screening.ages import RevisedLaw
 from jaxprog.screening.findings import findings, first_gate
 from jaxprog.screening.learning import learn_screens
 from jaxprog.screening.records import Screening, Screens
+from jaxprog.screening.revised_law import RevisedLaw
 from jaxprog.screening.tracking import screen_rows
 from jaxprog.screening.training import screened_training
 
-# So many incredible readings in a row beyond the threshold are a failure, even if they look like a code.
+# So many implausible readings in a row beyond the threshold are a failure, even if they look like a code.
 _ALARMS = 3
 _ONE_SD = np.array([0.1587, 0.5, 0.8413])
 
@@ -84,7 +84,7 @@ class Screened(Predictor):
         life = self.inner.predict(state, dataclasses.replace(options, horizon=further))
         codes, law, health = np.maximum(life.codes, known.status), life.law, life.health
         screen, gate, of_health = screening.screens.first, first_gate(screening), screening.screens.of_health
-        # However slowly the model follows them, lasting readings past the threshold are a failure.
+        # Confirmed readings past the threshold are a failure, even if the model's estimate has not followed them yet.
         margin = life.direction * (known.last - life.threshold) / np.abs(screen.rise) / screen.step_sd(gate.last)
         jumped = (screening.lives.status == Status.JUMPED) & (gate.latest == gate.last)
         failed = of_health & (margin > 3) & (jumped | (gate.alarms >= _ALARMS)) & (life.p_failed < 1)
@@ -123,7 +123,7 @@ class Screened(Predictor):
 
 
 def _elapsed(state: State) -> PerUnit:
-    """The time from each unit's last reading that was used to its last."""
+    """For each unit, the time from the last reading that was used to the last reading of all."""
     assert state.screening is not None
     ages = state.screening.metadata.time + state.screening.lives.shift
     return np.where(ages > state.metadata.time * (1 + 1e-9), ages - state.metadata.time, 0)

@@ -1,4 +1,4 @@
-"""Clean a training fleet with the screen that it taught."""
+"""Clean a training fleet with the screen that was learnt from it."""
 
 from typing import NamedTuple
 
@@ -12,25 +12,25 @@ from jaxprog.data.thresholds import Threshold, limits
 from jaxprog.errors import listing
 from jaxprog.model.status import Status
 from jaxprog.screening.findings import named_readings
-from jaxprog.screening.gating import Event, scatters, unlike_training
+from jaxprog.screening.gating import Event, is_erratic, unlike_training
+from jaxprog.screening.judging import JudgedRows, judge_rows
 from jaxprog.screening.lives import beginnings, lives_of
 from jaxprog.screening.records import Screens
 from jaxprog.screening.screen import Screen
-from jaxprog.screening.sifting import Sifted, sift
 
-# A jump to more than this much wear, or this many times the most credible speed, would decide the fit on its own.
+# A jump to more than this much wear, or this many times the most plausible speed, would dominate the fit.
 _FURTHEST, _FASTEST = 2.0, 2.0
 
 
 class Training(NamedTuple):
-    """The fleet to fit, with a unit for each life; each one's original unit; and what was done."""
+    """The fleet to fit, with a unit for each life; the original unit of each life; and notes on the changes."""
 
     fleet: Fleet
     owner: Int[np.ndarray, " lives"]
     notes: tuple[str, ...]
 
     def threshold(self, given: Threshold | None, original: Fleet) -> Threshold | None:
-        """A threshold for each unit of the original fleet, as one for each life."""
+        """Convert thresholds for the units of the original fleet into thresholds for the lives."""
         if given is None or np.array_equal(self.owner, np.arange(len(original))):
             return given
         if hasattr(given, "items") or np.ndim(given):  # type: ignore[arg-type]
@@ -39,35 +39,33 @@ class Training(NamedTuple):
 
 
 def screened_training(screens: Screens, fleet: Fleet) -> Training:
-    """Without incredible readings, split at renewals, and aged. A jump towards failure is wear, so it stays."""
-    screen, sifted, nothing = screens.first, sift(screens, fleet), np.zeros(len(fleet))
-    begun = beginnings(sifted, nothing)
-    sifted, too_far = _settled(screen, sifted)
-    cleaned, aside, gate = sifted.cleaned, sifted.set_aside, sifted.gates[0]
+    """Drop implausible readings, split units at renewals, and correct ages. A jump towards failure is kept as wear."""
+    screen, judged, nothing = screens.first, judge_rows(screens, fleet), np.zeros(len(fleet))
+    begun = beginnings(judged, nothing)
+    judged, too_far = _settled(screen, judged)
+    cleaned, aside, gate = judged.cleaned, judged.set_aside, judged.gates[0]
     assert gate is not None
     begun = begun.only((begun.events != Event.JUMPED) & cleaned.usable[begun.rows, 0])
     lives, owner = lives_of(screen, cleaned, begun, nothing, nothing > 0), fleet.owner[begun.rows]
     renewed, not_new, last_shift = lives.status == Status.RENEWED, lives.status == Status.NOT_NEW, nothing.copy()
     last_shift[owner] = lives.shift
     unlike = unlike_training(screen, gate, last_shift / screen.oldest, _FASTEST) > 0
-    # Odd from its first reading and then far beyond every other unit, it is on another scale.
+    # A unit that starts worn and then jumps far beyond all others is measured on another scale.
     unlike[owner[not_new]] |= too_far[owner[not_new]]
 
-    names, time, counts = fleet.units, fleet.labels.time, aside.lengths
+    erratic, names, time, counts = is_erratic(screen, gate), fleet.units, fleet.labels.time, aside.lengths
     found = {
-        "Wild readings were left out of the fit, in unit": [
+        "Implausible readings were left out of the fit, in unit": [
             f"{names[unit]} ({named_readings(aside, unit, counts[unit])})" for unit in np.flatnonzero(counts)
         ],
         "Renewed or repaired, and fitted as another unit from then on: unit": [
             f"{names[owner[life]]} (at {time} {lives.began[life]:.6g})" for life in np.flatnonzero(renewed)
         ],
-        "Not new at the first reading, and fitted from the age that it suggests: unit": [
+        "Not new at the first reading, and fitted from the age that its wear suggests: unit": [
             f"{names[owner[life]]} ({lives.began[life] + lives.shift[life]:.4g})" for life in np.flatnonzero(not_new)
         ],
-        "Left out of the fit, for wearing far faster than the others: unit": names[unlike],
-        "The readings zigzag or repeat their times, as when two units share a name, in unit": names[
-            scatters(screen, gate)
-        ],
+        "Left out of the fit, because it wears far faster than the others: unit": names[unlike],
+        "The readings zigzag or repeat their times, as when two units share a name, in unit": names[erratic],
     }
     notes = tuple(f"{sentence} {listing(units)}." for sentence, units in found.items() if len(units))
     origin = np.arange(len(fleet))
@@ -78,21 +76,21 @@ def screened_training(screens: Screens, fleet: Fleet) -> Training:
     return Training(cleaned.take(kept) if unlike.any() else cleaned, origin[kept], notes)
 
 
-def _settled(screen: Screen, sifted: Sifted) -> tuple[Sifted, Bool[np.ndarray, " units"]]:
-    """With more set aside, since no later readings will come, and the units that made a vast jump.
+def _settled(screen: Screen, judged: JudgedRows) -> tuple[JudgedRows, Bool[np.ndarray, " units"]]:
+    """Set aside the readings that are held, replaced, or beyond `_FURTHEST` after a jump. No more readings will come.
 
-    Readings are set aside if they are held or replaced, or follow such a jump.
+    Also returns which units made such a jump.
     """
-    fleet, aside, start = sifted.fleet, sifted.aside.copy(), np.zeros(len(sifted.fleet), int)
-    replaced, jumps = (sifted.begins[sifted.events == event] for event in (Event.REPLACED, Event.JUMPED))
+    fleet, aside, start = judged.fleet, judged.aside.copy(), np.zeros(len(judged.fleet), int)
+    replaced, jumps = (judged.begins[judged.events == event] for event in (Event.REPLACED, Event.JUMPED))
     start[fleet.owner[replaced]] = replaced
     too_far = np.isin(fleet.owner, fleet.owner[jumps]) & (screen.wear(fleet.values[:, 0]) > _FURTHEST)
-    aside[:, 0] |= fleet.usable[:, 0] & (sifted.held | too_far | (np.arange(len(aside)) < start[fleet.owner]))
-    return sifted._replace(aside=aside), np.bincount(fleet.owner, too_far, len(fleet)) > 0
+    aside[:, 0] |= fleet.usable[:, 0] & (judged.held | too_far | (np.arange(len(aside)) < start[fleet.owner]))
+    return judged._replace(aside=aside), np.bincount(fleet.owner, too_far, len(fleet)) > 0
 
 
 def _split(fleet: Fleet, rows: Int[np.ndarray, " n"], shifts: PerUnit) -> tuple[Fleet, Int[np.ndarray, " lives"]]:
-    """With a further unit from each of `rows` on, and each one's original. `shifts` age the units, then those."""
+    """Start a new unit at each of `rows`. `shifts` are added to the times: first of the old units, then of the new."""
     owner = fleet.owner[rows]
     further = [
         f"{fleet.units[unit]} (from row {row - fleet.offsets[unit] + 1})" for unit, row in zip(owner, rows, strict=True)

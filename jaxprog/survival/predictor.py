@@ -23,6 +23,7 @@ from jaxprog.results.history import History
 from jaxprog.results.predictor import Learnt
 from jaxprog.results.remaining import RemainingLife, remaining_life
 from jaxprog.results.state import State
+from jaxprog.results.status import SET_ASIDE, add_sentence
 from jaxprog.runtime.batching import map_units
 from jaxprog.survival import trends
 from jaxprog.survival.columns import SensorColumns
@@ -163,7 +164,8 @@ class SurvivalEnsemble(Learnt):
             & (unread @ self.indicator**2 > 0.5 * np.sum(self.indicator**2)),
         }
         for sentence, units in doubts.items():
-            flags[units], remarks[units] = Status.DOUBTFUL, [f"{each} {sentence}".lstrip() for each in remarks[units]]
+            flags[units] = Status.DOUBTFUL
+            add_sentence(remarks, units, sentence)
         for unit in np.flatnonzero(memory.wild[:, 0] * is_used):
             count, time, channel, value = memory.wild[unit]
             reading = (
@@ -171,7 +173,7 @@ class SurvivalEnsemble(Learnt):
             )
             more = f", and {count - 1:.0f} earlier" * int(count > 1)
             flags[unit] = Status.BAD_READING
-            remarks[unit] = f"{remarks[unit]} Set aside as incredible: {reading}{more}.".lstrip()
+            add_sentence(remarks, [unit], SET_ASIDE.format(aside=reading + more))
         steps = jax.tree.map(np.zeros_like, dataclasses.astuple(metadata.increments))
         return dataclasses.replace(metadata, flags=flags, remarks=remarks, increments=type(metadata.increments)(*steps))
 

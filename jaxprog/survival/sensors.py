@@ -35,7 +35,7 @@ class Sensors(NamedTuple):
 
     Attributes:
         knee: a reading x becomes asinh(x / knee), a logarithm that allows any sign; or stays x if this is 0.
-        low, high: the credible range after that.
+        low, high: the plausible range after that.
         regimes: points among the loads. A row is in the regime of the nearest.
         effects: of each regime, and of a polynomial in the loads.
         centre, spread: of what is left; the spread in each regime.

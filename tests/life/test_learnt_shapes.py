@@ -146,7 +146,7 @@ def test_a_spike_neither_fails_a_unit_nor_moves_the_others(fit):
     values = kneed(4, 3)[0]
     clean = jp.predict(fit, fleet_of(values).until(500), 2).quantile(0.5)
     values[0, 4] = 50
-    with pytest.warns(jp.JaxprogWarning, match="set aside as incredible: 50 at time 400"):
+    with pytest.warns(jp.JaxprogWarning, match="set aside as implausible: 50 at time 400"):
         life = jp.predict(fit, fleet_of(values).until(500), 2)
     assert life.status[0] == "bad_reading"
     assert life.quantile(0.5)[0] == pytest.approx(clean[0], rel=0.3)

@@ -87,7 +87,7 @@ def test_auto_recognises_a_destructive_test_and_ignores_a_load_without_effect():
         "square-root",
         ("temp_c",),
     ) and "did not use rack" in fit.summary()
-    with pytest.warns(jp.JaxprogWarning, match="saw no unit twice"):
+    with pytest.warns(jp.JaxprogWarning, match="cannot follow one unit"):
         assert set(jp.predict(fit, fleet.take([1, 2]), 10).status) == {"doubtful"}
 
 

@@ -101,7 +101,7 @@ def test_a_percentage_counts_from_what_the_unit_read_when_new(fit):
 
 
 def test_python_warns_and_a_faulty_unit_changes_no_other(fit):
-    with pytest.warns(jp.JaxprogWarning, match="Unit 9999 last: set aside as incredible: 9999 at time 900"):
+    with pytest.warns(jp.JaxprogWarning, match="Unit 9999 last: set aside as implausible: 9999 at time 900"):
         together = jp.predict(fit, RUNNING.select(["clean", "9999 last"]), 11)
     alone = jp.predict(fit, RUNNING.select("clean"), 11)
     np.testing.assert_allclose(together.quantile([0.05, 0.95])[:1], alone.quantile([0.05, 0.95]), rtol=1e-9)

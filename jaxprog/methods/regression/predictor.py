@@ -22,6 +22,7 @@ from jaxprog.methods.regression.local_trend import LocalTrend, SpikeLimit, follo
 from jaxprog.model.readings import Rows
 from jaxprog.model.scale import Scale
 from jaxprog.numerics.draws import Key
+from jaxprog.numerics.robust import mad_sd
 from jaxprog.numerics.vectorising import bucket, evenly
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
@@ -130,7 +131,7 @@ class ReferenceUnits(NamedTuple):
         usual = np.quantile(np.abs(steps), 0.95, method="lower") or 1.0
         spike_limit = SpikeLimit(_SPIKE * float(usual), float(np.median(waits[waits > 0])))
         bends = np.concatenate([np.diff(path.wear, 2) for path in paths])
-        noise = 1.48 * np.median(np.abs(bends)) / np.sqrt(6) if len(bends) else 0.0
+        noise = mad_sd(bends) / np.sqrt(6)
         with jax.enable_x64(True):
             trends = map_units(follow, (spike_limit,), (padded(fleet, _scale(extent)), _blank(len(fleet))))[1]
         table = np.zeros((len(Trajectories._fields), bucket(len(fleet)), _KNOTS))

@@ -11,6 +11,7 @@ from jaxprog.data.paths import Number
 from jaxprog.methods.auto.arrays import first_passages, ratio_or
 from jaxprog.methods.auto.features.trends import Snapshot, Trends, follow, snapshot
 from jaxprog.model.readings import Rows
+from jaxprog.numerics.robust import median_of_three
 from jaxprog.numerics.vectorising import take_units
 
 KNOTS = 32
@@ -61,7 +62,7 @@ def record(levels: Float[Array, " levels"], readings: Rows) -> Record:
     time, wear = readings.time[row_of], jnp.nan_to_num(readings.value[row_of, 0])
 
     inner, before, after = (index > 0) & (index < last), jnp.roll(wear, 1), jnp.roll(wear, -1)
-    despiked = jnp.where(inner, jnp.clip(wear, jnp.minimum(before, after), jnp.maximum(before, after)), wear)
+    despiked = jnp.where(inner, median_of_three(wear, before, after), wear)
     peak = jax.lax.cummax(despiked)
 
     knot = jnp.arange(KNOTS)

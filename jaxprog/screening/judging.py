@@ -14,23 +14,23 @@ from jaxprog.model.scale import Scale
 from jaxprog.numerics.tracing import float_dtype
 from jaxprog.numerics.vectorising import take_units
 from jaxprog.runtime.batching import join_units, map_units
-from jaxprog.screening.gating import CREDIBLE, Event, Gate, Verdicts, gate_unit
+from jaxprog.screening.gating import PLAUSIBLE, Event, Gate, Verdicts, gate_unit
 from jaxprog.screening.records import Screens
 from jaxprog.screening.screen import Screen
 
 Marks = Bool[np.ndarray, " rows"]
 
-# Wear is cut off here, so that its square is finite in float32.
+# Wear is clipped to this size, so that its square is finite in float32.
 _LARGEST = 1e9
 _TILE_UNITS, _TILE_ROWS, _TILED_UP_TO = 64, 16, 512
 
 
-class Sifted(NamedTuple):
-    """A fleet's rows, sorted.
+class JudgedRows(NamedTuple):
+    """A fleet's rows, and what the gates decided about them.
 
     Attributes:
-        gates: each channel's, after these rows.
-        aside: the readings that are incredible.
+        gates: the gate of each channel after these rows.
+        aside: the readings that are implausible.
         held: the rows from the first reading of a run that is still unconfirmed.
         begins, events: the first reading of each life that begins in these rows, and why it does.
     """
@@ -44,24 +44,22 @@ class Sifted(NamedTuple):
 
     @property
     def cleaned(self) -> Fleet:
-        """With the incredible readings missing."""
-        return (
-            self.fleet.replace(values=np.where(self.aside, np.nan, self.fleet.values))
-            if self.aside.any()
-            else self.fleet
-        )
+        """The fleet with NaN for the implausible readings."""
+        if not self.aside.any():
+            return self.fleet
+        return self.fleet.replace(values=np.where(self.aside, np.nan, self.fleet.values))
 
     @property
     def set_aside(self) -> Fleet:
-        """The incredible readings alone."""
+        """The implausible readings alone."""
         rows = np.asarray(self.aside.any(1))
         return self.fleet.keep(rows).replace(values=np.where(self.aside[rows], self.fleet.values[rows], np.nan))
 
 
-def sift(
+def judge_rows(
     screens: Screens, fleet: Fleet, gates: tuple[Gate | None, ...] | None = None, recent: Fleet | None = None
-) -> Sifted:
-    """Judge new rows, on from `gates` if there are any. They go after the `recent` rows, judged before."""
+) -> JudgedRows:
+    """Judge new rows, continuing from `gates` if given. In the result they follow the `recent` rows of a state."""
     used = (screens.first, *screens.others)[: fleet.values.shape[1]]
     judged = [
         None if screen is None else _gated(screen, fleet, channel, gates[channel] if gates else None)
@@ -69,7 +67,7 @@ def sift(
     ]
     aside = np.zeros(fleet.values.shape, bool)
     for channel, each in enumerate(judged[1:], 1):
-        aside[:, channel] = each is not None and (each[1].run != CREDIBLE) & (each[1].event == Event.NONE)
+        aside[:, channel] = each is not None and (each[1].run != PLAUSIBLE) & (each[1].event == Event.NONE)
     assert judged[0] is not None
     gate, (run, event) = judged[0]
 
@@ -96,8 +94,9 @@ def sift(
         edges = np.bincount(begins, minlength=len(run) + 1) - np.bincount(confirmed + 1, minlength=len(run) + 1)
         first_held = first_and_last(fleet, read & (readings_after(fleet, read) < gate.held[fleet.owner]))[0]
         held = (first_held >= 0)[fleet.owner] & (np.arange(len(run)) >= first_held[fleet.owner])
-        aside[:, 0] = (run != CREDIBLE) & (np.cumsum(edges)[:-1] == 0) & ~held
-    return Sifted(fleet, tuple(each and each[0] for each in judged), aside, held, begins, event[confirmed].astype(int))
+        aside[:, 0] = (run != PLAUSIBLE) & (np.cumsum(edges)[:-1] == 0) & ~held
+    after = tuple(each and each[0] for each in judged)
+    return JudgedRows(fleet, after, aside, held, begins, event[confirmed].astype(int))
 
 
 def readings_after(fleet: Fleet, marked: Marks) -> Int[np.ndarray, " rows"]:
@@ -106,7 +105,7 @@ def readings_after(fleet: Fleet, marked: Marks) -> Int[np.ndarray, " rows"]:
     return so_far[fleet.offsets[1:]][fleet.owner] - so_far[1:]
 
 
-def tables(fleet: Fleet, most: int) -> tuple[Float[np.ndarray, "units readings"], ...]:
+def first_rows(fleet: Fleet, most: int) -> tuple[Float[np.ndarray, "units readings"], ...]:
     """The times and values of each unit's first rows, up to `most`, padded with NaN."""
     position = np.arange(min(fleet.lengths.max(), most))
     real, rows = position < fleet.lengths[:, None], np.minimum(fleet.offsets[:-1, None] + position, len(fleet.time) - 1)
@@ -140,7 +139,7 @@ def _at_once(screen: Screen, readings: Rows, gate: Gate) -> tuple[Gate, Verdicts
 
 
 def _in_tiles(screen: Screen, readings: Rows, gate: Gate) -> tuple[Gate, Verdicts]:
-    """The gate is slow to compile, so all small fleets share one program. Further rows are padding."""
+    """Run in padded tiles of one size. The gate is slow to compile, and so all small fleets share one program."""
     (units, length), results = readings.time.shape, []
     rows = np.minimum(np.arange(length + -length % _TILE_ROWS), length - 1)
     readings = take_units(readings, np.s_[:, rows])
