@@ -7,6 +7,9 @@ from jaxprog.numerics.tracing import library
 
 Values = Float[Array | np.ndarray, "..."]
 
+# A reading this many times the fleet's spread from its centre would dominate a fit. It is left out even with no screen.
+WILD = 1e6
+
 
 def median_of_three(value: Values, one: Values, other: Values) -> Values:
     """Elementwise. With a reading's two neighbours, it removes a lone spike and leaves a monotone path unchanged."""

@@ -13,10 +13,8 @@ from jaxprog.inference.fitting.space import Space
 from jaxprog.inference.fitting.stress_start import with_stress_started
 from jaxprog.model.readings import Rows
 from jaxprog.model.scale import Quantity, Scale, data_scale
+from jaxprog.numerics.robust import WILD
 from jaxprog.numerics.tracing import is_traced, library
-
-# A reading this many times further out than the bulk of the fleet's would decide the fit on its own.
-_WILD = 1e6
 
 
 class Problem(NamedTuple):
@@ -72,7 +70,7 @@ def _is_wild(values: Quantity) -> Quantity:
     xp = library(values)
     table = (stop_gradient(values) if is_traced(values) else values).reshape(-1, values.shape[-1])
     low, middle, high = xp.nanquantile(xp.where(xp.isnan(table).all(0), 0, table), xp.array([0.1, 0.5, 0.9]), axis=0)
-    return (xp.abs(values - middle) > _WILD * (high - low)) & (high > low)
+    return (xp.abs(values - middle) > WILD * (high - low)) & (high > low)
 
 
 def _scale(rows: Rows) -> Scale:

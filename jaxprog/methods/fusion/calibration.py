@@ -14,7 +14,6 @@ from jaxprog.methods.cross_validation import CrossValidation, Positions, unit_fo
 from jaxprog.methods.fusion.bands import Errors, along
 from jaxprog.methods.fusion.ensemble import forecast_fleet, tune_fleet
 from jaxprog.methods.fusion.forecasters import Forecaster
-from jaxprog.methods.fusion.grid import WILD
 from jaxprog.methods.fusion.learned import Learned, central, loads_ahead, split_load
 from jaxprog.methods.fusion.training import frame_of, train_ensemble
 from jaxprog.methods.state_space.tracking import FilterState
@@ -24,6 +23,7 @@ from jaxprog.model.names import describe
 from jaxprog.model.parameters import to_internal
 from jaxprog.model.scale import LEVEL, Scale
 from jaxprog.numerics.draws import Key
+from jaxprog.numerics.robust import WILD
 from jaxprog.results.predictor import Predictor
 from jaxprog.results.state import State
 from jaxprog.results.summaries import SummaryTable

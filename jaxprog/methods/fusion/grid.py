@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxprog.data.paths import Line
 from jaxprog.model.law import Number
 from jaxprog.model.readings import Rows
+from jaxprog.numerics.robust import WILD
 
-WILD = 1e6  # A reading this many times the fleet's spread away is passed over.
 _MEMORY = 0.5  # The steps over which a reading's weight in the line falls by a factor e.
 _NEAR = 2  # A grid point this many steps from any reading is not used for training.
 _SLACK = 1e-3  # A grid point that rounding has put just after the last reading still counts.
