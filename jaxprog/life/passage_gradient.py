@@ -78,7 +78,7 @@ def _smoothed(
     times = lives[(fresh(_LEVELS) * crossed).astype(int)] * np.exp(
         0.02 * _SCORES
     )  # Apart, even if all lives are alike.
-    start_key, walk_key, _ = jax.random.split(key, 3)
+    start_key, walk_key = jax.random.split(key, 3)[:2]
     start = belief.as_particles(start_key, paths)
     gap = limit.gap(jax.vmap(model.health_of, (1, None))(start.particles, now))
     failed = share_below_zero(gap, start.log_weights)
