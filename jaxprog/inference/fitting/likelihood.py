@@ -4,6 +4,7 @@ from dataclasses import KW_ONLY
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -14,7 +15,7 @@ from jaxprog.inference.fitting.base import Fitter, Likelihood
 from jaxprog.model.base import Model
 from jaxprog.model.readings import Rows, ScheduledRows
 from jaxprog.numerics.optimise import Lbfgs
-from jaxprog.numerics.vectorising import each_unit, take_units
+from jaxprog.numerics.vectorising import take_units
 
 
 def filter_log_likelihoods(model: Model, filter: Filter, readings: Rows, key: PRNGKeyArray) -> Float[Array, " units"]:
@@ -22,11 +23,11 @@ def filter_log_likelihoods(model: Model, filter: Filter, readings: Rows, key: PR
         return run_filter(model, filter, unit, key).log_likelihood
 
     if not isinstance(readings, ScheduledRows):
-        return each_unit(of_unit, (), (readings,))
+        return jax.vmap(of_unit)(readings)
     # With the times outside the batch, the clock and any gains that follow from them alone are worked out once.
     first, is_real = take_units(readings, 0), ~jnp.isnan(readings.value[:, 0, 0])
     values = jnp.where(is_real[:, None, None], readings.value, jnp.where(first.seen[:, None], 0, jnp.nan))
-    return jnp.where(is_real, each_unit(lambda value: of_unit(first._replace(value=value)), (), (values,)), 0)
+    return jnp.where(is_real, jax.vmap(lambda value: of_unit(first._replace(value=value)))(values), 0)
 
 
 class MaximumLikelihood(Fitter):

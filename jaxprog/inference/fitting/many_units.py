@@ -1,5 +1,7 @@
 """Fit a large fleet in few passes over it, by starting from the fit to a sample."""
 
+from functools import partial
+
 import jax.numpy as jnp
 
 from jaxprog.inference.fitting.base import Estimate, Likelihood
@@ -10,6 +12,7 @@ from jaxprog.inference.fitting.posterior import (
     Stage,
     Surface,
     covariance_root,
+    height,
     information_stage,
     standard_deviations,
 )
@@ -27,7 +30,7 @@ def solve_from_sample(whole: Likelihood, sample: Likelihood, draws: int) -> tupl
     In the sample's standard errors the whole likelihood is nearly round, so that its maximum is a few steps away.
     """
     stages: list[Stage] = [lambda: (sample.fitter.search(sample), Surface.plain(sample)), information_stage]
-    probe, start = run_searches(lambda position, surface: surface.height(sample, position), stages)[1]
+    probe, start = run_searches(partial(height, sample), stages)[1]
     axes, inverse = covariance_root(probe.curvature(), 1.0)
     share, size = sample.reading_count / whole.reading_count, whole.space.size
 
@@ -36,7 +39,7 @@ def solve_from_sample(whole: Likelihood, sample: Likelihood, draws: int) -> tupl
         return steps, start._replace(axes=axes, inverse=inverse)
 
     stages = [search, information_stage]
-    (found, _), (probe, peak) = run_searches(lambda position, surface: surface.height(whole, position), stages)
+    (found, _), (probe, peak) = run_searches(partial(height, whole), stages)
     # A direction that so many units leave flat is that of a spread near zero, which draws need not explore.
     points = peak.origin + matmul(balanced_scores(draws, size), covariance_root(probe.curvature(), 1.0)[0])
     errors = standard_deviations(probe, Prior.of(whole.space, peak.origin, whole.reading_count))

@@ -60,9 +60,11 @@ class Surface(NamedTuple):
     def around(self, point: Point) -> "Surface":
         return self._replace(origin=point, axes=jnp.eye(len(point)), inverse=jnp.eye(len(point)))
 
-    def height(self, likelihood: Likelihood, position: Point) -> Value:
-        point = self.point(position)
-        return likelihood.at(point) + self.weight * self.prior.log_density(point) + jnp.sum(self.tilt * point)
+
+def height(likelihood: Likelihood, position: Point, surface: Surface) -> Value:
+    """The value of a surface at a position."""
+    point = surface.point(position)
+    return likelihood.at(point) + surface.weight * surface.prior.log_density(point) + jnp.sum(surface.tilt * point)
 
 
 class Probe(NamedTuple):
@@ -186,18 +188,16 @@ class Uncertainty(eqx.Module):
             *self.stages(likelihood),
         ]
         count = jnp.where(wanted, len(stages), 1)
-        finished = run_searches(lambda position, surface: surface.height(likelihood, position), stages, count)
+        finished = run_searches(partial(height, likelihood), stages, count)
         draws, samples, divergences = self.drawn(likelihood, finished)
         sd, vague = standard_deviations(finished[1][0], finished[2][1].prior)
         draws = nan_where(~jnp.isfinite(sd.sum() + finished[2][0].value), draws)
         return estimate_of(finished[0][0]), Exploration(draws, samples, sd, vague, divergences)
 
 
-def solve(
-    likelihood: Likelihood, uncertainty: Uncertainty | None, wanted: Bool[ArrayLike, ""] = True
-) -> tuple[Estimate, Exploration | None]:
+def solve(likelihood: Likelihood, uncertainty: Uncertainty | None) -> tuple[Estimate, Exploration | None]:
     """The estimate and, given a method, the posterior."""
-    return (likelihood.maximum(), None) if uncertainty is None else uncertainty.explore(likelihood, wanted)
+    return (likelihood.maximum(), None) if uncertainty is None else uncertainty.explore(likelihood)
 
 
 def uncertainty_for(choice: Uncertainty | str | bool | None) -> Uncertainty | None:

@@ -15,7 +15,7 @@ from jaxprog.inference.fitting.base import Estimate, Fitter, Likelihood
 from jaxprog.inference.fitting.laplace import Laplace
 from jaxprog.inference.fitting.likelihood import MaximumLikelihood
 from jaxprog.inference.fitting.many_units import solve_from_sample
-from jaxprog.inference.fitting.posterior import Exploration, Uncertainty, solve, uncertainty_for
+from jaxprog.inference.fitting.posterior import Exploration, Uncertainty, uncertainty_for
 from jaxprog.inference.fitting.space import Freeze, Space
 from jaxprog.methods.state_space.assessment import assess
 from jaxprog.methods.state_space.clock_choice import with_clock_chosen
@@ -117,8 +117,10 @@ def _fit(
         readings = jax.lax.with_sharding_constraint(readings, NamedSharding(mesh, PartitionSpec("units")))
     space = Space(model, free).guessed(readings)
     whole, units = Likelihood(fitter, space, readings, key, chunks), len(readings.time)
+    if uncertainty is None:
+        return space, whole.maximum(), None
     if units < _MANY_UNITS or not isinstance(uncertainty, Laplace) or not isinstance(fitter, MaximumLikelihood):
-        return space, *solve(whole, uncertainty, wanted)
+        return space, *uncertainty.explore(whole, wanted)
     # The first unit comes first, since a shared schedule is taken from it. Even spacing could miss a kind of unit.
     chosen = np.append(0, 1 + np.random.default_rng(0).permutation(units - 1)[: _MANY_UNITS // 8 - 1])
     parts = chunks and min(1 << (len(chosen) * chunks // units).bit_length(), len(chosen))
