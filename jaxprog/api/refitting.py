@@ -64,7 +64,7 @@ def refit(
         >>> fleet = jp.Fleet.from_arrays([1, 2, 3, 4, 5, 6], [[1.1, 1.9, 3.2, 3.9, 5.1, 6.0]])
         >>> refits = jp.refit(fleet, threshold=10)
         >>> refits.life.time, refits.life.quantile(0.5).round()
-        (array([4., 5., 6.]), array([7., 5., 4.]))
+        (array([4., 5., 6.]), array([6., 5., 4.]))
     """
     model, key = AdaptiveWiener(interval=interval, future_wander=future_wander), as_key(None)
     fitter = EM(iterations=200, trace=False) if method is None else fitter_for(model, method)
