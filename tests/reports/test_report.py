@@ -1,6 +1,7 @@
 """The HTML report, in a real browser; and the command line's decisions and help."""
 
 import io
+import os
 import re
 import shlex
 import shutil
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import typer
+from playwright.sync_api import sync_playwright
 
 import jaxprog as jp
 from benchmarks import bounds
@@ -21,8 +23,8 @@ MARKUP = '</script><img src=x onerror="document.title=1">$\\oops$'
 @pytest.fixture(scope="module")
 def browser():
     if (program := shutil.which("chromium")) is None:
-        pytest.skip("chromium is not on the PATH")
-    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("chromium is not on the PATH")
+    with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=program, args=["--disable-background-networking"])
 
 
