@@ -8,12 +8,13 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from benchmarks.measured import DATA
 from jaxprog import cli
+from jaxprog.runtime import compilation
 
 matplotlib.use("Agg")
 
 
-# Compiling is most of the tests' time. This level takes a quarter less, and its programs are nearly as fast. The older
-# code generator, where XLA still has it, halves that again.
+# Compiling is most of the tests' time. Level 1 takes a quarter less than XLA's default, and its programs are nearly as
+# fast. The older code generator, where XLA still has it, halves that again.
 OLDER_GENERATOR = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + OLDER_GENERATOR)
 # Traced programs are millions of long-lived objects, and searching them for garbage takes a tenth of the time.
@@ -27,11 +28,36 @@ QUICK = {
 }  # fmt: skip
 
 
+def is_optimised(item):
+    return any(map(item.get_closest_marker, ("optimised", "slow")))
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.stem.removeprefix("test_") in QUICK and not {"slow", "extended"} & set(item.keywords):
             item.add_marker("quick")
+    # A process reuses its programs at whatever level it first compiled them.
+    items.sort(key=lambda item: not is_optimised(item))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Compile without optimisation, except for tests that spend their time running programs.
+
+    That takes 30 to 50% off the time to compile, and the programs run several times more slowly. This is a hook and no
+    fixture, so that it also holds for a module's fixtures. Child processes read the environment variable.
+    """
+    jax.config.update("jax_disable_most_optimizations", not is_optimised(item))
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(not is_optimised(item))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_optimisation_level():
+    """The package sets its own level for small jobs. That would override ours, and compile some programs twice."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compilation, "_HASTY_OPTIONS", ())
+        yield
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -21,6 +21,7 @@ def figures(page, start):
 
 
 @pytest.mark.parametrize("study", papers.STUDIES)
+@pytest.mark.optimised
 def test_a_study_agrees_with_its_references(study, data):
     results = list(papers.results(study, quick=True))
     rows = [each for each in results if isinstance(each, papers.Row)]
@@ -32,6 +33,7 @@ def test_a_study_agrees_with_its_references(study, data):
 
 
 @pytest.mark.parametrize("kind", ["development", "unseen"])
+@pytest.mark.optimised
 def test_auto_scores_what_the_manual_says(kind, data, x64):
     index = pd.read_csv(data / "trial/sets.csv", index_col="name")
     sets = index[: trial.DEVELOPMENT] if kind == "development" else index[trial.DEVELOPMENT :]
@@ -46,6 +48,7 @@ def test_auto_scores_what_the_manual_says(kind, data, x64):
 
 
 @pytest.mark.parametrize(("name", "row"), [("engines_fd001", "engines FD001"), ("liver_pbc", "liver")])
+@pytest.mark.optimised
 def test_recorded_failures_score_what_the_manual_says(name, row, data, x64):
     found = events.scores(name, pd.read_csv(data / "events/sets.csv", index_col="name").loc[name])
     # Networks are trained, so rounding grows.

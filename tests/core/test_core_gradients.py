@@ -61,6 +61,7 @@ def test_every_model_under_jit_vmap_and_grad(name):
 
 @each_precision
 @pytest.mark.extended
+@pytest.mark.optimised
 def test_the_distribution_of_life_has_the_inverse_gaussians_derivatives(bits):
     def exact(drift, diffusion, threshold):
         shape = (threshold / diffusion) ** 2
@@ -83,6 +84,7 @@ def test_the_distribution_of_life_has_the_inverse_gaussians_derivatives(bits):
 
 
 @pytest.mark.extended
+@pytest.mark.optimised
 def test_near_the_threshold_simulated_gradients_count_the_paths_that_have_failed():
     readings = core.Readings(TIMES, 2 + TIMES)
 

@@ -57,6 +57,7 @@ def last_states(fleet):
     [{}, {"process_sd": [1e-3, 1e-5]}, {"process_sd": [0.1, 0]}, {"initial_sd": [1000, 30]}],
     ids=["static", "nearly static", "beside a wandering level", "wide prior"],
 )
+@pytest.mark.optimised
 def test_a_constant_rate_is_covered_as_by_the_kalman_filter(changes):
     model = LINE.replace(**changes)
     fleet = jp.simulate(model, TIMES, 128)

@@ -63,6 +63,7 @@ def test_standard_errors_are_those_of_the_observed_information(many):
 
 
 @pytest.mark.extended
+@pytest.mark.optimised
 def test_laplace_and_nuts_agree_where_data_are_plentiful(many, fresh):
     full = jp.fit(jp.WienerProcess(), draw(192, 1), uncertainty=jp.NUTS(warmup=150, samples=300, chains=2, draws=16))
     assert full.parameters == many.parameters

@@ -69,6 +69,7 @@ def test_a_shared_error_gives_the_count_of_a_gaussian_copula():
 
 @pytest.mark.parametrize("model", ["wiener", "auto"])
 @pytest.mark.extended
+@pytest.mark.optimised
 def test_the_count_is_covered_only_with_the_error_of_the_fit(model):
     with jp.batching(chunk_size=16):
         shared, independent = counts.coverage(model, fits=60, train=8)
@@ -99,6 +100,7 @@ def test_replacement_at_the_extremes(life):
 
 
 @pytest.mark.extended
+@pytest.mark.optimised
 def test_the_policy_costs_less_than_the_best_fixed_age():
     with jp.batching(chunk_size=16):  # The other tests' size, so that their programs serve.
         costs = compare(128, (3, 10), uncertainty=None)

@@ -54,6 +54,7 @@ def judged(life, ends):
 
 @pytest.mark.filterwarnings("ignore::jaxprog.JaxprogWarning")
 @pytest.mark.extended
+@pytest.mark.optimised
 def test_lives_are_covered_and_the_score_falls_as_the_fleet_grows():
     def once(units, seed):
         rng = np.random.default_rng(seed)
@@ -253,6 +254,7 @@ def test_bad_requests_are_refused(fit):
 @pytest.mark.parametrize(
     ("name", "row"), list(zip(auto_textbook.CASES, TEXTBOOK, strict=True)), ids=auto_textbook.CASES
 )
+@pytest.mark.optimised
 def test_fresh_textbook_fleets_are_covered_as_the_manual_says(name, row):
     found = auto_textbook.result(auto_textbook.CASES[name], fleets=10, seed=2)
     # The manual's figure is from twice as many fleets, and has its own error.
@@ -261,6 +263,7 @@ def test_fresh_textbook_fleets_are_covered_as_the_manual_says(name, row):
 
 @pytest.mark.extended
 @pytest.mark.filterwarnings("ignore::jaxprog.JaxprogWarning")
+@pytest.mark.optimised
 def test_fresh_fleets_of_the_generator_are_covered():
     streams = (np.random.default_rng([7, index]) for index in range(40))
     table = auto_sizes.summary([row for rng in streams for row in auto_sizes.one_fleet(rng, [1, 3, 50])])

@@ -96,6 +96,7 @@ def by_em():
 
 
 @pytest.mark.extended
+@pytest.mark.optimised
 def test_em_from_least_squares_reaches_the_grids_maximum(by_em):
     reached = reference.log_likelihood(by_em.model.to_paper(), TIMES, VALUES, cells=1024)
     assert by_em.converged and (by_em.model.initial_level, by_em.model.initial_sd) == (0, 0)
@@ -104,6 +105,7 @@ def test_em_from_least_squares_reaches_the_grids_maximum(by_em):
 
 
 @pytest.mark.extended
+@pytest.mark.optimised
 def test_trace_and_its_plot(by_em):
     assert {len(values) for values in by_em.trace.values()} == {by_em.iterations}
     assert len(jp.plots.trace(by_em).get_legend().get_texts()) == len(by_em.estimated)
