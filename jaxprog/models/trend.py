@@ -9,13 +9,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxprog.model.base import Step
 from jaxprog.model.clocks import Clock
-from jaxprog.numerics.matrices import gram, matmul
+from jaxprog.numerics.least_squares import least_squares
 
 Number = Float[Array, ""]
 Pair = Float[Array, "2"]
 Curve = Callable[[Pair, Float[Array, " rows"]], Float[Array, " rows"]]
-
-_MARQUARDT_STEPS = 30
 
 
 class Trend(NamedTuple):
@@ -100,8 +98,16 @@ def fit_curves(
     curve: Curve, start: Pair, time: Float[Array, "units rows"], values: Float[Array, "units rows"]
 ) -> Curves:
     """Least squares for all units at once. A unit counts if it was read at two ages; if none was, `start` stands."""
-    seen = ~jnp.isnan(values)
-    found, squares = jax.vmap(_least_squares, (None, None, 0, 0))(curve, start, time, values)
+
+    def fit_unit(time: Float[Array, " rows"], values: Float[Array, " rows"]) -> tuple[Pair, Number]:
+        def residuals(point: Pair) -> Float[Array, " rows"]:
+            return jnp.where(jnp.isnan(values), 0, curve(point, time) - jnp.nan_to_num(values))
+
+        # Starting values need no derivative, and the solver has none in reverse mode.
+        point = jax.lax.stop_gradient(least_squares(residuals, start))
+        return point, jnp.sum(residuals(point) ** 2)
+
+    seen, (found, squares) = ~jnp.isnan(values), jax.vmap(fit_unit)(time, values)
     counts = jnp.where(seen, time, -jnp.inf).max(1) > jnp.where(seen, time, jnp.inf).min(1)
     mean = start + masked_mean(found - start, counts[:, None], 0)
     variance = jnp.where(counts[:, None], (found - mean) ** 2, 0).sum(0) / jnp.maximum(counts.sum() - 1, 1)
@@ -111,24 +117,3 @@ def fit_curves(
     slopes = jax.vmap(jax.jacfwd(curve), (None, 0))(mean, time)
     effect = masked_mean(slopes.reshape(-1, 2) ** 2, seen.reshape(-1, 1), 0) + 1e-12
     return Curves(mean, jnp.sqrt(variance + (1e-3 * scatter) ** 2 / effect), scatter)
-
-
-def _least_squares(
-    curve: Curve, start: Pair, time: Float[Array, " rows"], values: Float[Array, " rows"]
-) -> tuple[Pair, Number]:
-    """One unit's best parameters and its sum of squares, by Marquardt (1963)."""
-
-    def misfit(point: Pair) -> Float[Array, " rows"]:
-        return jnp.where(jnp.isnan(values), 0, curve(point, time) - jnp.nan_to_num(values))
-
-    def improve(_: int, carry: tuple[Pair, Number]) -> tuple[Pair, Number]:
-        point, damping = carry
-        residuals, slopes = misfit(point), jax.jacfwd(misfit)(point)
-        normal, pull = gram(slopes), matmul(residuals, slopes)
-        diagonal = jnp.diag(normal) * (1 + damping) + 1e-12
-        trial = point - (diagonal[::-1] * pull - normal[0, 1] * pull[::-1]) / (diagonal.prod() - normal[0, 1] ** 2)
-        better = jnp.sum(misfit(trial) ** 2) < jnp.sum(residuals**2)
-        return jnp.where(better, trial, point), damping * jnp.where(better, 0.2, 8.0)
-
-    point = jax.lax.fori_loop(0, _MARQUARDT_STEPS, improve, (start, jnp.full((), 1e-2)))[0]
-    return point, jnp.sum(misfit(point) ** 2)

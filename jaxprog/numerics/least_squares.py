@@ -27,7 +27,10 @@ def solve_positive(matrix: Float[Array, "size size"], vector: Vector) -> Vector:
 
 
 def least_squares(residuals: Callable[[Vector], Float[Array, " rows"]], start: Vector) -> Vector:
-    """The nearest point of least squared residuals, by Marquardt (1963). It has no derivative in reverse mode."""
+    """A local minimum of the sum of squared residuals, by the Levenberg-Marquardt method (Marquardt 1963).
+
+    The search begins at `start`. Its result has no reverse-mode derivative.
+    """
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         point, damping, steps, _ = carry
