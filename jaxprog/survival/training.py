@@ -1,11 +1,12 @@
-"""Fit the stacked survival models to a fleet with events, and say how it went."""
+"""Fit the stacked survival models to a fleet with events, and write the fit's summary."""
 
 import itertools
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.padding import map_fleet
@@ -15,6 +16,7 @@ from jaxprog.model.events import Events
 from jaxprog.model.scale import Scale
 from jaxprog.models.joint.model import JointModel, Moments
 from jaxprog.numerics.draws import Key
+from jaxprog.numerics.tracing import Result
 from jaxprog.numerics.vectorising import bucket, evenly, take_units
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Recipe, check_events
@@ -38,10 +40,10 @@ _FAMILIES = ("log-normal", "Weibull")
 _LABELS = (
     *(f"{family} life table" for family in _FAMILIES[::-1]),
     *(
-        f"{_FAMILIES[int(row[0])]} regression of {'whole' if row[1] else 'remaining'} life, prior {row[2]:g}"
+        f"{_FAMILIES[int(row[0])]} regression of {'whole' if row[1] else 'remaining'} life, prior sd {row[2]:g}"
         for row in LINEAR
     ),
-    *(f"network, decay {decay:g}" for decay, _ in NETWORKS),
+    *(f"network, weight decay {decay:g}" for decay, _ in NETWORKS),
     "joint model",
 )
 _KINDS = np.cumsum([0, 2, len(LINEAR), len(NETWORKS), 1])
@@ -85,10 +87,10 @@ def fit_survival(fleet: Fleet, key: Key, use_readings: bool = True, quiet: bool 
     """`fleet` has events, and some of them are failures. Unless `quiet`, each note of the fit is a warning."""
     whole, causes = fleet, fleet.causes or ("failure",)
     fleet = fleet.take(evenly(len(fleet), _MOST_UNITS))
-    events: Any = fleet.events
+    events = cast(Events, fleet.events)
     typical, columns = float(np.median(events.end[events.failed])), SensorColumns.of(fleet)
     if not typical > 0:
-        raise InputError("Most failures are at age 0. Are the limits on the right side of the readings?")
+        raise InputError("Most failures are at age 0. Check whether each limit should be an upper or a lower one.")
     rows = columns.aligned(fleet.keep(fleet.time <= events.working[fleet.owner])).replace(events=None)
     spans = np.append(rows.time, 0)[rows.offsets[1:] - 1][rows.lengths > 0] / typical
     span = float(np.median(spans[spans > 0])) if (spans > 0).any() else 1.0
@@ -120,13 +122,15 @@ def fit_survival(fleet: Fleet, key: Key, use_readings: bool = True, quiet: bool 
             if failures < FEWEST_FAILURES
             else "The readings do not help to predict failure"
         )
-        notes = (f"{reason}, so lives come from a life table alone.",) * (use_readings and bool(fleet.observed.any()))
+        notes = (f"{reason}, so lives come from a life table alone, which uses only each unit's age.",) * (
+            use_readings and bool(fleet.observed.any())
+        )
     else:
         table = model.sensors()
         numbers = {name: ["" if np.isnan(each) else f"{each:.2f}" for each in table[name]] for name in SENSOR_COLUMNS}
         details += (SummaryTable.of({"sensor": table.sensor, "use": table.use} | numbers),)
     if failures < FEWEST_FAILURES:
-        notes += ("With so few failures, the intervals are rough and may be too narrow.",)
+        notes += ("With so few failures, the intervals are rough estimates and may be too narrow.",)
     for note in () if quiet else notes:
         warn(note)
     by_cause = listing((f"{np.sum(events.cause == code)} by {name}" for code, name in enumerate(causes)), 12)
@@ -140,7 +144,7 @@ def _at_landmarks(fleet: Fleet, events: Events, sample: Sample, typical: float) 
     return np.where(fleet.usable, fleet.values, np.nan)[rows], np.log((left - fleet.time[rows]) / typical + 0.1)
 
 
-def _on_host(function: Any, *arguments: Any) -> Any:
+def _on_host(function: Callable[..., Result], *arguments: PyTree) -> Result:
     return jax.device_get(call_compiled(function, *arguments))
 
 
@@ -203,14 +207,15 @@ def _cross_validated(
         chances.append(map_units(ensemble.held_out_chances, shared, items, floats_per_unit=20_000))
     chances = join_units(chances)[np.argsort(np.argsort(fold_of, kind="stable"))]
     groups = min(bucket(len(rank)), 1024)
-    shares, scores, sharpness = _on_host(ensemble.stack, chances, remaining, weights, rank[owner] % groups, groups, key)
+    found, scores, sharpness = _on_host(ensemble.stack, chances, remaining, weights, rank[owner] % groups, groups, key)
 
-    shares = np.where(shares < _LEAST_WEIGHT, 0, shares) / shares[shares >= _LEAST_WEIGHT].sum()
+    shares = np.where(found < _LEAST_WEIGHT, 0, found) / np.asarray(found[found >= _LEAST_WEIGHT].sum())
     helps = scores[-1] < (1 - _LEAST_GAIN) * np.nanmin(scores[:2])
     table = {"candidate": (*_LABELS, "stacked"), "Brier score": [f"{100 * score:.2f}" for score in scores]}
     table["weight"] = [f"{share:.2f}" if share and helps else "" for share in (*shares, 0)]
     sentence = (
-        f"Brier scores are in %, on held-out units in {FOLDS} folds, weighted for censoring, and up to"
+        f"The Brier score is the mean squared error of the predicted probability of failure, in %. Lower is better. It"
+        f" comes from cross-validation in {FOLDS} folds, is weighted to allow for censoring, and covers times up to"
         f" {times[-1] * training.typical:.4g} ahead."
     )
     if not helps:

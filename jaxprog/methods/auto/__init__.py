@@ -1,1 +1,1 @@
-"""`auto`: several models, weighted by cross-validation."""
+"""`auto`: regressions of remaining life, with priors from a network that was trained on simulated fleets."""

@@ -43,8 +43,9 @@ def fit_destructive(fleet: Fleet, key: Key, **options: Any) -> Fit:
     }
     laws = f" with {in_words(best.stress)}" if best.stress else ""
     told = (
-        f"auto took this for a destructive test, and chose among path models{laws}. Those within about 6 of the lowest"
-        " BIC fit about as well, and may give very different lives: see jp.compare_models."
+        f"Each unit was read once, so auto treated the data as a destructive test and chose among path models{laws}."
+        " Models whose BIC is within about 6 of the lowest fit about equally well, but may give very different lives."
+        " Compare them with jp.compare_models."
     )
     unused = [name for name in fleet.labels.loads if name not in best.load_names]
     notes = (f"auto did not use {listing(unused)}.",) if unused else ()

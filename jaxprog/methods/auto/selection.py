@@ -37,7 +37,7 @@ class Auto(Recipe):
         uncertainty = options.pop("uncertainty", "laplace")
         if options:
             raise InputError(
-                f"auto has its own way of fitting, so {listing(options)} cannot be given. Fit one model by name."
+                f"auto has its own fitting method, so {listing(options)} cannot be given. Fit a model by name."
             )
         if self.candidates is not None:
             return fit_blend(self.candidates, fleet, Extent.of(first_channel(fleet)), key, threshold, uncertainty)

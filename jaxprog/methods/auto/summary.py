@@ -1,4 +1,4 @@
-"""What the summary of a fit of `auto` shows."""
+"""The tables and text in the summary of an `auto` fit."""
 
 import numpy as np
 from jaxtyping import Int
@@ -7,7 +7,7 @@ from jaxprog.methods.auto.network.regressions import FOLDS
 from jaxprog.methods.auto.predictor import PriorFitted
 from jaxprog.results.summaries import SummaryTable, counted
 
-# Without a threshold, it shows the levels of the grid that are nearest to these shares of the most wear seen.
+# Without a threshold, the summary shows the grid levels nearest to these fractions of the largest wear in training.
 _SHOWN = (0.35, 0.6, 0.95)
 
 Details = tuple[str | SummaryTable, ...]
@@ -20,7 +20,7 @@ def details_of(model: PriorFitted, reached: Int[np.ndarray, " levels"], failure:
     details = _lives(model, reached, rows, units) if rows else ()
     if names := model.columns.names:
         explained = [f"{share:.0%}" for share in model.conditions.explained]
-        details += (SummaryTable.of({"load": names, "variation in pace explained": explained}),)
+        details += (SummaryTable.of({"load": names, "variance of log wear rate explained": explained}),)
     return details
 
 
@@ -38,7 +38,8 @@ def _lives(model: PriorFitted, reached: Int[np.ndarray, " levels"], rows: list[i
     table["covered"] = [f"{share:.0%}" for share in held_out.covered[rows]]
     return (
         SummaryTable.of(table),
-        f"The last three columns are for the units that reached the level, held out of the regressions in"
-        f" {counted(min(units, FOLDS), 'fold')}: the mean error of the median, and the mean width and the coverage of"
-        " the 90% interval. Intervals are then recalibrated, as far as the units are many.",
+        f"The last three columns come from cross-validation in {counted(min(units, FOLDS), 'fold')}, on the units that"
+        " reached the level. They give the mean absolute error of the median, the mean width of the 90% interval, and"
+        " how often that interval held the true life. The intervals are then recalibrated, more strongly the more"
+        " units there are.",
     )

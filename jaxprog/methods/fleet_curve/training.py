@@ -48,7 +48,7 @@ class SojournTimes:
         rising = [path.rising() for path in paths]
         low, high = np.median([path.wear[0] for path in rising]), min(max(path.wear[-1] for path in rising), 1)
         if not high > low:
-            raise InputError("The units share no trend, so there is no fleet curve to learn.")
+            raise InputError("The units have no common trend, so a fleet curve cannot be fitted.")
         # Half of the bands go by the time spent in them and half by their height, to resolve both plateau and knee.
         visited = np.concatenate([np.interp(np.linspace(time[0], time[-1], 50), time, wear) for time, wear in rising])
         pool = np.append(visited[(visited > low) & (visited < high)], np.linspace(low, high, len(visited)))

@@ -82,7 +82,7 @@ def split_load(future: Future, state: FilterState, frame: Frame) -> tuple[Future
     model_uses_loads = load_scenarios(state.tracked, "last") is not None
     if not frame.loads:
         if model_uses_loads:
-            warn("No load varied in training, so the forecaster takes no account of load=. Only the model does.")
+            warn("No load varied in training, so the forecaster ignores load=. Only the model uses it.")
         return future, "last"
     future = future._replace(loads=future.named(state.model.load_names or frame.loads))
     if not model_uses_loads and (unknown := [name for name in future.loads if name not in frame.loads]):

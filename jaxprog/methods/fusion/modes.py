@@ -68,7 +68,9 @@ class CalibratedFusion(Mode):
 
     def __check_init__(self) -> None:
         if self.weight is not None and not 0 <= self.weight <= 1:
-            raise InputError(f"weight is the filter's share, from 0 to 1, not {self.weight}.")
+            raise InputError(
+                f"weight is the filter's weight in the average. It must be from 0 to 1, not {self.weight}."
+            )
 
     def lives(self, parts: Parts, alone: RemainingLife, options: PredictionOptions) -> Lives:
         (learned, _, path), scale = parts, parts.learned.scale
@@ -149,7 +151,7 @@ class PaperFusion(Mode):
         times, fused = self.assimilated(parts, paths, key, load)
         moments = fused.health, fused.health_sd
         if ahead.max() > times[-1]:
-            raise InputError(f"The paper's fusion looks no more than {times[-1]:g} ahead, not {ahead.max():g}.")
+            raise InputError(f"The paper's fusion can forecast at most {times[-1]:g} ahead, not {ahead.max():g}.")
         mean, sd = (
             np.array([np.interp(at, times, row) for at, row in zip(ahead, each, strict=True)]) for each in moments
         )

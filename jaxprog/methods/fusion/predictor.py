@@ -103,13 +103,14 @@ class Fusion(Predictor):
         learned, scores = learn_from(training, predictor_of(fit), refit, *settings, key)
         notes = fit.notes
         if learned.units == 1:
-            notes += ("One unit both trained and tested the forecaster, so its error is a guess. Fit to more units.",)
+            notes += ("The forecaster was trained and tested on one unit, so its intervals are unreliable. Add units.",)
             warn(notes[-1])
         loads = "".join(f", {name}" for name in learned.frame.loads)
         account = (
             f"The {describe(self.model)} model is fused in {self.mode.name} mode with {self.members}"
-            f" {describe(self.forecaster)} forecasters. They take lagged readings{loads}, in steps of"
-            f" {learned.scale.time:.4g}."
+            f" {describe(self.forecaster)} forecasters. Their inputs are past readings{loads}, and their time step"
+            f" is {learned.scale.time:.4g}. In the back-test below, the loss is the pinball loss relative to that of"
+            " the forecast without an interval. Lower is better."
         )
         draws = None if fit.posterior is None else fit.posterior.draws
         return Fit(

@@ -44,7 +44,7 @@ def across_units(fleet: Fleet, extent: Extent, goal: float) -> Design:
     # Stratified by life, so that each fold holds short lives and long ones.
     folds = unit_folds(np.argsort(np.argsort(ends.age, kind="stable")) % count, fleet.owner[rows])
     target = "the threshold" if enough else f"{level:.4g}, a level that half of the fleet reached"
-    description = f"when units held out in {count} folds would meet {target}"
+    description = f"when units held out in {count} folds would reach {target}"
     outcomes = Outcomes.of(fleet, rows, *limit, ends)
     return Design(CrossValidation(fleet, rows, folds, same_shape=True), outcomes, description, life)
 
@@ -65,7 +65,7 @@ def ahead_in_time(fleet: Fleet, extent: Extent) -> Design:
             rows = np.append(rows, cuts)
     ends = Ends(ages * extent.age, np.ones(len(fleet), bool))
     outcomes = Outcomes.of(fleet, rows, extent.level(heights), np.full(len(fleet), np.sign(extent.rise)), ends)
-    description = "the time to each unit's latest wear from the fleet's earlier readings"
+    description = "when each unit would reach its latest level of wear, given only the fleet's earlier readings"
     return Design(CrossValidation(fleet, rows, folds, same_shape=True), outcomes, description, float(np.median(last)))
 
 

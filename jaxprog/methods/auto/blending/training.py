@@ -140,7 +140,7 @@ def _weighted(
     """The candidates' weights, and the text and table that the summary gives for them."""
     labels, prior = [each.label for each in candidates], np.full(len(candidates), 1 / len(candidates))
     if design is None or np.isnan(tables).all():
-        reason = "There are too few readings for a back-test, so the models keep their prior weights."
+        reason = "There are too few readings for a back-test, so the models get equal weights."
         return prior, (reason, SummaryTable.of({"model": labels, "weight": [f"{weight:.2f}" for weight in prior]}))
 
     _, outcomes, description, life = design
@@ -157,13 +157,15 @@ def _weighted(
     cases, units = len(outcomes.owner), len(np.unique(outcomes.owner))
     return weights, (
         f"Each model predicted {description}: {cases} predictions for {counted(units, 'unit')}."
-        " The weights are those whose blend did best, drawn towards their prior values as far as the units are few.",
+        " The weights give the blend with the best score. They are then moved towards equal weights, more strongly the"
+        " fewer units there are.",
         SummaryTable.of(columns),
-        "The interval score is the width of the 90% interval plus 20 times any miss, as a share of the typical life;"
-        " lower is better. The blend's own row is a little flattering, since its weights come from the same cases.",
+        "The interval score is the width of the 90% interval, plus 20 times the distance by which the true life lies"
+        " outside it, as a percentage of the typical life. Lower is better. The blend's score is slightly optimistic,"
+        " because its weights were chosen on the same predictions.",
     )
 
 
 def _unused_columns(fleet: Fleet) -> tuple[str, ...]:
     unused = (*fleet.labels.channels[1:], *fleet.labels.loads)
-    return (f"A blend looks at {fleet.labels.channels[0]} alone, and not at {listing(unused)}.",) if unused else ()
+    return (f"A blend uses only {fleet.labels.channels[0]}. It ignores {listing(unused)}.",) if unused else ()

@@ -41,7 +41,7 @@ def landmarks_of(
     unit, chosen = jnp.arange(len(ages))[:, None], _spread_over(working)
     snapshots = take_units(records.knots, (unit, jnp.hstack([chosen, jnp.full_like(working, KNOTS - 1)])))
 
-    # A landmark stands for the time around it. Otherwise short lives would be over-represented at every age.
+    # Weight a landmark by the time that it covers. Otherwise short lives would be over-represented at every age.
     age = ages[unit, chosen]
     usual_wait = (ages[:, -1:] - ages[:, :1]) / jnp.maximum(records.real.sum(1, keepdims=True) - 1, 1)
     wait = 0.5 * jnp.minimum(ages[unit, jnp.minimum(chosen + 1, KNOTS - 1)] - age + usual_wait, life)
