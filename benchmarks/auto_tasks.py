@@ -179,7 +179,7 @@ def _prepared(problem):
     (reference, standings), ends = reference_of(records), records.lives[:, 0]
     conditions = conditions_of(reference, records, problem.categorical)
     lives = life_table(reference, standings, records, problem.fitted_level, ends)
-    blank = jax.tree.map(jnp.asarray, Trends.blank((), len(problem.categorical)))
+    blank = jax.tree.map(jnp.asarray, Trends.blank(len(problem.categorical)))
     running = snapshot(jax.vmap(lambda rows: follow(blank, rows)[0])(problem.running))._replace(age=problem.now)
     return Task(
         landmarks=landmarks_of(reference, conditions, lives, records, ends),

@@ -20,11 +20,12 @@ import optax
 from scipy import stats
 
 from benchmarks.auto_tasks import SIZES, read_tasks, write_tasks
-from jaxprog.methods.auto.arrays import interpolated, mean_of
 from jaxprog.methods.auto.features.baselines import BASELINES, remaining_of
 from jaxprog.methods.auto.network.decoder import DECODER_HEADS, KNOT_SCORES, decode
 from jaxprog.methods.auto.network.encoder import ENCODER_HEADS, encode
 from jaxprog.methods.auto.network.regressions import regress
+from jaxprog.numerics.interpolation import interpolated
+from jaxprog.numerics.regression import mean_of
 from jaxprog.numerics.vectorising import take_units
 from jaxprog.runtime.compilation import compiler_options
 

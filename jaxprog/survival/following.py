@@ -1,17 +1,18 @@
-"""Carry what is known of one unit's sensors through its rows. Time is in typical lives, and loads are standardised."""
+"""Update the summary of one unit's sensors, row by row. Time is in typical lives, and loads are standardised."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxprog.model.law import Number
 from jaxprog.model.readings import Rows
 from jaxprog.models.joint.model import JointModel, Moments
 from jaxprog.survival.sensors import Sensors
 from jaxprog.survival.trends import SensorTrends
 
-Number = Float[Array, ""]
 PerLoad = Float[Array, " loads"]
 
 
@@ -31,11 +32,11 @@ class JointCandidate(NamedTuple):
 
 
 class SensorMemory(NamedTuple):
-    """All zeros is a unit never read.
+    """The summary of a unit's readings and loads. It is all zeros before the first reading.
 
     Attributes:
         load, load_sum, rows: the last known loads, their sum over the rows that were read, and the number of those.
-        wild: how many readings were set aside; and the last one's time, channel and value.
+        wild: the number of implausible readings that were ignored, and the last one's time, channel and value.
         moments: for each fold's joint model, if there is one.
     """
 
@@ -51,25 +52,22 @@ class SensorMemory(NamedTuple):
 
 
 class Follower(NamedTuple):
-    """`span` is the length of a typical training record."""
+    """The fitted settings for updating a `SensorMemory`. `span` is the length of a typical training record."""
 
     sensors: Sensors
     span: Number | float
     joints: JointCandidate | None = None
 
     def blank(self) -> SensorMemory:
-        channels, loads = len(self.sensors.knee), jnp.zeros(self.sensors.regimes.shape[1])
-        moments = self.joints and Moments(*jnp.zeros((len(Moments._fields), len(self.joints.indicator))))
-        return SensorMemory(SensorTrends.blank(channels), loads, loads, jnp.zeros(()), jnp.zeros(4), moments)
+        channels, (load, load_sum) = len(self.sensors.knee), np.zeros((2, self.sensors.regimes.shape[1]))
+        moments = self.joints and Moments(*np.zeros((len(Moments._fields), len(self.joints.indicator))))
+        return SensorMemory._make([SensorTrends.blank(channels), load, load_sum, np.zeros(()), np.zeros(4), moments])
 
     def step(self, memory: SensorMemory, row: Rows) -> SensorMemory:
         load = jnp.where(jnp.isnan(row.load), memory.load, row.load)
         scores, wild = self.sensors.scores(row.value, load)
-        trends, read, channel = (
-            memory.trends.updated(row.time / self.span, scores),
-            jnp.isfinite(scores).any(),
-            wild.argmax(),
-        )
+        trends = memory.trends.updated(row.time / self.span, scores)
+        read, channel = jnp.isfinite(scores).any(), wild.argmax()
         set_aside = jnp.where(
             wild.any(), jnp.array([memory.wild[0] + wild.sum(), row.time, channel, row.value[channel]]), memory.wild
         )
@@ -81,13 +79,8 @@ class Follower(NamedTuple):
         return SensorMemory(trends, load, memory.load_sum + read * load, memory.rows + read, set_aside, moments)
 
 
-def follow_sensors(follower: Follower, readings: Rows, memory: SensorMemory) -> SensorMemory:
-    """After all of a unit's rows."""
-    return jax.lax.scan(lambda memory, row: (follower.step(memory, row), None), memory, readings)[0]
-
-
 def features_at(follower: Follower, readings: Rows, rows: Int[Array, " chosen"]) -> tuple[Features, Moments | None]:
-    """After each of the chosen rows of a unit's whole record."""
+    """The features, and the joint models' moments, after each of the chosen rows of a unit's whole record."""
 
     def step(memory: SensorMemory, row: Rows) -> tuple[SensorMemory, tuple[Features, Moments | None]]:
         memory = follower.step(memory, row)

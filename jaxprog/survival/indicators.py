@@ -5,6 +5,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxprog.model.events import Events
 from jaxprog.numerics.matrices import inverse_root, lapack
+from jaxprog.numerics.regression import covariance_of
 
 SLOW_INDICATORS = 3
 # Nearness to failure falls to 1/e at this share of a typical life before it.
@@ -22,8 +23,11 @@ def nearness(remaining: Events) -> PerCase:
 def informative(
     last: Scores, target: PerCase, weights: PerCase, persistence: Float[Array, " channels"]
 ) -> Bool[Array, " channels"]:
-    """Whether a sensor is more than noise: it persists within units, or goes with failure. Weights sum to the units."""
-    moments = _covariance(jnp.column_stack([last, target]), weights)
+    """Whether a sensor is more than noise: it is autocorrelated within units, or correlated with `target`.
+
+    The weights sum to the number of units.
+    """
+    moments = covariance_of(jnp.column_stack([last, target]), weights)
     correlation = moments[-1, :-1] / jnp.sqrt(moments[-1, -1] * jnp.diag(moments)[:-1] + 1e-30)
     return (persistence > 0.08) | (jnp.abs(correlation) * jnp.sqrt(weights.sum()) > 2)
 
@@ -36,11 +40,11 @@ def learn_indicators(
     The first is the ridge regression of nearness to failure on single readings, so it weighs noisy sensors less. The
     others are the slow features (Wiskott and Sejnowski 2002): the sums whose variance survives smoothing best.
     """
-    channels, moments = last.shape[1], _covariance(jnp.column_stack([last, target]), weights)
+    channels, moments = last.shape[1], covariance_of(jnp.column_stack([last, target]), weights)
     total, identity = moments[:-1, :-1], jnp.eye(channels)
     first = lapack(jnp.linalg.solve, total + (0.01 + 5 / (weights.sum() + 1)) * identity, moments[-1, :-1])
     whitening = inverse_root(total + 0.05 * identity)
-    slow = lapack(jnp.linalg.eigh, whitening @ _covariance(smooth, weights) @ whitening.T)[1][:, -SLOW_INDICATORS:]
+    slow = lapack(jnp.linalg.eigh, whitening @ covariance_of(smooth, weights) @ whitening.T)[1][:, -SLOW_INDICATORS:]
     indicators = jnp.column_stack([first, whitening.T @ slow])
     return indicators / jnp.sqrt(jnp.sum(indicators * (total @ indicators), axis=0) + 1e-12)
 
@@ -61,9 +65,3 @@ def suitability(
     travel = jnp.mean(jnp.abs(paths[:, -1] - paths[:, 0]), where=failed & able)
     prognosability = jnp.exp(-jnp.std(paths[:, -1], where=failed & able) / travel)
     return jnp.stack([monotonicity, jnp.where(able.sum() > 1, trendability, jnp.nan), prognosability])
-
-
-def _covariance(columns: Float[Array, "cases n"], weights: PerCase) -> Float[Array, "n n"]:
-    shares = weights / jnp.maximum(weights.sum(), 1e-30)
-    centred = columns - shares @ columns
-    return centred.T @ (shares[:, None] * centred)

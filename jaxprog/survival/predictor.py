@@ -1,7 +1,7 @@
 """The predictor that `auto` fits to recorded failures."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import UnitMetadata, admit, extended
-from jaxprog.data.padding import map_fleet, padded
+from jaxprog.data.padding import padded
 from jaxprog.data.ragged import PerUnit, reduced
 from jaxprog.errors import InputError, listing
 from jaxprog.inference.filters.base import Filter
@@ -24,11 +24,12 @@ from jaxprog.results.predictor import Learnt
 from jaxprog.results.remaining import RemainingLife, remaining_life
 from jaxprog.results.state import State
 from jaxprog.results.status import SET_ASIDE, add_sentence
+from jaxprog.results.trend_tracking import health_history, refuse_filter, update_trends
 from jaxprog.runtime.batching import map_units
 from jaxprog.survival import trends
 from jaxprog.survival.columns import SensorColumns
 from jaxprog.survival.ensemble import Stacked
-from jaxprog.survival.following import Follower, SensorMemory, features_at, follow_sensors
+from jaxprog.survival.following import Follower, SensorMemory, features_at
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,7 +44,7 @@ class SensorState(State):
 
     Attributes:
         indicator: the first health indicator, which rises towards failure.
-        strayed: whether a load was ever well beyond those of the training fleet.
+        strayed: whether a load was ever far outside the range of the training fleet.
     """
 
     model: "SurvivalEnsemble"
@@ -92,15 +93,22 @@ class SurvivalEnsemble(Learnt):
         )
 
     def track(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None) -> SensorState:
-        if filter is not None:
-            raise InputError("auto has its own filters, so filter= cannot be given.")
-        return self._tracked(fleet, None)
+        refuse_filter(self.name, filter)
+        self._check_columns(fleet)
+        return self.update(None, fleet)
 
-    def update(self, state: SensorState, fleet: Fleet) -> SensorState:
-        return self._tracked(fleet, state)
+    def update(self, state: SensorState | None, fleet: Fleet) -> SensorState:
+        metadata, known = (None, None) if state is None else (state.metadata, state.memory)
+        arrivals, shared = admit(fleet, metadata), (self.follower, self.indicator)
+        rows, scale, blank = self.columns.aligned(arrivals.fleet), Scale(time=self.typical), self.follower.blank()
+        with jax.enable_x64(True):
+            memory, indicator = update_trends(_updated, shared, rows, scale, arrivals.since, blank, known)
+        strayed = np.asarray(reduced(np.logical_or, self.columns.outside(arrivals.fleet), rows.offsets, False).any(1))
+        strayed |= False if state is None else extended(state.strayed, len(rows), False)
+        return SensorState(self, self._flagged(arrivals.metadata, memory, strayed), memory, indicator, strayed)
 
     def predict(self, state: SensorState, options: PredictionOptions) -> RemainingLife:
-        raise InputError("This fit learnt from recorded failures, and takes no threshold. Leave it out.")
+        raise InputError("This fit predicts recorded failures, so it takes no threshold. Leave the threshold out.")
 
     def predict_failure(self, state: SensorState, horizon: float | None) -> RemainingLife:
         floats = 5_000 if self.follower.joints is None else 200_000
@@ -117,29 +125,7 @@ class SurvivalEnsemble(Learnt):
             readings = padded(rows, Scale(time=self.typical))
             shared, floats = (self.follower._replace(joints=None), self.indicator), 16 * readings.value[0].size
             health = map_units(_indicator_at_rows, shared, (readings,), floats_per_unit=floats)
-        real = np.arange(max(rows.lengths.max(), 1)) < rows.lengths[:, None]
-        time, health = np.full(real.shape, np.nan), np.where(real, health[:, : real.shape[1]], np.nan)
-        time[real] = rows.time
-        return History(rows.units, time, health[..., None], np.nan * health[..., None, None], health, np.nan * health)
-
-    def _tracked(self, fleet: Fleet, previous: SensorState | None) -> SensorState:
-        if previous is None:
-            self._check_columns(fleet)
-        arrivals = admit(fleet, None if previous is None else previous.metadata)
-        rows, units = self.columns.aligned(arrivals.fleet), len(arrivals.fleet)
-        strayed: Any = reduced(np.logical_or, self.columns.outside(arrivals.fleet), rows.offsets, False).any(1)
-        with jax.enable_x64(True):
-            blank = jax.eval_shape(self.follower.blank)
-            before = (
-                jax.tree.map(lambda leaf: np.zeros((0, *leaf.shape)), blank) if previous is None else previous.memory
-            )
-            items = jax.tree.map(lambda column: extended(column, units, 0), before), rows.lengths > 0
-            shared, scale = (self.follower, self.indicator), Scale(time=self.typical)
-            memory, indicator = map_fleet(
-                _latest, shared, rows, scale, items, since=arrivals.since, description="Tracking"
-            )
-        strayed |= False if previous is None else extended(previous.strayed, units, False)
-        return SensorState(self, self._flagged(arrivals.metadata, memory, strayed), memory, indicator, strayed)
+        return health_history(rows, health, np.nan * health)
 
     def _check_columns(self, fleet: Fleet) -> None:
         if self.stacked.folds is None or not fleet.observed.any():
@@ -153,14 +139,14 @@ class SurvivalEnsemble(Learnt):
     def _flagged(
         self, metadata: UnitMetadata, memory: SensorMemory, strayed: Bool[np.ndarray, " units"]
     ) -> UnitMetadata:
-        """The rule that judges a lone channel by its own steps is no use among sensors that follow the loads."""
+        """Flag doubtful units and bad readings. The usual check for jumps is off, since sensors jump with the loads."""
         flags, remarks = np.zeros(len(metadata), int), np.full(len(metadata), "", object)
         is_used = self.stacked.folds is not None
         unread = (memory.trends.weight[:, 0] == 0) & (memory.rows > 0)[:, None]
         doubts = {
             "It is far older than any training unit.": metadata.time > _TOO_OLD * self.oldest,
-            "A load lies well beyond those of the training units.": strayed & is_used,
-            "The sensors that matter most were never read.": is_used
+            "A load is far outside the range of the training units.": strayed & is_used,
+            "The most important sensors have no readings.": is_used
             & (unread @ self.indicator**2 > 0.5 * np.sum(self.indicator**2)),
         }
         for sentence, units in doubts.items():
@@ -178,12 +164,8 @@ class SurvivalEnsemble(Learnt):
         return dataclasses.replace(metadata, flags=flags, remarks=remarks, increments=type(metadata.increments)(*steps))
 
 
-def _latest(
-    follower: Follower, indicator: Array, readings: Rows, before: SensorMemory, has_rows: Array
-) -> tuple[SensorMemory, Array]:
-    # A unit without new rows is padded with another's loads, which it must not take up.
-    after = follow_sensors(follower, readings, before)
-    after = after._replace(load=jax.numpy.where(has_rows, after.load, before.load))
+def _updated(follower: Follower, indicator: Array, readings: Rows, before: SensorMemory) -> tuple[SensorMemory, Array]:
+    after = jax.lax.scan(lambda memory, row: (follower.step(memory, row), None), before, readings)[0]
     return after, after.trends.features()[trends.LEVELS[2]] @ indicator
 
 

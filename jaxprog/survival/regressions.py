@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxprog.model.events import Events
+from jaxprog.model.law import Number
 from jaxprog.numerics.optimise import maximise
 from jaxprog.survival.mixtures import LifeMixture
 
@@ -19,7 +20,6 @@ _STEPS, _BATCH, _LEARNING_RATE = 1200, 192, 4e-3
 _NETWORK_OFFSET = 0.1
 
 Inputs = Float[Array, " inputs"]
-Number = Float[Array, ""]
 
 
 class SurvivalCases(NamedTuple):

@@ -1,4 +1,4 @@
-"""Each sensor's level and trend, by recursive least-squares lines that forget at several rates.
+"""Each sensor's level and trend, by recursive least-squares lines with several forgetting rates.
 
 Time is in multiples of the length of a typical training record.
 """
@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-# The times over which the lines forget, and over which a unit's first readings make up its baseline.
+from jaxprog.data.paths import Line
+
+# The time constants of the lines' forgetting, and of the window of first readings that gives a unit's baseline.
 MEMORIES, _BASELINE = np.array([2.0, 0.25, 0.1, 0.03]), 0.15
 # The rows of `features`.
 LAST, BASELINE, LEVELS, SLOPES = 0, 1, np.arange(2, 6), np.arange(6, 10)
@@ -20,10 +22,10 @@ PerChannel = Float[Array, "*units channels"]
 
 
 class SensorTrends(NamedTuple):
-    """All zeros is a unit never read.
+    """The summary of a unit's sensors. It is all zeros before the first reading.
 
     Attributes:
-        weight, time, value, variance, covariance: each line's total weight, and weighted moments of time and value.
+        weight, time, value, variance, covariance: the fields of a `Line`, for each forgetting rate and channel.
         since, latest: the times of each channel's first and last readings.
     """
 
@@ -40,18 +42,15 @@ class SensorTrends(NamedTuple):
 
     @staticmethod
     def blank(channels: int) -> "SensorTrends":
-        return SensorTrends(*jnp.zeros((5, len(MEMORIES), channels)), *jnp.zeros((5, channels)))
+        return SensorTrends(*np.zeros((5, len(MEMORIES), channels)), *np.zeros((5, channels)))
 
     def updated(self, time: Float[Array, ""], scores: Float[Array, " channels"]) -> "SensorTrends":
-        """With one more row. A channel that is missing stays as it was."""
+        """Add one row of readings. A channel without a reading is unchanged."""
         value, since = jnp.nan_to_num(scores), jnp.where(self.weight[0] > 0, self.since, time)
-        kept = self.weight * jnp.exp((self.latest - time) / MEMORIES[:, None])
-        new, later, higher = 1 / (kept + 1), time - self.time, value - self.value
-        lines = kept + 1, self.time + new * later, self.value + new * higher
-        moments = (1 - new) * (self.variance + new * later**2), (1 - new) * (self.covariance + new * later * higher)
+        lines = Line(*self[: len(Line._fields)]).updated(time, value, jnp.exp((self.latest - time) / MEMORIES[:, None]))
         early = jnp.exp(-(((time - since) / _BASELINE) ** 2))
         baseline = self.baseline + early / (self.baseline_weight + early) * (value - self.baseline)
-        after = SensorTrends(*lines, *moments, since, time + 0 * value, value, baseline, self.baseline_weight + early)
+        after = SensorTrends(*lines, since, time + 0 * value, value, baseline, self.baseline_weight + early)
         return jax.tree.map(lambda old, new: jnp.where(jnp.isnan(scores), old, new), self, after)
 
     def features(self) -> Float[Array, "features channels"]:

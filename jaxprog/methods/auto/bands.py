@@ -7,7 +7,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from jaxprog.life.quantile_laws import SCORES
-from jaxprog.methods.auto.arrays import interpolated
+from jaxprog.numerics.interpolation import interpolated
 from jaxprog.numerics.special import normal_cdf
 from jaxprog.numerics.tracing import fresh
 

@@ -8,8 +8,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxprog.data.paths import Number
 from jaxprog.life.quantile_laws import LEVELS, SCORES
-from jaxprog.methods.auto.arrays import interpolated
 from jaxprog.methods.auto.network.decoder import KNOT_SCORES
+from jaxprog.numerics.interpolation import interpolated
 from jaxprog.numerics.tracing import fresh
 
 # The network is calibrated over simulated fleets already, and that counts as this many units.

@@ -1,8 +1,8 @@
-"""A Bayesian linear regression at each of the reference's ages, among the units still working at that age.
+"""A Bayesian linear regression at each of the reference ages, on the units that still work at that age.
 
-This is strict landmarking (van Houwelingen 2007). The network pools all ages under a broad prior, so it is slow to
-believe that a few units are much alike, and blurs what happens at one age. These regressions do neither. Times are in
-typical lives, and the response is that of `baselines`.
+This is strict landmarking (van Houwelingen 2007). The network pools all ages under a broad prior. So its intervals are
+too wide for a few very similar units, and it smooths over effects that belong to one age. These regressions correct
+both. Times are in typical lives, and the response is defined in `baselines`.
 """
 
 from typing import NamedTuple
@@ -14,11 +14,12 @@ from jaxtyping import Array, Float
 
 from jaxprog.data.paths import Number
 from jaxprog.life.quantile_laws import SCORES, student_of_normal
-from jaxprog.methods.auto.arrays import interpolated, mean_of
 from jaxprog.methods.auto.features.baselines import offset_at
 from jaxprog.methods.auto.features.cases import MEASURES, Cases, softened
 from jaxprog.methods.auto.features.reference import Standings
+from jaxprog.numerics.interpolation import interpolated
 from jaxprog.numerics.matrices import lapack
+from jaxprog.numerics.regression import covariance_of, mean_of, ridge
 from jaxprog.numerics.tracing import fresh
 
 # How many of the loads' regressors are used, and the prior variance of each beside that of all the measures.
@@ -29,14 +30,14 @@ _EVEN_SHARE = 0.3
 _RATIOS, _PARSIMONY = np.array([0.1, 1, 4, 16, 64, 256, 1024]), 0.3
 # The prior of the residual variance counts as this many units, and its standard deviation is at least this.
 _PRIOR_UNITS, _LEAST_SD = 4.0, 0.003
-# A prediction that is moved to another level is unsure by this share of the move.
+# Shifting a prediction to another level adds a standard deviation of this fraction of the shift.
 _DOUBT_OF_MOVE = 0.3
 # Widths are compared at these two of `SCORES`, and the narrower prediction is favoured by this power of their ratio.
 _LOW, _MEDIAN, _HIGH, _SHARPNESS = 6, 10, 14, 4
 
 
 class AgeRegressions(NamedTuple):
-    """With a row for each age.
+    """The fitted regressions, with a row for each age.
 
     Attributes:
         units: how many were working.
@@ -65,13 +66,9 @@ def regress_by_age(
 
     def at_age(age: Number, scores: Float[Array, "units measures"], seen: Array) -> AgeRegressions:
         working, ahead = seen & (lives > age), jnp.maximum(lives - age, 0) + offset_at(age)
-        units, columns = (
-            working.sum(dtype=float),
-            jnp.column_stack([softened(scores), loads[:, :_LOADS], jnp.log(ahead)]),
-        )
-        means = mean_of(columns, working[:, None])
-        centred = jnp.where(working[:, None], columns - means, 0)
-        coefficients, variance, leverage = _posterior(centred.T @ centred, jnp.maximum(units, 1))
+        columns = jnp.column_stack([softened(scores), loads[:, :_LOADS], jnp.log(ahead)])
+        units, means = working.sum(dtype=float), mean_of(columns, working[:, None])
+        coefficients, variance, leverage = _posterior(units * covariance_of(columns, working), jnp.maximum(units, 1))
         imputed = mean_of((doubts / ahead) ** 2, working)
         return AgeRegressions(units, means[:-1], means[-1], coefficients, variance, leverage, imputed)
 
@@ -79,7 +76,10 @@ def regress_by_age(
 
 
 def _posterior(products: Float[Array, "n+1 n+1"], units: Number) -> tuple[Array, Number, Array]:
-    """From the centred cross-products of the regressors and the response, averaged over `_RATIOS` by their evidence."""
+    """The coefficients, `variance` and `leverage`, averaged over `_RATIOS` by marginal likelihood.
+
+    `products` holds the centred cross-products of the regressors and, in its last row, of the response.
+    """
     gram, moment, total = products[:-1, :-1], products[-1, :-1], products[-1, -1] + 1e-9
     explained = jnp.minimum(moment**2 / (jnp.diag(gram) + 0.3) / total, 1)[:MEASURES]
     relevance = jax.nn.softmax(-(units - 1) / 2 * jnp.log(1 - explained + 1e-4))
@@ -88,17 +88,16 @@ def _posterior(products: Float[Array, "n+1 n+1"], units: Number) -> tuple[Array,
     values, vectors = lapack(jnp.linalg.eigh, gram * root * root[:, None])
     values, projected, ratios = jnp.maximum(values, 0), (moment * root) @ vectors, jnp.asarray(fresh(_RATIOS))
 
-    gains = ratios[:, None] / (1 + ratios[:, None] * values)
+    # The eigenvectors are orthogonal regressors. There is a row for each ratio.
+    slopes = ridge(values, projected, 1 / ratios[:, None])
     expected, degrees = total / units / (1 + ratios) + _LEAST_SD**2, units - 1 + _PRIOR_UNITS
-    squares = jnp.maximum(total - gains @ projected**2, 0) + _PRIOR_UNITS * expected
-    deviance = (
-        jnp.log1p(ratios[:, None] * values).sum(1) + degrees * jnp.log(squares) - _PRIOR_UNITS * jnp.log(expected)
-    )
+    squares = jnp.maximum(total - slopes.explained.sum(1), 0) + _PRIOR_UNITS * expected
+    deviance = slopes.penalty.sum(1) + degrees * jnp.log(squares) - _PRIOR_UNITS * jnp.log(expected)
     chances = jax.nn.softmax(-deviance / 2 - _PARSIMONY * jnp.log(ratios))
     noise = chances * squares / degrees
     # The coefficients' error adds its mean over the units, in proportion to a case's distance from their centre.
-    leverage = prior * (noise @ gains @ values) / (prior @ jnp.diag(gram) + 0.3)
-    return root * (vectors @ (chances @ gains * projected)), noise.sum() * (1 + 1 / units), leverage
+    leverage = prior * (noise @ slopes.variance @ values) / (prior @ jnp.diag(gram) + 0.3)
+    return root * (vectors @ (chances @ slopes.mean)), noise.sum() * (1 + 1 / units), leverage
 
 
 def combined(
@@ -109,7 +108,7 @@ def combined(
     case: Cases,
     move: Number,
 ) -> Float[Array, " scores"]:
-    """The network's quantiles of one case's response, drawn towards those of the regressions around its age.
+    """The network's quantiles of one case's response, moved towards those of the regressions around its age.
 
     Args:
         move: about how much higher the response is at the case's level than at the regressions'.
@@ -124,7 +123,7 @@ def combined(
     scores, median = jnp.asarray(fresh(SCORES)), quantiles[_MEDIAN]
     own, theirs = sd * jnp.abs(student_of_normal(scores, units + 1)), jnp.abs(quantiles - median)
 
-    # Two units cannot tell their own scatter, and imputed lives only repeat what the network believes.
+    # Two units are too few to estimate a variance, and imputed lives add nothing to the network's prediction.
     weight = jnp.sqrt(1 - 2 / jnp.maximum(units, 2)) / (1 + 0.5 * imputed / variance) ** 2
     weight *= jax.nn.sigmoid(_SHARPNESS * jnp.log((theirs[_LOW] + theirs[_HIGH]) / (2 * own[_HIGH])))
     comparable = case.is_read & (age > 0.999 * ages[0]) & (age < 1.001 * ages[-1]) & jnp.isfinite(weight * mean)

@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, Float
 
 from jaxprog.data.paths import Number
 from jaxprog.life.quantile_laws import SCORES
-from jaxprog.methods.auto.arrays import mean_of
 from jaxprog.methods.auto.calibration import recalibrated, response_at, score_of
 from jaxprog.methods.auto.features.baselines import BY_USUAL_PACE, baselines_of, remaining_of
 from jaxprog.methods.auto.features.cases import Cases, cases_of
@@ -24,6 +23,7 @@ from jaxprog.methods.auto.network.decoder import answer, decode
 from jaxprog.methods.auto.network.encoder import Encoded
 from jaxprog.methods.auto.network.layers import Weights
 from jaxprog.methods.auto.network.regressions import Coefficients, Regressions, in_folds, regress
+from jaxprog.numerics.regression import mean_of
 from jaxprog.numerics.tracing import fresh
 from jaxprog.numerics.vectorising import each_unit, take_units
 

@@ -1,31 +1,27 @@
-"""What the predictors of `auto` refuse, and warn of."""
+"""Errors and warnings that the predictors of `auto` share."""
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxprog.data.paths import Extent
 from jaxprog.errors import InputError, listing, warn
-from jaxprog.inference.filters.base import Filter
 from jaxprog.model.schedules import Future
 from jaxprog.model.status import Status
 from jaxprog.results.remaining import RemainingLife
 
-# A prediction is far out when it needs this many times the oldest age, or the most wear, that was seen.
+# Warn when a prediction goes beyond this many times the oldest age, or the largest wear, in the training data.
 _FAR = 3.0
-
-
-def refuse_filter(filter: Filter | str | None) -> None:
-    if filter is not None:
-        raise InputError("auto has its own filters, so filter= cannot be given. Fit one model by name.")
 
 
 def refuse_load(load: Future) -> None:
     if load is not None:
-        raise InputError("auto takes the future load to be like the past. For load=, fit a model with a stress law.")
+        raise InputError(
+            "auto assumes that future loads are like past loads. For load=, fit a model with a stress law."
+        )
 
 
 def warn_if_away(extent: Extent, life: RemainingLife, away: Bool[np.ndarray, " units"]) -> bool:
-    """Whether any working unit has a threshold that wear leads `away` from."""
+    """Warn of working units whose readings move `away` from their threshold, and return whether there are any."""
     if (units := life.units[away & (life.codes < Status.FAILED)]).size:
         warn(
             f"The training fleet's readings {'rise' if extent.rise > 0 else 'fall'}, away from the threshold of unit"
@@ -41,6 +37,6 @@ def warn_if_far(extent: Extent, life: RemainingLife, median: Float[np.ndarray, "
     if (far := (late | deep) & (life.codes < Status.FAILED)).any():
         warn(
             f"The forecast for unit {listing(life.units[far])} reaches far beyond anything observed: the training"
-            f" readings end at age {extent.age:.4g} and at {extent.level(1.0):.4g}. It assumes that wear"
-            " keeps its shape, which no back-test can confirm."
+            f" readings end at age {extent.age:.4g} and at {extent.level(1.0):.4g}. It assumes that the wear"
+            " curve continues with the same shape. A back-test cannot check this."
         )

@@ -4,13 +4,12 @@ import dataclasses
 import itertools
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import UnitMetadata, admit
-from jaxprog.data.padding import map_fleet, padded
+from jaxprog.data.padding import padded
 from jaxprog.data.paths import Extent, Number
 from jaxprog.data.ragged import PerUnit
 from jaxprog.errors import listing, warn
@@ -23,10 +22,9 @@ from jaxprog.methods.auto.features.conditions import Conditions
 from jaxprog.methods.auto.features.reference import Reference
 from jaxprog.methods.auto.features.trends import Snapshot, Trends, anchored, follow, smoothed, snapshot
 from jaxprog.methods.auto.learning import AtLevel, LifeQuantiles, life_quantiles
-from jaxprog.methods.auto.messages import refuse_filter, refuse_load, warn_if_away, warn_if_far
+from jaxprog.methods.auto.messages import refuse_load, warn_if_away, warn_if_far
 from jaxprog.methods.auto.network.layers import Weights
 from jaxprog.model.readings import Rows
-from jaxprog.model.scale import Scale
 from jaxprog.model.schedules import Future
 from jaxprog.model.status import Status
 from jaxprog.numerics.draws import Key
@@ -35,6 +33,7 @@ from jaxprog.results.history import History
 from jaxprog.results.predictor import Learnt
 from jaxprog.results.remaining import RemainingLife, remaining_life
 from jaxprog.results.state import State
+from jaxprog.results.trend_tracking import health_history, refuse_filter, scale_of, update_trends
 from jaxprog.runtime.batching import join_units, map_units
 from jaxprog.runtime.compilation import compiled_hastily
 
@@ -42,13 +41,13 @@ from jaxprog.runtime.compilation import compiled_hastily
 _FEW_CASES, _MANY_CASES = 128, 1024
 _FORECAST_UNITS = 1024
 # The network has not learnt to extrapolate to a load this many standard deviations from the training units' mean.
-_STRANGE_LOAD = 4.0
+_FAR_LOAD = 4.0
 # Beyond this many times the wear that was seen, the answer rests on the prior's shapes more than on the data.
-_STRANGE_LEVEL = 10.0
+_FAR_LEVEL = 10.0
 
 
 class PriorFittedState(State):
-    """A fleet tracked by its recursive trends. `now` holds the estimates that they imply."""
+    """A fleet tracked by recursive least-squares lines. `now` holds the estimates at each unit's last reading."""
 
     model: "PriorFitted"
     metadata: UnitMetadata
@@ -61,13 +60,15 @@ class PriorFittedState(State):
 
 
 class PriorFitted(Learnt):
-    """What `auto` fits: regressions of the time to each of a grid of levels, and the network that reads them.
+    """The model that `auto` fits: regressions of the time to reach each level of a grid, and a network that turns
+    their results into quantiles.
 
     Attributes:
-        extent: what the training fleet showed, by which wear and age are scaled.
-        weights: the network's. They are kept with the fit, so that it predicts the same once others are shipped.
-        levels, learnt: the grid of wear, and what was learnt at each level.
-        blind: `conditions` and `learnt` without any loads, for units that lack one that matters; None if none does.
+        extent: the range of wear and age in the training fleet, by which both are scaled.
+        weights: the network's weights. The fit keeps a copy, so that a release with new weights does not change it.
+        levels, learnt: the grid of wear levels, and the regressions at each level.
+        blind: `conditions` and `learnt` fitted without loads, for units that lack an important load. It is None if no
+            load is important.
     """
 
     extent: Extent
@@ -80,11 +81,19 @@ class PriorFitted(Learnt):
     blind: tuple[Conditions, AtLevel] | None = eqx.field(repr=False)
 
     def track(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None) -> PriorFittedState:
-        refuse_filter(filter)
-        return self._tracked(fleet, None)
+        refuse_filter(self.name, filter)
+        return self.update(None, fleet)
 
-    def update(self, state: PriorFittedState, fleet: Fleet) -> PriorFittedState:
-        return self._tracked(fleet, state)
+    def update(self, state: PriorFittedState | None, fleet: Fleet) -> PriorFittedState:
+        # The metadata keep the user's own loads, against which later readings are checked.
+        if fleet.values.shape[1] > 1:
+            labels = dataclasses.replace(fleet.labels, channels=fleet.labels.channels[:1])
+            fleet = fleet.replace(values=fleet.values[:, :1], labels=labels)
+        metadata, known = (None, None) if state is None else (state.metadata, state.trends)
+        arrivals, blank = admit(fleet, metadata), Trends.blank(len(self.columns.categorical))
+        rows, shared = self.columns.aligned(arrivals.fleet), (self.reference.ages[0],)
+        trends, now = update_trends(_updated, shared, rows, scale_of(self.extent), arrivals.since, blank, known)
+        return PriorFittedState(self, arrivals.metadata, trends, now)
 
     def predict(self, state: PriorFittedState, options: PredictionOptions) -> RemainingLife:
         from scipy.special import ndtr
@@ -96,7 +105,7 @@ class PriorFitted(Learnt):
         log_lives, shared = self._quantiles(now, level)
         log_lives = np.where(away[:, None], np.inf, log_lives + np.log(extent.age))
         failed = ndtr(direction * (state.health - threshold) / (self._sd(now) * abs(extent.rise)))
-        codes = np.maximum(state.codes, Status.DOUBTFUL * (self._is_strange(now, level) & ~away))
+        codes = np.maximum(state.codes, Status.DOUBTFUL * (self._is_extrapolated(now, level) & ~away))
         law = SharedErrorLaw(log_lives, failed, shared)
         life = remaining_life(state.metadata, law, state.health, threshold, direction, options.horizon, codes)
         if not warn_if_away(extent, life, away):
@@ -104,16 +113,12 @@ class PriorFitted(Learnt):
         return life
 
     def history(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None, smooth: bool = False) -> History:
-        refuse_filter(filter)
+        refuse_filter(self.name, filter)
         used = admit(self.columns.aligned(fleet)).fleet
-        readings, blank = padded(used, scale_of(self.extent)), self._blank(len(used))
-        rows = map_units(_history, (bool(smooth),), (readings, blank), floats_per_unit=64 * readings.time.shape[1])
-        real = np.arange(max(used.lengths.max(), 1)) < used.lengths[:, None]
-        rows, time = take_units(rows, np.s_[:, : real.shape[1]]), np.full(real.shape, np.nan)
-        time[real] = used.time
-        health = np.where(real, self.extent.level(rows.health.astype(np.float64)), np.nan)
-        sd = np.where(real, self._sd(rows) * abs(self.extent.rise), np.nan)
-        return History(used.units, time, health[..., None], sd[..., None, None] ** 2, health, sd)
+        readings = padded(used, scale_of(self.extent))
+        rows = map_units(_history, (bool(smooth),), (readings,), floats_per_unit=64 * readings.time.shape[1])
+        health = self.extent.level(rows.health.astype(np.float64))
+        return health_history(used, health, self._sd(rows) * abs(self.extent.rise))
 
     def forecast(
         self,
@@ -135,59 +140,41 @@ class PriorFitted(Learnt):
     ) -> Float[np.ndarray, "units times chances"]:
         sd = self._sd(now)
         gaps = bands.gaps_to_levels(sd)
-        levels, copies = (
-            np.asarray(now.health)[:, None] + gaps,
-            take_units(now, np.repeat(np.arange(len(sd)), bands.STEPS)),
-        )
+        levels = np.asarray(now.health)[:, None] + gaps
+        copies = take_units(now, np.repeat(np.arange(len(sd)), bands.STEPS))
         log_lives = self._quantiles(copies, levels.ravel()).log_lives.reshape(*levels.shape, -1)
         items, floats = (levels, gaps / sd[:, None], log_lives, ahead), bands.STEPS * ahead.shape[1] * len(chances)
         return map_units(bands.wear_ahead, (chances,), items, floats_per_unit=floats)
 
-    def _blank(self, units: int) -> Trends:
-        return Trends.blank((units,), len(self.columns.categorical))
-
-    def _tracked(self, fleet: Fleet, previous: PriorFittedState | None) -> PriorFittedState:
-        # The metadata keep the user's own loads, against which later readings are checked.
-        if fleet.values.shape[1] > 1:
-            labels = dataclasses.replace(fleet.labels, channels=fleet.labels.channels[:1])
-            fleet = fleet.replace(values=fleet.values[:, :1], labels=labels)
-        arrivals = admit(fleet, None if previous is None else previous.metadata)
-        rows = self.columns.aligned(arrivals.fleet)
-        known = self._blank(0) if previous is None else previous.trends
-        items = join_units([known, self._blank(len(rows) - len(known.age))]), rows.lengths > 0
-        scale, shared = scale_of(self.extent), (self.reference.ages[0],)
-        trends, now = map_fleet(_carried_on, shared, rows, scale, items, since=arrivals.since, description="Tracking")
-        return PriorFittedState(self, arrivals.metadata, trends, now)
-
     def _now(self, state: PriorFittedState) -> Snapshot:
-        """The units as the network takes them. One without readings may have aged all the same."""
+        """The units as inputs to the network. The age of a unit without readings comes from its metadata."""
         if (lacking := self._lacking(state.now)[state.now.readings > 0].any(0)).any():
             names = listing(np.array(self.columns.names)[lacking])
             warn(
-                f"The fit relies on {names}, which some of these units lack or have a new level of. They are predicted"
-                " without any loads, as if drawn from the training fleet."
+                f"The fit relies on {names}, but some units have no value for it, or a category that was not in the"
+                " training data. Those units are predicted without any loads, like a random training unit."
             )
         # The metadata's time is the age since new, which a screen may have inferred. The state's is the user's own.
         return state.now._replace(age=(state.metadata.time / self.extent.age).astype(state.now.age.dtype))
 
     def _lacking(self, units: Snapshot) -> Bool[np.ndarray, "units loads"]:
-        """The loads that matter, and that a unit has no value of or a category that the fit did not see."""
+        """The important loads for which a unit has no value, or has a category that the fit did not see."""
         load = np.asarray(units.load)
         return self.conditions.matters & (np.isnan(load) | (self.conditions.categorical & (load == NEW_CATEGORY)))
 
     def _sd(self, units: Snapshot) -> np.ndarray:
-        """Of the estimate of wear."""
+        """The standard deviation of the estimate of wear."""
         noise, start_sd = float(self.reference.noise), float(self.reference.start_sd)
         return np.where(
             units.readings > 0, noise * np.sqrt(units.leverage.astype(np.float64)), np.hypot(noise, start_sd)
         )
 
-    def _is_strange(self, units: Snapshot, level: PerUnit) -> Bool[np.ndarray, " units"]:
-        """Whether the question lies too far from the training fleet for the answer to be trusted."""
+    def _is_extrapolated(self, units: Snapshot, level: PerUnit) -> Bool[np.ndarray, " units"]:
+        """Whether a unit's loads or threshold are too far from those of the training fleet to trust the prediction."""
         conditions, blur = self.conditions, float(self.reference.start_sd + self.reference.noise)
         watched = conditions.matters & ~conditions.categorical
-        far_loads = watched & (np.abs(units.mean_load - conditions.mean) > _STRANGE_LOAD * conditions.sd)
-        return far_loads.any(1) | (level > _STRANGE_LEVEL) | (np.maximum(level, blur) < self.levels[0] / 2)
+        far_loads = watched & (np.abs(units.mean_load - conditions.mean) > _FAR_LOAD * conditions.sd)
+        return far_loads.any(1) | (level > _FAR_LEVEL) | (np.maximum(level, blur) < self.levels[0] / 2)
 
     @compiled_hastily()
     def _quantiles(self, units: Snapshot, level: PerUnit) -> LifeQuantiles:
@@ -209,17 +196,11 @@ class PriorFitted(Learnt):
         return LifeQuantiles(log_lives, shared)
 
 
-def scale_of(extent: Extent) -> Scale:
-    return Scale(extent.start, extent.rise, extent.age)
-
-
-def _carried_on(youngest: Number, readings: Rows, before: Trends, has_rows: Bool[Array, ""]) -> tuple[Trends, Snapshot]:
+def _updated(youngest: Number, readings: Rows, before: Trends) -> tuple[Trends, Snapshot]:
     after, _ = follow(anchored(before, readings, youngest), readings)
-    # A unit without new rows is padded with another's loads, which it must not take up.
-    after = after._replace(load=jnp.where(has_rows, after.load, before.load))
     return after, snapshot(after)
 
 
-def _history(smooth: bool, readings: Rows, blank: Trends) -> Snapshot:
-    rows = snapshot(follow(blank, readings)[1])
+def _history(smooth: bool, readings: Rows) -> Snapshot:
+    rows = snapshot(follow(Trends.blank(readings.load.shape[-1]), readings)[1])
     return smoothed(rows) if smooth else rows

@@ -16,10 +16,11 @@ from jaxprog.methods.auto.features.records import Record, record
 from jaxprog.methods.auto.features.reference import Reference
 from jaxprog.methods.auto.learning import FURTHEST_LEVEL, AtLevel, learn
 from jaxprog.methods.auto.network.layers import shipped_weights
-from jaxprog.methods.auto.predictor import PriorFitted, scale_of
+from jaxprog.methods.auto.predictor import PriorFitted
 from jaxprog.methods.auto.summary import details_of
 from jaxprog.numerics.vectorising import bucket, side_by_side, take_units
 from jaxprog.results.fit import Fit
+from jaxprog.results.trend_tracking import scale_of
 from jaxprog.runtime.compilation import call_compiled, compiled_hastily
 
 MOST_UNITS = 8192
@@ -60,7 +61,7 @@ def fit_network(fleet: Fleet, extent: Extent, threshold: Threshold | None) -> Fi
         notes.append("No training unit has reached the threshold, so lives are extrapolated and cannot be back-tested.")
     details = details_of(model, reached, failure, len(used))
     if len(used) == MOST_UNITS < len(fleet):
-        details += (f"It learnt from {MOST_UNITS} of the {len(fleet)} units, evenly spread.",)
+        details += (f"The fit used an evenly spaced sample of {MOST_UNITS} of the {len(fleet)} units.",)
     return Fit(model, np.nan, True, 0, (), len(used), int(used.usable.sum()), tuple(notes), details=details)
 
 

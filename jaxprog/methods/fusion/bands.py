@@ -1,4 +1,4 @@
-"""A forecast's uncertainty as a fan of quantile paths, and the lives that those paths imply."""
+"""A forecast's uncertainty as a set of quantile paths, and the time at which each path reaches a threshold."""
 
 from types import ModuleType
 from typing import NamedTuple, TypeVar
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxprog.model.law import Limit
+from jaxprog.numerics.interpolation import first_passage
 
 Floats = TypeVar("Floats", Array, np.ndarray)
 
@@ -21,8 +22,8 @@ class Errors(NamedTuple):
 
         m(h · exp(pace · z)) + z · (offset + wander · √h)
 
-    An error of pace makes the band wide where wear is steep, as past a knee, and keeps its meaning at horizons that
-    no back-test reached.
+    `pace` is the error in the log wear rate. It widens the band where wear is steep, as after a knee, and it still
+    applies at horizons longer than those of the back-test.
     """
 
     pace: float
@@ -47,14 +48,11 @@ def along(path: Floats, ahead: Floats) -> Floats:
 
 
 def steps_ahead(reach: int) -> Float[np.ndarray, " times"]:
-    """Where a fan is looked at: every step up to `reach`, then ever further apart."""
+    """The times at which quantile paths are evaluated: every step up to `reach`, then geometrically spaced."""
     return np.concatenate([np.arange(reach), np.geomspace(reach, _FURTHEST * reach, _FAR_POINTS)])
 
 
 def crossings(ahead: Float[Array, " times"], fan: Float[Array, "paths times"], limit: Limit) -> Float[Array, " paths"]:
     """When each path first meets the limit: infinite if it never does, and NaN if it starts beyond."""
     gap = limit.gap(fan)
-    first = jnp.min(jnp.where(gap <= 0, jnp.arange(len(ahead)), len(ahead)), axis=1)
-    before, after = (jnp.take_along_axis(gap, at[:, None], 1, mode="clip")[:, 0] for at in (first - 1, first))
-    life = ahead[first - 1] + (ahead[jnp.minimum(first, len(ahead) - 1)] - ahead[first - 1]) * before / (before - after)
-    return jnp.where(first == 0, jnp.nan, jnp.where(first == len(ahead), jnp.inf, life))
+    return jnp.where(gap[:, 0] <= 0, jnp.nan, first_passage(ahead, -gap, 0.0))

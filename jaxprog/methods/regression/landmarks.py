@@ -1,6 +1,6 @@
-"""One unit's life, by regression over the training units as they were at a like moment: a landmark.
+"""Predict a unit's life by a regression on the training units at the same age or the same level of wear.
 
-Landmarking is from van Houwelingen (2007). Here the regression is Bayesian, log-normal and censored.
+This is landmarking (van Houwelingen 2007). The regression is Bayesian, with log-normal lives that may be censored.
 """
 
 from typing import NamedTuple
@@ -14,15 +14,17 @@ from jaxtyping import Array, Bool, Float
 from jaxprog.life.quantile_laws import SCORES, normal_of_student, student_of_normal
 from jaxprog.methods.regression.local_trend import LocalTrend
 from jaxprog.model.law import Number
+from jaxprog.numerics.interpolation import first_passage
 from jaxprog.numerics.matrices import matmul
+from jaxprog.numerics.regression import covariance_of, mean_of, ridge
 from jaxprog.numerics.special import normal_cdf
 
 PerUnit = Float[Array, " units"]
 Mask = Bool[Array, " units"]
 
-# Regressions on each of three features, and on the first two together, are averaged by their evidence.
+# Regressions on each of three features, and on the sum of the first two, are averaged by marginal likelihood.
 _INDICES = np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 0]], float)
-# So are these ratios of the spread that an index explains to the spread that it leaves, and these residual spreads.
+# The average also runs over these ratios of explained to residual standard deviation, and these residual ones.
 _RATIOS = np.array([0.3, 1.0, 3.0, 8.0])[:, None]
 _RESIDUALS = np.exp(np.linspace(-4.5, 2.5, 48))
 # More wear should mean less life: a coefficient's prior mean is this share of its root mean square.
@@ -34,11 +36,11 @@ _IMPUTATIONS = 30
 
 
 class Trajectories(NamedTuple):
-    """The training units at some of their readings, in shares of the fleet's `Extent`. Spare rows have no time.
+    """The training units at some of their readings, scaled by the fleet's `Extent`. Padding units are all zeros.
 
     Attributes:
         level, slope, peak: as in `LocalTrend`.
-        reached: the highest reading so far, lone spikes apart. A life ends when this meets the threshold.
+        reached: the highest reading so far, without single spikes. A life ends when this reaches the threshold.
     """
 
     time: Float[Array, "units knots"]
@@ -51,7 +53,7 @@ class Trajectories(NamedTuple):
 def log_lives(
     record: Trajectories, by_age: Bool[Array, ""], trend: LocalTrend, goal: Number
 ) -> Float[Array, " scores"]:
-    """The table of a `TabulatedLaw` for the time until wear reaches `goal`. NaN if too few units can tell."""
+    """The table of a `TabulatedLaw` for the time until wear reaches `goal`. NaN if too few units reached it."""
     life, failed = _where(record.reached, goal, record.time), record.reached[:, -1] >= goal
     height = jnp.minimum(trend.peak, 0.99 * goal)
     moment = jnp.where(by_age, trend.age, _where(record.peak, height, record.time))
@@ -70,7 +72,7 @@ def log_lives(
 
     outcome = jnp.log(jnp.where(present, life - jnp.where(by_age, 0, moment), 1))
     # If wear were a random walk, the share of life gone by would be the share of its variance that is known.
-    known = jnp.where(by_age, jnp.clip(trend.age / jnp.exp(_mean(outcome, present)), 0.02, 0.9), 0.5)
+    known = jnp.where(by_age, jnp.clip(trend.age / jnp.exp(mean_of(outcome, present)), 0.02, 0.9), 0.5)
     spread = _usual_spread(record, goal) * jnp.where(by_age, 1, 1.5)
     centre, scale, degrees = _regression(indices, outcome, present, failed, spread, known)
 
@@ -93,29 +95,27 @@ def _regression(
     spread: Number,
     known: Number,
 ) -> tuple[Number, Number, Number]:
-    """The centre, scale and degrees of freedom of a Student's t that matches the posterior predictive law."""
+    """The centre, scale and degrees of freedom of a Student's t that matches the posterior predictive distribution."""
     own, others = indices[:, -1, None, None], indices[:, :-1]
     outcome, missing = _imputed(others[-1], outcome, present, failed, spread)
-    mean = _mean(outcome, present)
-    # A censored life carries only part of the information of a whole one.
+    # A censored life carries only part of the information of a complete one.
     count = jnp.maximum(jnp.sum(present * (1 - missing.lost)), 1)
-    xx, xy = (count * _mean(others * each, present)[:, None, None] for each in (others, outcome - mean))
-    yy = count * _mean((outcome - mean) ** 2 + missing.variance, present)
+    products = count * covariance_of(jnp.vstack([others, outcome]).T, present)
+    xx, xy = jnp.diag(products)[:-1, None, None], products[-1, :-1, None, None]
+    yy = products[-1, -1] + count * mean_of(missing.variance, present)
 
     sd = spread * _RESIDUALS
-    prior, precision = _SIGNED * _RATIOS * sd, 1 / ((1 - _SIGNED**2) * _RATIOS**2)
-    slope = (xy + precision * prior) / (xx + precision)
-    misfit = yy + precision * prior**2 - slope**2 * (xx + precision)
-    evidence = -misfit / (2 * sd**2) - (count - 1) * jnp.log(sd) - jnp.log1p(xx / precision) / 2
+    slope = ridge(xx, xy, 1 / ((1 - _SIGNED**2) * _RATIOS**2), _SIGNED * _RATIOS * sd)
+    evidence = -((yy - slope.explained) / sd**2 + slope.penalty) / 2 - (count - 1) * jnp.log(sd)
     evidence -= (np.log(_RESIDUALS * np.hypot(1, _RATIOS)) / _SPREAD_LOG_SD) ** 2 / 2
     evidence -= (np.log(_RATIOS) - jnp.log(known / (1 - known)) / 2) ** 2 / 2
     weights = jax.nn.softmax(evidence, axis=None)
 
-    centres, variances = slope * own, sd**2 * (1 + 1 / count + own**2 / (xx + precision))
+    centres, variances = slope.mean * own, sd**2 * (1 + 1 / count + own**2 * slope.variance)
     centre, typical = jnp.sum(weights * centres), jnp.sum(weights * jnp.log(variances))
     degrees = 1 + 2 / (jnp.sum(weights * (jnp.log(variances) - typical) ** 2) + 1e-3)
     scale = jnp.sqrt(1 / jnp.sum(weights / variances) + jnp.sum(weights * (centres - centre) ** 2))
-    return mean + centre, scale, degrees
+    return mean_of(outcome, present) + centre, scale, degrees
 
 
 class _Missing(NamedTuple):
@@ -131,9 +131,9 @@ def _imputed(index: PerUnit, bound: PerUnit, present: Mask, failed: Mask, spread
 
     def improve(_: int, guess: tuple[PerUnit, _Missing]) -> tuple[PerUnit, _Missing]:
         outcome, missing = guess
-        slope = count * _mean(index * outcome, present) / (count * _mean(index**2, present) + 1)
-        fitted = _mean(outcome, present) + slope * index
-        sd = jnp.sqrt((count * _mean((outcome - fitted) ** 2 + missing.variance, present) + spread**2 / 4) / count)
+        slope = count * mean_of(index * outcome, present) / (count * mean_of(index**2, present) + 1)
+        fitted = mean_of(outcome, present) + slope * index
+        sd = jnp.sqrt((count * mean_of((outcome - fitted) ** 2 + missing.variance, present) + spread**2 / 4) / count)
         score = jnp.minimum((bound - fitted) / sd, 8)
         hazard = jnp.exp(-(score**2) / 2) / (np.sqrt(2 * np.pi) * normal_cdf(-score))
         lost = jnp.where(failed, 0, jnp.clip(1 - hazard * (hazard - score), 0, 1))
@@ -149,7 +149,7 @@ def _usual_spread(record: Trajectories, goal: Number) -> Number:
         time = _where(record.peak, height, record.time)
         there = (record.peak[:, -1] >= height) & (time > record.time[:, 0])
         log_time = jnp.log(jnp.where(there, time, 1))
-        squares = jnp.sum(there * (log_time - _mean(log_time, there)) ** 2)
+        squares = jnp.sum(there * (log_time - mean_of(log_time, there)) ** 2)
         return jnp.stack([squares, jnp.maximum(there.sum() - 1, 0)])
 
     squares, degrees = jax.vmap(variance)(goal * np.linspace(0.5, 1, 5)).sum(0)
@@ -157,22 +157,16 @@ def _usual_spread(record: Trajectories, goal: Number) -> Number:
 
 
 def _where(rising: Float[Array, "units knots"], value: Array, column: Float[Array, "units knots"]) -> PerUnit:
-    """A column, interpolated to where another that never falls first meets a value, or else at its nearer end."""
-    rise = jnp.diff(rising)
-    ahead = jnp.asarray(value)[..., None] - rising[:, :-1]
-    return column[:, 0] + jnp.sum(jnp.diff(column) * jnp.clip(ahead / jnp.maximum(rise, 1e-30), 0, 1), axis=1)
-
-
-def _mean(values: Float[Array, "... units"], mask: Mask) -> Float[Array, "..."]:
-    return jnp.where(mask, values, 0).sum(-1) / jnp.maximum(mask.sum(), 1)
+    """`column`, interpolated where the non-decreasing `rising` first reaches `value`. Constant beyond the ends."""
+    return jnp.where(rising[:, -1] < value, column[:, -1], first_passage(column, rising, value))
 
 
 def _compressed(values: PerUnit, mask: Mask) -> PerUnit:
-    """Near the logarithm, since life goes with the inverse of a rate, but defined through zero."""
-    return jnp.arcsinh(values / (_mean(jnp.abs(values), mask) / 2 + 1e-9))
+    """Like a logarithm, since life is inversely proportional to a rate, but also defined at and below zero."""
+    return jnp.arcsinh(values / (mean_of(jnp.abs(values), mask) / 2 + 1e-9))
 
 
 def _standard(features: Float[Array, "features units+1"], present: Mask) -> Float[Array, "features units+1"]:
-    """Centred on the training units. The unit itself counts in the spread, which bounds how far out it can lie."""
-    centred = features - _mean(features[:, :-1], present)[:, None]
-    return centred / (jnp.sqrt(_mean(centred**2, jnp.append(present, True)))[:, None] + 1e-6)
+    """Standardise by the training units. The predicted unit counts in the variance, which bounds its own score."""
+    centred = features - mean_of(features[:, :-1], present, axis=1)[:, None]
+    return centred / (jnp.sqrt(mean_of(centred**2, jnp.append(present, True), axis=1))[:, None] + 1e-6)

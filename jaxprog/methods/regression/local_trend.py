@@ -1,12 +1,13 @@
-"""A unit's present level and slope, by least squares that forget the past. No model is needed.
+"""A unit's present level and slope, by recursive least squares with forgetting.
 
-A reading at age s weighs (s / t)^power at age t, so the window is a fixed share of the unit's age in any unit of time.
+At age t, a reading from age s has the weight (s / t)^power. So the window is a fixed fraction of the unit's age.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxprog.data.paths import Line, Number
@@ -18,7 +19,7 @@ _NEWBORN = 1e-3  # Added to ages, of which the oldest in training is 1, so that 
 
 
 class LocalTrend(NamedTuple):
-    """All that is kept of a unit's readings. All zeros is a unit without any.
+    """The summary of a unit's readings. It is all zeros before the first reading.
 
     Attributes:
         first, level, peak: the first reading, the smoothed wear now, and the highest that it has been.
@@ -32,6 +33,11 @@ class LocalTrend(NamedTuple):
     level: Number
     peak: Number
     outlier: Number
+
+    @staticmethod
+    def blank() -> "LocalTrend":
+        line = Line(*np.zeros(len(Line._fields)))
+        return LocalTrend(line, line, *np.zeros(5))
 
 
 class SpikeLimit(NamedTuple):

@@ -1,4 +1,4 @@
-"""The life regression: remaining life from the training units' lives, given a like level and slope."""
+"""The life regression: remaining life from the lives of training units with a similar level and slope."""
 
 import dataclasses
 from typing import Any, ClassVar, Literal, NamedTuple
@@ -6,12 +6,12 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxprog.data.fleet import Fleet
-from jaxprog.data.metadata import UnitMetadata, admit, extended
-from jaxprog.data.padding import map_fleet, padded
-from jaxprog.data.paths import Extent, Line, Path, first_channel, training_units, wear_at_failure
+from jaxprog.data.metadata import UnitMetadata, admit
+from jaxprog.data.padding import padded
+from jaxprog.data.paths import Extent, Path, first_channel, training_units, wear_at_failure
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, check_choice, listing, warn
 from jaxprog.inference.filters.base import Filter
@@ -20,7 +20,6 @@ from jaxprog.life.quantile_laws import TabulatedLaw
 from jaxprog.methods.regression.landmarks import Trajectories, log_lives
 from jaxprog.methods.regression.local_trend import LocalTrend, SpikeLimit, follow
 from jaxprog.model.readings import Rows
-from jaxprog.model.scale import Scale
 from jaxprog.numerics.draws import Key
 from jaxprog.numerics.robust import mad_sd
 from jaxprog.numerics.vectorising import bucket, evenly
@@ -28,18 +27,19 @@ from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
 from jaxprog.results.remaining import RemainingLife, remaining_life
 from jaxprog.results.state import State
+from jaxprog.results.trend_tracking import refuse_filter, scale_of, update_trends
 from jaxprog.runtime.batching import map_units
 
 _MOST_UNITS, _KNOTS = 128, 64
-# A spike is this many times the step between readings that one in twenty exceeds.
+# A residual is a spike if it exceeds this many times the 95th percentile of the change between readings.
 _SPIKE = 4.0
 
 
 class LifeRegression(Predictor):
     """A regression of log life on a unit's smoothed reading and slope, over the training units.
 
-    Units that have not reached the threshold count as censored. It needs no shape of wear, but at least two training
-    units, and a tenth of them, must have reached whichever threshold is asked for.
+    Units that have not reached the threshold count as censored. It assumes no shape for the wear curve. At least
+    two training units, and at least a tenth of them, must have reached the threshold of a prediction.
 
     Attributes:
         match: compare with the training units at the same "age", or when they were at the same "level" of wear.
@@ -64,12 +64,16 @@ class LifeRegression(Predictor):
         return Fit(model, np.nan, True, 0, (), len(used), int(used.usable.sum()), details=details)
 
     def track(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None) -> "TrendState":
-        if filter is not None:
-            raise InputError(f"{self.name} uses no filter, so filter= would have no effect.")
-        return self._tracked(fleet, None)
+        refuse_filter(self.name, filter)
+        return self.update(None, fleet)
 
-    def update(self, state: "TrendState", fleet: Fleet) -> "TrendState":
-        return self._tracked(fleet, state)
+    def update(self, state: "TrendState | None", fleet: Fleet) -> "TrendState":
+        _, extent, spike_limit, _ = self._fitted()
+        metadata, known = (None, None) if state is None else (state.metadata, state.trend)
+        arrivals, scale = admit(first_channel(fleet), metadata), scale_of(extent)
+        with jax.enable_x64(True):
+            trend = update_trends(_updated, (spike_limit,), arrivals.fleet, scale, None, LocalTrend.blank(), known)
+        return TrendState(self, arrivals.metadata, trend)
 
     def predict(self, state: "TrendState", options: PredictionOptions) -> RemainingLife:
         from scipy.special import ndtr
@@ -93,7 +97,9 @@ class LifeRegression(Predictor):
             state.metadata, law, state.health, options.threshold, direction, options.horizon, state.codes
         )
         if (unpredicted := np.isnan(life.p_never)).any():
-            cause = f"too few training units were seen to go on to the threshold from the same {self.match}. Try 'auto'"
+            cause = (
+                f"too few training units reached the threshold after being read at the same {self.match}. Try 'auto'"
+            )
             if unpredicted.all():
                 raise InputError(f"{self.name} cannot predict: {cause}.")
             warn(f"{self.name} cannot predict unit {listing(life.units[unpredicted])}: {cause}.")
@@ -101,19 +107,8 @@ class LifeRegression(Predictor):
 
     def _fitted(self) -> "ReferenceUnits":
         if self.learned is None:
-            raise InputError("A life regression knows no lives until it is fitted. Use the result of jp.fit.")
+            raise InputError("A life regression cannot be used until it is fitted. Use the result of jp.fit.")
         return self.learned
-
-    def _tracked(self, fleet: Fleet, previous: "TrendState | None") -> "TrendState":
-        _, extent, spike_limit, _ = self._fitted()
-        arrivals = admit(first_channel(fleet), None if previous is None else previous.metadata)
-        before = _blank(0) if previous is None else previous.trend
-        before = jax.tree.map(lambda column: extended(column, len(arrivals.metadata), 0), before)
-        with jax.enable_x64(True):
-            trend = map_fleet(
-                _latest, (spike_limit,), arrivals.fleet, _scale(extent), (before,), description="Tracking"
-            )
-        return TrendState(self, arrivals.metadata, trend)
 
 
 class ReferenceUnits(NamedTuple):
@@ -133,7 +128,7 @@ class ReferenceUnits(NamedTuple):
         bends = np.concatenate([np.diff(path.wear, 2) for path in paths])
         noise = mad_sd(bends) / np.sqrt(6)
         with jax.enable_x64(True):
-            trends = map_units(follow, (spike_limit,), (padded(fleet, _scale(extent)), _blank(len(fleet))))[1]
+            trends = map_units(_at_rows, (spike_limit,), (padded(fleet, scale_of(extent)),))
         table = np.zeros((len(Trajectories._fields), bucket(len(fleet)), _KNOTS))
         for unit, path in enumerate(paths):
             table[:, unit] = _knots(path, trends[unit])
@@ -149,8 +144,7 @@ class TrendState(State):
 
     @property
     def health(self) -> Float[np.ndarray, " units"]:
-        extent = self.model._fitted().extent
-        return extent.start + extent.rise * np.asarray(self.trend.level)
+        return self.model._fitted().extent.level(np.asarray(self.trend.level))
 
 
 def _knots(path: Path, trends: Float[np.ndarray, "rows 3"]) -> Float[np.ndarray, "5 knots"]:
@@ -159,15 +153,9 @@ def _knots(path: Path, trends: Float[np.ndarray, "rows 3"]) -> Float[np.ndarray,
     return np.vstack([path.time[rows], trends[rows].T, np.maximum.accumulate(path.despiked().wear)[rows]])
 
 
-def _scale(extent: Extent) -> Scale:
-    return Scale(extent.start, extent.rise, extent.age)
+def _at_rows(spike_limit: SpikeLimit, readings: Rows) -> Float[Array, "rows 3"]:
+    return follow(spike_limit, readings, LocalTrend.blank())[1]
 
 
-def _blank(units: int) -> LocalTrend:
-    zeros: Any = np.zeros(units)
-    line = Line(*[zeros] * len(Line._fields))
-    return LocalTrend(line, line, zeros, zeros, zeros, zeros, zeros)
-
-
-def _latest(spike_limit: SpikeLimit, readings: Rows, trend: LocalTrend) -> LocalTrend:
+def _updated(spike_limit: SpikeLimit, readings: Rows, trend: LocalTrend) -> LocalTrend:
     return follow(spike_limit, readings, trend)[0]

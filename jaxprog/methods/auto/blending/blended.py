@@ -17,7 +17,7 @@ from jaxprog.life.fleet_life import FAILED_ABOVE
 from jaxprog.life.prediction import PredictionOptions
 from jaxprog.life.quantile_laws import SCORES, TabulatedLaw
 from jaxprog.methods.auto.blending.blend import average, blend, log_quantiles
-from jaxprog.methods.auto.messages import refuse_filter, refuse_load, warn_if_far
+from jaxprog.methods.auto.messages import refuse_load, warn_if_far
 from jaxprog.methods.cross_validation import DATA_ERRORS, quietly
 from jaxprog.model.status import Status
 from jaxprog.numerics.draws import Key
@@ -25,6 +25,7 @@ from jaxprog.results.history import History
 from jaxprog.results.predictor import Learnt, Predictor
 from jaxprog.results.remaining import RemainingLife, remaining_life
 from jaxprog.results.state import State
+from jaxprog.results.trend_tracking import refuse_filter
 
 Result = TypeVar("Result")
 
@@ -62,7 +63,7 @@ class Blended(Learnt):
     extent: Extent
 
     def track(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None) -> BlendedState:
-        refuse_filter(filter)
+        refuse_filter(self.name, filter)
         fleet = first_channel(fleet)
         return BlendedState(self, tuple(member.track(fleet, key) for member in self.members))
 
@@ -98,7 +99,7 @@ class Blended(Learnt):
         return life
 
     def history(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None, smooth: bool = False) -> History:
-        refuse_filter(filter)
+        refuse_filter(self.name, filter)
         return self._first(lambda index: self.members[index].history(first_channel(fleet), key, smooth=smooth))
 
     def forecast(self, state: BlendedState, *arguments: Any, **options: Any) -> Float[np.ndarray, "units times levels"]:

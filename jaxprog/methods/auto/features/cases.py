@@ -11,13 +11,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxprog.data.paths import Number
-from jaxprog.methods.auto.arrays import interpolated
 from jaxprog.methods.auto.features.baselines import BY_SHORT_PACE, BY_WHOLE_PACE, Baselines, baselines_of
 from jaxprog.methods.auto.features.conditions import Conditions
 from jaxprog.methods.auto.features.curve import EARLY, END, LATE, MIDDLE
 from jaxprog.methods.auto.features.lives import LifeTable
 from jaxprog.methods.auto.features.reference import Measures, Peers, Reference
 from jaxprog.methods.auto.features.trends import Snapshot
+from jaxprog.numerics.interpolation import interpolated
 
 MEASURES = len(Measures._fields)
 _LARGEST_INPUT = 6
@@ -161,7 +161,7 @@ def _unit_inputs(
 def _fleet_inputs(reference: Reference, conditions: Conditions, lives: LifeTable, height: Number) -> list[Array]:
     curve, fitted_height = reference.curve, reference.height(lives.level)
     size = [jnp.log(jnp.clip(lives.units, 0.5, 200)) / 1.5 - 1.5, 2 / jnp.maximum(lives.units, 1)]
-    law = [jnp.log(lives.spread) + 1.5, jnp.arcsinh(lives.skew)]
+    life = [jnp.log(lives.spread) + 1.5, jnp.arcsinh(lives.skew)]
     censoring = [2 * lives.censored, _half_log(lives.extrapolated, 0.02) + 1.5]
     beyond_data = jnp.log(height / curve.top)
     reach = [beyond_data, jnp.maximum(beyond_data, 0), 3 * jnp.log(height / fitted_height)]
@@ -173,11 +173,11 @@ def _fleet_inputs(reference: Reference, conditions: Conditions, lives: LifeTable
     ]
     scatter = [_half_log(reference.noise / height, 5e-4) + 2.5, _half_log(reference.start_sd / height, 2e-3) + 2]
     loads = [conditions.weights.any(), 2 * conditions.explained.max(), jnp.sum(conditions.weights**2)]
-    return [*size, *law, *censoring, *reach, *shape, *scatter, *loads]
+    return [*size, *life, *censoring, *reach, *shape, *scatter, *loads]
 
 
 def softened(scores: Array) -> Array:
-    """With the tails drawn in."""
+    """Compress large scores, and leave small ones almost unchanged."""
     return 3 * jnp.arcsinh(scores / 3)
 
 

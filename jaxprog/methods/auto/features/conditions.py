@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxprog.data.paths import Number
-from jaxprog.methods.auto.arrays import mean_of
 from jaxprog.methods.auto.features.records import Record
 from jaxprog.methods.auto.features.reference import Reference
 from jaxprog.methods.auto.features.trends import WHOLE, Snapshot
+from jaxprog.numerics.regression import mean_of
 
 RANK = 24
 # The relevance of each load is judged on at most this many units.

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxprog.data.paths import Number
-from jaxprog.methods.auto.arrays import first_passages, mean_of
+from jaxprog.numerics.interpolation import first_passage
+from jaxprog.numerics.regression import mean_of
 from jaxprog.numerics.tracing import fresh
 
 _BANDS, _ALTERNATIONS = 32, 5
@@ -42,10 +43,13 @@ class WearCurve(NamedTuple):
     def of(
         ages: Float[Array, "units knots"], peaks: Float[Array, "units knots"], present: Bool[Array, " units"]
     ) -> "WearCurve":
-        """A unit's time in a band is the band's duration times the unit's slowness, so early ends do not bend it."""
+        """Fit each unit's time in each band of wear as a factor for the band times a factor for the unit.
+
+        Units whose readings stop early then do not bias the curve.
+        """
         # Just short of the most wear, so that rounding cannot keep the furthest unit from crossing the last band.
         top = 0.999 * jnp.clip(jnp.max(jnp.where(present, peaks[:, -1], 0)), 0.01, 2)
-        reached = jax.vmap(first_passages, (0, 0, 0, None))(ages, peaks, peaks, top * jnp.asarray(fresh(_EDGES)))
+        reached = first_passage(ages[:, None], peaks[:, None], top * jnp.asarray(fresh(_EDGES)))
         crossed = present[:, None] & jnp.isfinite(reached[:, 1:])
         sojourns, widths = jnp.where(crossed, jnp.diff(reached), 0), jnp.asarray(np.diff(_EDGES))
 

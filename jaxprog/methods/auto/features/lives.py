@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxprog.data.paths import Number
-from jaxprog.methods.auto.arrays import mean_of
 from jaxprog.methods.auto.features.records import Record
 from jaxprog.methods.auto.features.reference import Reference, Standings
 from jaxprog.methods.auto.features.trends import LONG, WHOLE
+from jaxprog.numerics.regression import mean_of
 
 # The spread of log life that a single unit stands for; and the units' worth of weight on a correlation of zero.
 _PRIOR_SPREAD, _PRIOR_UNITS = 0.1, 3

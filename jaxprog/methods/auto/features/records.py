@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxprog.data.paths import Number
-from jaxprog.methods.auto.arrays import first_passages, ratio_or
 from jaxprog.methods.auto.features.trends import Snapshot, Trends, follow, snapshot
 from jaxprog.model.readings import Rows
+from jaxprog.numerics.interpolation import first_passage, ratio_or
 from jaxprog.numerics.robust import median_of_three
 from jaxprog.numerics.vectorising import take_units
 
@@ -53,7 +53,7 @@ class Record(NamedTuple):
 
 def record(levels: Float[Array, " levels"], readings: Rows) -> Record:
     """One unit's record. Its wear is the running median of three readings, so a lone spike is not a failure."""
-    _, rows = follow(jax.tree.map(jnp.asarray, Trends.blank((), readings.load.shape[-1])), readings)
+    _, rows = follow(Trends.blank(readings.load.shape[-1]), readings)
     count, index = rows.readings[-1].astype(int), jnp.arange(len(readings.time))
     last = jnp.maximum(count - 1, 0)
     # The rows that hold a reading are moved to the front, and the last of them fills the rest.
@@ -67,12 +67,12 @@ def record(levels: Float[Array, " levels"], readings: Rows) -> Record:
 
     knot = jnp.arange(KNOTS)
     chosen = jnp.where(count > KNOTS, knot * last // (KNOTS - 1), jnp.minimum(knot, last))
-    knots, lives = snapshot(take_units(rows, row_of[chosen])), first_passages(time, despiked, peak, levels)
+    knots, lives = snapshot(take_units(rows, row_of[chosen])), first_passage(time, despiked, levels)
     return Record(knots, knot < count, peak[chosen], _noise(time, wear, inner), lives)
 
 
 def _noise(time: Float[Array, " n"], wear: Float[Array, " n"], inner: Bool[Array, " n"]) -> Number:
-    """From the pseudo-residuals, by their mean root, which resists spikes."""
+    """The noise's standard deviation. It uses the mean square root of the pseudo-residuals, which resists spikes."""
     share = ratio_or(0.5, time - jnp.roll(time, 1), jnp.roll(time, -1) - jnp.roll(time, 1))
     before, after = jnp.roll(wear, 1), jnp.roll(wear, -1)
     residuals = (wear - before - share * (after - before)) / jnp.sqrt(1 + share**2 + (1 - share) ** 2)

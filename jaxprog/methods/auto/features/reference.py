@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxprog.data.paths import Number
-from jaxprog.methods.auto.arrays import interpolated, mean_of
 from jaxprog.methods.auto.features.curve import WearCurve
 from jaxprog.methods.auto.features.records import Record
 from jaxprog.methods.auto.features.trends import LATEST, LONG, SHORT, WHOLE, Snapshot
+from jaxprog.numerics.interpolation import interpolated
+from jaxprog.numerics.regression import mean_of
 
 # Units are compared at this many ages, which are quantiles of the ages at which this many of them were read.
 _AGES, _SAMPLED_UNITS = 48, 16

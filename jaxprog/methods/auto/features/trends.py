@@ -1,9 +1,10 @@
-"""What is kept of a unit's readings: recursive least-squares lines that forget at several rates.
+"""Summarise a unit's readings by recursive least-squares lines with several forgetting rates.
 
-A reading at age s weighs about (s / t)^power at age t, so each line's window is a fixed share of the unit's age.
+At age t, a reading from age s has a weight of about (s / t)^power. So each line's window is a fixed fraction of the
+unit's age.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,21 +12,21 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxprog.data.paths import Line, Number
-from jaxprog.methods.auto.arrays import ratio_or
 from jaxprog.model.readings import Rows
+from jaxprog.numerics.interpolation import ratio_or
 
 POWERS = np.array([0, 2, 6, 20])
 # The lines by their windows: the whole record, and about its last half, fifth and fifteenth.
 WHOLE, LONG, SHORT, LATEST = range(len(POWERS))
-# After this many readings, one pulls the lines no further than this many times the short line's usual error.
+# After this many readings, a residual is clipped at this many times the short line's mean absolute error.
 _SETTLED, _HUBER_LIMIT = 8, 5.0
-# The old readings keep at least this share of their weight, so that every line rests on two, however sparse they are.
+# The smallest forgetting factor. It keeps two readings in every line, however far apart they are.
 _LEAST_KEPT = 0.02
-# The errors are running means, which forget at this rate once the readings are many.
+# The errors are running means, in which a new reading has at least this weight.
 _ERROR_GAIN = 0.08
 # From this many readings on, each line's weight in the estimate of health falls with this power of its error.
 _TESTED, _SHARPNESS = 4, 8
-# A record begins late if it begins this share of the oldest age after the training fleet's.
+# A first reading is late if it follows those of the training fleet by this fraction of the oldest age.
 _LATE = 0.03
 
 PerLine = Float[Array, "*units lines"]
@@ -33,11 +34,11 @@ PerLoad = Float[Array, "*units loads"]
 
 
 class Trends(NamedTuple):
-    """The state of the filter, in wear and in age as `Extent` scales them.
+    """The summary of a unit's readings. Wear and age are scaled by `Extent`.
 
     Attributes:
         errors: each line's recent mean absolute error in predicting the next reading.
-        readings: how many it has had.
+        readings: the number of readings so far.
         first_age, age, first, last: the ages and the values of the first and the last reading.
         load, load_sum, load_time: the last known loads, their integrals, and the time for which they were known.
     """
@@ -54,13 +55,10 @@ class Trends(NamedTuple):
     load_time: PerLoad
 
     @staticmethod
-    def blank(units: tuple[int, ...], loads: int) -> "Trends":
-        """Of units that have not been read."""
-        per_line: Any = np.zeros((*units, len(POWERS)))
-        zero: Any = np.zeros(units)
-        per_load: Any = np.zeros((*units, loads))
-        lines = Line(*[per_line] * len(Line._fields))
-        return Trends(lines, per_line, zero, zero, zero, zero, zero, per_load + np.nan, per_load, per_load)
+    def blank(loads: int) -> "Trends":
+        """The state of one unit that has no readings."""
+        lines, errors = Line(*np.zeros((len(Line._fields), len(POWERS)))), np.zeros(len(POWERS))
+        return Trends._make([lines, errors, *np.zeros(5), np.full(loads, np.nan), *np.zeros((2, loads))])
 
 
 class Snapshot(NamedTuple):
@@ -104,9 +102,10 @@ def follow(trends: Trends, readings: Rows) -> tuple[Trends, Trends]:
 
 
 def anchored(trends: Trends, readings: Rows, youngest: Number) -> Trends:
-    """With a reading of no wear at the age `youngest`, if the unit's first reading is in these rows and comes later.
+    """Insert a reading of zero wear at the age `youngest`, if these rows hold the unit's first reading and it is late.
 
-    The network has seen only records that begin when their peers' do, and would take earlier wear for speed.
+    The network was trained on units whose readings all start at the same age. Without this reading, it would mistake
+    the wear from before the first reading for a high wear rate.
     """
     first = jnp.min(jnp.where(jnp.isnan(readings.value[:, 0]), jnp.inf, readings.time))
     late = (trends.readings == 0) & jnp.isfinite(first) & (first > youngest + _LATE)
@@ -136,7 +135,7 @@ def snapshot(trends: Trends) -> Snapshot:
     """The estimates that a state implies. Any leading axes are kept."""
     lines, age, least_error = trends.lines, trends.age[..., None], trends.errors.min(-1)
     merit = ((least_error[..., None] + 1e-6) / (trends.errors + 1e-6)) ** _SHARPNESS
-    # Until the lines have been tested, the one that passes through the last reading is the safe one.
+    # Until the lines' errors are known, use the line that follows the last reading most closely.
     weights = jnp.where(trends.readings[..., None] < _TESTED, np.arange(len(POWERS)) == LATEST, merit)
     weights = weights / weights.sum(-1, keepdims=True)
     distance = (age - lines.time) ** 2 / (lines.variance + 1e-12 * age**2 + 1e-30)
