@@ -210,7 +210,10 @@ def solution_of(
 def _newton_step(
     result: tuple[Estimate, Exploration | None], at: tuple, likelihood: Likelihood, _: Uncertainty | None
 ) -> tuple[Estimate, Exploration | None]:
-    """The move that keeps the gradient at zero. A direction in which the likelihood is flat does not move."""
+    """The change of the estimate that keeps the gradient at zero.
+
+    A direction in which the likelihood is flat does not move.
+    """
     estimate, found = result
     hessian = jax.hessian(at[0].at)(estimate.point)
     sizes = jnp.sqrt(jnp.abs(jnp.diag(hessian)))

@@ -139,7 +139,7 @@ def tracked_state(
     else:
         scale, seeds, counted = known.scale, known.seeds, known.counts
         rows, status, _, names = _later(known, readings)
-        # Having had no reading is the one status that can end.
+        # `NO_READINGS` is the only status that new readings can clear.
         status = jnp.maximum(status, jnp.where(known.input_status == Status.NO_READINGS, 0, known.input_status))
         past = PastLoads(known.past.sums + PastLoads.of(rows.dt, rows.load).sums)
 

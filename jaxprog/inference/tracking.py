@@ -23,7 +23,7 @@ from jaxprog.numerics.draws import Key
 from jaxprog.numerics.tracing import is_traced, library
 from jaxprog.numerics.vectorising import each_unit, side_by_side
 
-# Readings a million standard deviations from their prediction mean that the filter is lost.
+# Readings a million standard deviations from their prediction mean that the filter has diverged.
 _LOST_BELOW = -1e12
 
 ParameterDraws = dict[str, Quantity]  # Each free parameter's draws along the first axis, in the user's units.
@@ -58,17 +58,17 @@ class UnitState(NamedTuple):
         return (internal < -200 - 20 * readings) & ~self.is_lost(readings)
 
     def status(self, readings: Quantity) -> Quantity:
-        """What became of each unit's filter: `OK`, `DEGENERATE` or `DIVERGED`."""
+        """The status of each unit's filter: `OK`, `DEGENERATE` or `DIVERGED`."""
         return library(self).where(self.is_lost(readings), int(Status.DIVERGED), belief_status(self.belief))
 
 
 def belief_status(belief: Belief) -> Quantity:
-    """`DEGENERATE` for particles that are, and otherwise `OK`."""
+    """`DEGENERATE` if the belief is a set of particles that has degenerated, and otherwise `OK`."""
     return belief.degenerate * int(Status.DEGENERATE) if isinstance(belief, Generation) else int(Status.OK)
 
 
 class Tracked(eqx.Module):
-    """All that a prediction needs of a fleet. Its arrays are traced in the core, and NumPy's in the shell.
+    """A tracked fleet, as a prediction takes it. Its arrays are traced in the core, and NumPy's in the shell.
 
     Attributes:
         model, time: in the user's units. `time` is each unit's age.

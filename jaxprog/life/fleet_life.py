@@ -31,8 +31,9 @@ class Life(eqx.Module):
 
     Attributes:
         horizon: how far past the last reading the prediction looks.
-        p_failed: the chance that health has crossed already.
-        p_never: the chance that it does not cross within the horizon. A quantile in this mass is infinite.
+        p_failed: the probability that health has crossed already.
+        p_never: the probability that it does not cross within the horizon. Quantiles at levels above 1 - `p_never` are
+            infinite.
         direction: +1 where health fails by rising, and -1 by falling.
         status: each unit's `Status`.
     """
@@ -46,11 +47,11 @@ class Life(eqx.Module):
     seeds: UInt32[Array, " units"]
 
     def quantile(self, levels: ArrayLike | Sequence[float]) -> Float[Array, "units ..."]:
-        """The remaining life by which the chance of failure reaches each level."""
+        """The remaining life by which the probability of failure reaches each level."""
         return call_jitted(_at_points, quantile_at, self, as_array(levels))
 
     def cdf(self, time: ArrayLike | Sequence[float]) -> Float[Array, "units ..."]:
-        """The chance of failure within a time from the last reading."""
+        """The probability of failure within a time from the last reading."""
         return call_jitted(_at_points, cdf_at, self, as_array(time))
 
     def pdf(self, time: ArrayLike | Sequence[float]) -> Float[Array, "units ..."]:
@@ -58,7 +59,7 @@ class Life(eqx.Module):
         return call_jitted(_at_points, pdf_at, self, as_array(time))
 
     def incidence(self, time: ArrayLike | Sequence[float]) -> Float[Array, "units ... causes"]:
-        """The chance of failure by each cause within a time from the last reading. They add up to `cdf`."""
+        """The probability of failure by each cause within a time from the last reading. They add up to `cdf`."""
         return call_jitted(_at_points, incidence_at, self, as_array(time))
 
     def sample(self, key: Seed, n: int) -> Float[Array, "units n"]:
@@ -72,21 +73,21 @@ class Life(eqx.Module):
 
 
 def mean_rule(dtype: np.dtype) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
-    """Levels, and the weights with which their quantiles add up to the mean. They reach as far as the type resolves."""
+    """A quadrature rule for the mean as an integral of quantiles: its levels and its weights."""
     scores = np.linspace(-5.5, 5.5, 111) if dtype == np.float64 else np.linspace(-4.5, 4.5, 91)
     weights = np.exp(-(scores**2) / 2)
     return np.array([NormalDist().cdf(score) for score in scores]), weights / weights.sum()
 
 
 def outcome(law: Law, horizon: Number, status: Code) -> tuple[Number, Number, Code]:
-    """A unit's chances of having failed and of never failing, and its status given those."""
+    """A unit's probabilities of having failed and of never failing, and its status updated from them."""
     return _judged(law.p_failed(), law.cdf(horizon), status)
 
 
 def mixed_outcome(
     members: Law, horizons: Float[Array, " draws"], lost: Bool[Array, " draws"], status: Code
 ) -> tuple[Float[Array, " draws"], Number, Number, tuple[Number, Number, Code]]:
-    """For an equal mixture of a unit's laws: their weights, its horizon, the share of them lost, and its `outcome`.
+    """For a unit's mixture over parameter draws: the weights, the horizon, the share that diverged, and `outcome`.
 
     A member that diverged gives its weight to the others. The unit has diverged if most members have.
     """
@@ -94,7 +95,7 @@ def mixed_outcome(
     failed, mass = jax.vmap(lambda law: (law.p_failed(), law.cdf(horizon)))(members)
     lost |= jnp.isnan(failed) | (jnp.isnan(mass) & (failed <= FAILED_ABOVE))
     p_failed = jnp.where(lost, 0, failed).sum() / jnp.maximum(jnp.sum(~lost), 1)
-    # Remaining life is given that the unit still works, which counts against a member by which it has failed.
+    # Remaining life is conditional on survival, so each member is weighted by its probability of survival.
     working = jnp.where(lost | jnp.isnan(mass), 0, 1 - failed)
     weights = working / jnp.where(working.sum() > 0, working.sum(), 1)
     mass = jnp.minimum(jnp.sum(weights * jnp.where(weights > 0, mass, 0)), 1)

@@ -21,7 +21,7 @@ def walked(
     key: PRNGKeyArray,
     profile: LoadProfile | None,
 ) -> tuple[Particles, Float[Array, " count"]]:
-    """Particles carried from one time after the last reading to another, in steps short enough; and their health."""
+    """Propagate particles from `start` to `end` after the last reading. Returns them and their health."""
 
     def move(fixed: tuple, carry: tuple[Array, Number, Particles]) -> tuple[Array, Number, Particles]:
         (model, now, key, profile, end), (piece, elapsed, particles) = fixed, carry

@@ -1,4 +1,4 @@
-"""A life law given by each cause's cumulative incidence on a grid of times."""
+"""A life distribution given by each cause's cumulative incidence on a grid of times."""
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +14,14 @@ from jaxprog.numerics.tracing import epsilon, fresh
 # In typical lives, from 1e-4 to 100. Steps are 7% around half a life.
 LOG_TIMES = 1.3 * np.sinh(np.linspace(-2.6, 2.1, 96)) - 0.7
 TIMES = np.exp(LOG_TIMES)
-# Beyond the grid, the chance of failure goes on as for a log-normal life with this spread.
+# Beyond the grid, the probability of failure goes on as for a log-normal life with this spread.
 _FAR, _FAR_SPREAD = 50.0, 2.0
 
 Incidence = Float[Array, "times causes"]
 
 
 class IncidenceLaw(Law):
-    """The normal score of the chance of failure is linear in log time between the grid's points.
+    """The normal score of the probability of failure is linear in log time between the grid's points.
 
     Attributes:
         scores: at each of `TIMES` times `typical`.
@@ -37,7 +37,7 @@ class IncidenceLaw(Law):
         """From one unit's cumulative incidence at `TIMES`."""
         total, least = incidence.sum(1), 4 * epsilon()
         scores = ndtri(jnp.clip(total, least, 1 - least))
-        # Where the chance is too near 0 or 1 to resolve, it must still rise, so that every level has a quantile.
+        # Where the probability is too near 0 or 1 to resolve, it must still rise, so that every level has a quantile.
         scores = jax.lax.cummax(scores) + 1e-4 * (LOG_TIMES - LOG_TIMES.mean())
         shares = (incidence + least) / (total[:, None] + least * incidence.shape[1])
         return IncidenceLaw(scores, shares, jnp.asarray(typical))
@@ -65,7 +65,7 @@ class IncidenceLaw(Law):
 
 
 class GivenLog(Law):
-    """A law, given what a maintenance log adds: that the unit worked for a time after its last reading, or failed."""
+    """A distribution conditioned on a maintenance log: the unit worked for a time after its last reading, or failed."""
 
     law: Law
     worked: Quantity

@@ -1,4 +1,4 @@
-"""Life distributions that are built from others: on a clock, rescaled, or mixed."""
+"""Life distributions that are built from others, by a change of time or as a mixture."""
 
 from collections.abc import Callable
 
@@ -12,12 +12,12 @@ from jaxprog.model.clocks import Clock
 from jaxprog.model.law import FAILED_ABOVE, Law, Number
 from jaxprog.numerics.vectorising import take_units
 
-# An error of this size in the variance of a normal score moves the chance below a 5% quantile by 0.0005.
+# An error of this size in the variance of a normal score moves the probability below a 5% quantile by 0.0005.
 _SCORE_VARIANCE = 0.006
 
 
 class OnClock(Law):
-    """A law in a clock's time, seen in the time of a unit that is `age` old."""
+    """A distribution in a clock's time, converted to the calendar time of a unit that is `age` old."""
 
     law: Law
     clock: Clock
@@ -42,7 +42,7 @@ class OnClock(Law):
 
 
 class Stretched(Law):
-    """A law whose times are multiplied by a factor."""
+    """A distribution whose times are multiplied by a factor."""
 
     law: Law
     factor: Number | Float[np.ndarray, " units"]
@@ -64,7 +64,7 @@ class Stretched(Law):
 
 
 class EitherLaw(Law):
-    """For each unit, the usual law or else another."""
+    """For each unit, one of two distributions: `other` where `is_other` is set, and `usual` elsewhere."""
 
     usual: Law
     other: Law
@@ -81,12 +81,12 @@ class EitherLaw(Law):
 
 
 class MixtureLaw(Law):
-    """A weighted mixture of laws of one kind.
+    """A weighted mixture of distributions of one class.
 
     Attributes:
         members: stacked along a first axis.
-        weights: each member's chance given that the unit still works. One without weight may hold anything.
-        failed: the chance that health has crossed already.
+        weights: each member's probability given that the unit still works. A member of weight 0 may hold NaN.
+        failed: the probability that health has crossed already.
     """
 
     members: Law
@@ -114,7 +114,7 @@ class MixtureLaw(Law):
 
 
 class MirroredMixture(MixtureLaw):
-    """A mixture over draws that come in mirrored pairs, of which only as many are used as their spread calls for.
+    """A mixture over antithetic pairs of parameter draws. The closer the members are, the fewer pairs are used.
 
     A pair cancels the parameters' error to first order. It has no reverse-mode derivative.
 
@@ -126,12 +126,12 @@ class MirroredMixture(MixtureLaw):
 
     @staticmethod
     def pairs_for(mixture: MixtureLaw) -> Int[Array, ""]:
-        """Enough that the variance of the members' normal scores is right to `_SCORE_VARIANCE`."""
+        """The number of pairs that gives the variance of the members' normal scores to within `_SCORE_VARIANCE`."""
         weights, half = mixture.weights, len(mixture.weights) // 2
         variance = jnp.var(ndtri(mixture.cdf_by_draw(mixture.typical())))
         wanted = jnp.ceil(2 * (variance / _SCORE_VARIANCE) ** 2)
         pairs = jnp.where((wanted < half) & (weights.min() > 0.9 * weights.max()), jnp.maximum(wanted, 1), half)
-        # A failed unit's law is not used, and must not hold up its batch.
+        # A failed unit's distribution is not used, so it must not lengthen its batch's loop.
         return jnp.where(mixture.failed > FAILED_ABOVE, 1, pairs).astype(int)
 
     def _average(self, function: Callable[[Law], Number]) -> Number:

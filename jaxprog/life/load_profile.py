@@ -1,4 +1,4 @@
-"""A future load as compiled code sees it: a change of time for stress laws, and loads by step for the rest."""
+"""A future load in compiled code: a change of time for stress laws, and each step's loads for other models."""
 
 import equinox as eqx
 import jax
@@ -84,7 +84,7 @@ class LoadProfile(eqx.Module):
         start = self.pace.ramp(self.pace.start) + elapsed
         load = self.ramp.rates[self.ramp.locate(start + dt / 2)[1]]
         if self.averaged and len(self.ramp.rates) > 1:
-            # Over a sliver of time the difference would be mostly rounding error.
+            # Over a very short step the difference would be mostly rounding error.
             load = jnp.where(
                 dt > 1e-4 * start, (self.ramp(start + dt) - self.ramp(start)) / jnp.where(dt > 0, dt, 1), load
             )
@@ -103,14 +103,14 @@ class LoadProfile(eqx.Module):
         return jnp.where(endless, jnp.inf, left + slack)
 
     def usual_room(self) -> Number | float:
-        """The mean length of a stretch, if they limit the steps for ever."""
+        """The mean length of a stretch if the schedule repeats and so always limits the steps; otherwise infinity."""
         if self.averaged or not self.ramp.repeats:
             return jnp.inf
         return self.ramp.knots[-1] / jnp.sum(jnp.diff(self.ramp.knots) > 0)
 
 
 class UnderLoad(Law):
-    """A law in effective age, seen in calendar time: an equal mixture over the scenarios on `pace`'s first axis."""
+    """A distribution in effective age, converted to calendar time and averaged over the scenarios of `pace`."""
 
     law: Law
     pace: Pace

@@ -1,8 +1,8 @@
 """First passage by simulation, for any model.
 
 A path can cross the threshold and return between two steps. Given its two ends a step is close to a Brownian bridge,
-whose chance of crossing, and time of crossing, are known exactly (Glasserman 2004, section 6.4; Beskos and Roberts
-2005). Steps therefore only have to resolve the bend of the trend.
+whose probability of crossing, and time of crossing, are known exactly (Glasserman 2004, section 6.4; Beskos and Roberts
+2005). So the steps only have to be short enough to follow the curvature of the trend.
 """
 
 from typing import NamedTuple
@@ -59,7 +59,7 @@ def longest_from(model: Model, profile: LoadProfile | None, elapsed: Number) -> 
 
 
 def failing_side(model: Model, now: Step, threshold: Number) -> Number:
-    """+1 if the threshold is above a new unit's health, else -1. If new units straddle it, the way that wear goes."""
+    """+1 if the threshold is above a new unit's health, else -1. If it is near, the direction of wear."""
     birth, prior = now._replace(time=jnp.zeros(())), model.initial()
     health, sd = model.health_moments(prior, birth)
     dt = jnp.minimum(

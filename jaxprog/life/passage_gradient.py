@@ -77,7 +77,7 @@ def _smoothed(
     lives = jnp.where(jnp.isfinite(result.lives), result.lives, 1)
     times = lives[(fresh(_LEVELS) * crossed).astype(int)] * np.exp(
         0.02 * _SCORES
-    )  # Apart, even if all lives are alike.
+    )  # Distinct, even if all lives are equal.
     start_key, walk_key = jax.random.split(key, 3)[:2]
     start = belief.as_particles(start_key, paths)
     gap = limit.gap(jax.vmap(model.health_of, (1, None))(start.particles, now))

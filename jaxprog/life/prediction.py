@@ -1,4 +1,4 @@
-"""From tracked units to their remaining lives and future health. The core's verbs and the shell's both end here."""
+"""Remaining lives and future health from tracked units, for the verbs of both the core and the shell."""
 
 import dataclasses
 import math
@@ -46,8 +46,8 @@ class PredictionOptions:
     Attributes:
         direction: +1 where health fails by rising and -1 by falling; None leaves it to the model.
         load: the future load; None leaves it to the model.
-        of_first_reading: the threshold was given as a share of it.
-        may_thin: the draws of the parameters are mirrored pairs from a narrow posterior, and need not all be used.
+        of_first_reading: the threshold was given as a share of the first reading.
+        may_thin: the draws of the parameters are antithetic pairs from a narrow posterior, and need not all be used.
     """
 
     threshold: Quantity
@@ -62,7 +62,7 @@ class PredictionOptions:
 
 
 def predict_life(unit_map: UnitMap, tracked: Tracked, options: PredictionOptions) -> tuple[Life, Quantity]:
-    """By the model's closed form, or else by simulating first passage; mixed over any draws of the parameters.
+    """Remaining life in closed form or by simulated first passage, mixed over any draws of the parameters.
 
     Also returns the share of each unit's draws that diverged.
     """

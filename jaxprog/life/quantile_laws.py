@@ -1,4 +1,4 @@
-"""A life law given by a table of its quantiles."""
+"""A life distribution given by a table of its quantiles."""
 
 from statistics import NormalDist
 
@@ -24,8 +24,8 @@ class TabulatedLaw(Law):
     """Log life is linear in the normal score between entries and beyond the ends, as for a log-normal life.
 
     Attributes:
-        log_lives: the log of the quantile at each of `SCORES`. What lies above the last finite one never fails.
-        failed: the chance that health has crossed already.
+        log_lives: the log of the quantile at each of `SCORES`. Higher levels than the last finite entry never fail.
+        failed: the probability that health has crossed already.
     """
 
     log_lives: Float[Array | np.ndarray, "*units scores"]
@@ -85,7 +85,7 @@ class SampledLaw(Law):
 
     Attributes:
         lives: sorted. Infinite for a path that outlasts the horizon, then NaN for one that had failed already.
-        failed: the chance that health has crossed already.
+        failed: the probability that health has crossed already.
     """
 
     lives: Quantity
@@ -127,7 +127,7 @@ class SampledLaw(Law):
         return jnp.where(inside, chance / jnp.where(inside, width, 1), 0)
 
     def _window(self, rank: Array, last: Array) -> tuple[Number, Number]:
-        """The chance and the width of a window of neighbouring lives, which narrows towards rank 0 and `last`."""
+        """The probability and the width of a window of neighbouring lives, which narrows towards rank 0 and `last`."""
         reach, crossed = window_reach(rank, last), jnp.sum(jnp.isfinite(self.lives))
         low, high = jnp.clip(rank - reach, 1, crossed), jnp.clip(rank + reach, 1, crossed)
         return (high - low) / jnp.maximum(self._working(), 1), self._life(high) - self._life(low)
@@ -140,7 +140,7 @@ def window_reach(rank: Array, last: Array | int) -> Array:
 
 
 def _shifted_chance(_: Number, at: tuple[SampledLaw, Number], law: SampledLaw, time: Number) -> Number:
-    """The density times the gain of `time` on the nearest life. The slope between two neighbours would be noise."""
+    """A first-order change of `cdf`, from a smoothed density. The slope between two adjacent lives is too noisy."""
     fixed, then = at
     crossed, working = jnp.sum(jnp.isfinite(fixed.lives)), fixed._working()
     rank = jnp.minimum(jnp.searchsorted(fixed.lives, then) + 1, crossed)

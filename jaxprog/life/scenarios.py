@@ -1,4 +1,4 @@
-"""What a future load means for one model and one tracked fleet."""
+"""Convert a future load into the arrays that the prediction of one tracked fleet needs."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -20,7 +20,7 @@ from jaxprog.model.stress import LoadRange
 from jaxprog.numerics.tracing import is_traced, library
 from jaxprog.numerics.vectorising import take_units
 
-# A duty cycle that stands for the past comes round this often in a unit's age.
+# The duty cycle that represents a unit's past repeats this many times over the unit's age.
 _CYCLES = 16
 
 
@@ -28,7 +28,7 @@ class LoadScenarios(NamedTuple):
     """Arrays with axes (units, scenarios, ...), in the internal time of the state.
 
     Attributes:
-        profile: None if the loads only change the pace.
+        profile: None if the loads act only through stress laws.
     """
 
     pace: Pace
@@ -44,7 +44,7 @@ class _Plan(NamedTuple):
 
 
 def load_scenarios(tracked: Tracked, future: Future) -> LoadScenarios | None:
-    """Under the estimated parameters. None if the model may simply carry on as at the last reading."""
+    """The scenarios under the estimated parameters. None if the loads stay as they were at the last reading."""
     return _scenarios(tracked, future, tracked.model, tracked.estimate.now)
 
 
@@ -125,7 +125,7 @@ def _given(model: Model, future: Scenarios, available: tuple[str, ...]) -> _Plan
 
 
 def load_rules(model: Model, given: Mapping[str, Quantity]) -> list[LoadRange]:
-    """What the future loads must be."""
+    """The valid range of each future load."""
     own = [each for each in model.load_ranges if each.name in model.load_names]
     return own + [LoadRange(name, lambda load: abs(load) < np.inf, "a finite number") for name in given]
 

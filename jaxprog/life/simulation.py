@@ -23,7 +23,7 @@ _TRUTH = 0x7247
 
 
 class Truth(NamedTuple):
-    """What lies behind simulated readings.
+    """The true values behind simulated readings.
 
     Attributes:
         states, health: the true values at each row.

@@ -1,4 +1,4 @@
-"""The model interface: everything that a filter, a fitter or a predictor may ask of a model."""
+"""The `Model` interface, through which filters, fitters and predictions use any model."""
 
 import abc
 import math
@@ -29,7 +29,7 @@ Normals = Float[Array, " draws"]
 
 
 class Step(NamedTuple):
-    """The stretch of a unit's age that ends at `time`, and the loads in force during it and at its end."""
+    """An interval of a unit's age, of length `dt` and ending at `time`. `load` holds during it and at its end."""
 
     time: Float[Array, "*rows"]
     dt: Float[Array, "*rows"]
@@ -52,20 +52,20 @@ class NoiseShape(Protocol):
 
 
 class Model(Parametric):
-    """How one unit's hidden state moves, and how it is read:
+    """A state-space model of one unit, with hidden state x and reading y:
 
         x' = advance(x, step, normals) + process_root(x, step) @ more normals
         y  = expected_reading(x', step, normals) + reading_sd(x', step) * noise
 
     The five abstract methods are enough for every filter, fitter and predictor. The rest have general defaults,
-    which a model overrides where it knows better. No method is used for a step with dt = 0, but each must stay
+    which a model may override. No method is used for a step with dt = 0, but each must stay
     finite there, gradients included.
 
     Attributes:
         noise_shape: makes the reading's noise non-Gaussian.
         stress: one or several laws by which loads speed up ageing. The model then runs on effective age.
-        state_dimensions: the units of each state. A model that gives them, and its parameters' units, promises to
-            be the same model in any units, and is then run in well-scaled ones.
+        state_dimensions: the units of each state. A model that gives them, and its parameters' units, must not depend
+            on the choice of units. It is then run in units that keep its numbers near 1.
         monotone: health never recovers, so it cannot cross and come back between two steps.
         may_be_static: some state may have little or no process noise, so that its particles need rejuvenation.
         splits_gaps: gaps between readings that exceed `longest_step` are crossed in equal sub-steps.
@@ -181,7 +181,7 @@ class Model(Parametric):
         return jnp.where(seen, densities, 0).sum()
 
     def weigh(self, key: PRNGKeyArray, particles: Particles, step: Step, value: Reading) -> Float[Array, " count"]:
-        """Each particle's log likelihood. Noise that is not additive is drawn, which leaves the filter exact."""
+        """Each particle's log likelihood. Noise that is not additive is drawn, which keeps the likelihood unbiased."""
         normals = draws.normal(key, (self.measure_normals, particles.shape[1]))
         return jax.vmap(self.reading_log_density, (None, 1, None, 1))(value, particles, step, normals)
 
@@ -203,7 +203,7 @@ class Model(Parametric):
     def propose(
         self, key: PRNGKeyArray, particles: Particles, step: Step, value: Reading
     ) -> tuple[Particles, Float[Array, " count"]]:
-        """The particle filter's default move: new particles, and the log of transition over proposal density."""
+        """The particle filter's proposal: new particles, and the log of transition over proposal density."""
         return self.propagate(key, particles, step), jnp.zeros(particles.shape[1])
 
     # Remaining life.
@@ -226,13 +226,13 @@ class Model(Parametric):
 
     @property
     def load_ranges(self) -> tuple[LoadRange, ...]:
-        """What each load that the model asks for by name may be."""
+        """The valid range of each load that the model names."""
         return tuple(LoadRange(law.load, law.accepts, law.domain) for law in self.stress)
 
     # Readings and fitting.
 
     def steps(self, readings: Rows, age: Scalar = 0.0) -> Step:
-        """One unit's rows on the model's own time axis, on which the unit was `age` old before them."""
+        """One unit's rows as steps, in effective age if there is a stress law. They start at `age`."""
         if not self.stress:
             return Step(readings.time, readings.dt, readings.load)
         dt = jnp.where(readings.dt > 0, readings.dt * self.speed(readings.load), 0)
@@ -240,7 +240,7 @@ class Model(Parametric):
 
     @classmethod
     def for_name(cls) -> Self:
-        """What a fit takes the model's name to mean: the form of it that leaves the most to the data."""
+        """The model that a fit starts from when it is given by name. It may have more free choices than the default."""
         return cls()
 
     def guess(self, readings: Rows) -> Self:
@@ -249,20 +249,20 @@ class Model(Parametric):
 
     @property
     def guesses_rates(self) -> bool:
-        """Whether `guess` suits any pace of time, so that a fit may move the reference load of a stress law."""
+        """Whether `guess` works for any scale of time, so that a fit may move the reference load of a stress law."""
         return bool(self.state_dimensions)
 
     def step_sizes(self) -> dict[str, Quantity]:
-        """Without `state_dimensions`: a large change in those parameters whose own size is no guide to one."""
+        """Without `state_dimensions`: the optimiser's step for each parameter whose value is no guide to it."""
         return {}
 
     @property
     def reading_range(self) -> LoadRange | None:
-        """What a reading may be, if not any number. Others are treated as missing."""
+        """The valid range of a reading, or None for any number. Readings outside it are treated as missing."""
         return None
 
     def pinned(self, level: Scalar) -> dict[str, Quantity]:
-        """The parameters that are settled by knowing that every unit reads exactly `level` at age 0."""
+        """The parameter values that follow if every unit reads exactly `level` at age 0."""
         return {"initial_level": level} if hasattr(self, "initial_level") else {}
 
 

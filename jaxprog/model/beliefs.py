@@ -1,4 +1,4 @@
-"""What a filter believes about one unit's state."""
+"""Distributions of one unit's state, as filters return them: a Gaussian, or weighted particles."""
 
 import abc
 import math
@@ -42,7 +42,7 @@ class Gaussian(Belief):
 
 
 class WeightedParticles(Belief):
-    """Particles, one to a column so that they lie along the vector lanes. The weights sum to 1."""
+    """Particles, one to a column so that arithmetic on them is vectorised. The weights sum to 1."""
 
     particles: Float[Array, "dim count"]
     log_weights: Float[Array, " count"]

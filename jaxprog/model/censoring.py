@@ -30,7 +30,7 @@ def side_of(step: object) -> Number | None:
 
 
 def truncated(score: Number, side: Number) -> tuple[Number, Number, Number]:
-    """A standard normal that lies on one side of `score`: the log of that chance, its mean and its variance."""
+    """A standard normal that lies on one side of `score`: the log of that probability, its mean and its variance."""
     margin = -side * score
     log_chance = log_ndtr(margin)
     # Far in the tail the general forms cancel, and the first terms of their series take over.

@@ -1,4 +1,4 @@
-"""Clocks bend time, so that wear which speeds up or slows down is steady in the clock's time Λ(t)."""
+"""Time transformations Λ(t), called clocks. Wear that speeds up or slows down in t has a constant rate in Λ(t)."""
 
 import abc
 from typing import ClassVar, Self
@@ -55,7 +55,7 @@ class LinearClock(Clock):
 
 
 class AutoClock(LinearClock):
-    """Leaves it to `jp.fit` to choose the linear, power or exponential clock. Until then it is linear."""
+    """Asks `jp.fit` to choose the linear, power or exponential clock. Until then it is linear."""
 
     name: ClassVar[str] = "auto"
 

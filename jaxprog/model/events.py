@@ -1,4 +1,4 @@
-"""What is known of how each life ended."""
+"""Recorded failures and suspensions."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ UNKNOWN_CAUSE = -1
 
 
 class Events(NamedTuple):
-    """Ages, one for each unit.
+    """The end of each unit's record. Each field has one entry for each unit.
 
     Attributes:
         working: the last age at which it is known to have worked.
@@ -45,13 +45,13 @@ class Events(NamedTuple):
         return Events(self.working - age, self.failed_by - age, self.cause, 0 * age)
 
     def until(self, age: Quantity) -> "Events":
-        """What was known at an age."""
+        """The events as they were known at an age: later failures become suspensions."""
         xp, known = library(self, age), self.failed_by <= age
         failed_by, cause = xp.where(known, self.failed_by, float("inf")), xp.where(known, self.cause, UNKNOWN_CAUSE)
         return Events(xp.minimum(self.working, age), failed_by, cause, xp.minimum(self.entry, age))
 
     def over(self, time: Quantity) -> "Events":
-        """In multiples of a time."""
+        """With all ages divided by `time`."""
         # An infinite age would spoil the derivative in `time`.
         where = library(self, time).where
         failed_by = where(self.failed, where(self.failed, self.failed_by, 0) / time, float("inf"))

@@ -14,7 +14,7 @@ from jaxprog.numerics.roots import root_given_limit
 Number = Float[Array, ""]
 Direction = Literal["rising", "falling"]
 
-# A unit has "clearly" failed when the chance that it has crossed is above this.
+# A unit gets the status `FAILED` when the probability that it has crossed the threshold is above this.
 FAILED_ABOVE = 0.95
 
 
@@ -25,41 +25,43 @@ class Limit(NamedTuple):
     direction: Float[Array, "*units"]
 
     def gap(self, health: Float[Array, "..."]) -> Float[Array, "..."]:
-        """How far health has still to go; zero or less is failure."""
+        """The distance from health to the threshold. Zero or less is failure."""
         return self.direction * (self.threshold - health)
 
 
 class Law(eqx.Module):
-    """Remaining life, given that the unit still works. Methods take scalars, and the shell runs them in float64.
+    """The distribution of remaining life, given that the unit still works.
+
+    Methods take scalars, and the shell runs them in float64.
 
     Only `cdf` and `p_failed` need be differentiable: a quantile's derivative follows from the first.
     """
 
     @abc.abstractmethod
     def cdf(self, time: Number) -> Number:
-        """The chance of failure within `time`, which is positive and may be infinite."""
+        """The probability of failure within `time`, which is positive and may be infinite."""
 
     @abc.abstractmethod
     def p_failed(self) -> Number:
-        """The chance that health has crossed already."""
+        """The probability that health has crossed already."""
 
     def typical(self) -> Number:
         """Roughly the median, where the search for a quantile starts."""
         return jnp.ones(())
 
     def cdf_by_draw(self, time: Number) -> Float[Array, " draws"]:
-        """`cdf` under each of some equally likely draws of the error that all units share, such as that of a fit."""
+        """`cdf` under equally likely draws of an error that all units share, such as the error of the parameters."""
         return self.cdf(time)[None]
 
     def incidence(self, time: Number) -> Float[Array, " causes"]:
-        """The chance of failure by each cause within `time`."""
+        """The probability of failure by each cause within `time`."""
         return self.cdf(time)[None]
 
     def pdf(self, time: Number) -> Number:
         return jax.jvp(self.cdf, (time,), (jnp.ones_like(time),))[1]
 
     def quantile(self, level: Number) -> Number:
-        """The time by which the chance of failure reaches `level`, or infinity if it never does."""
+        """The time by which the probability of failure reaches `level`, or infinity if it never does."""
 
         def excess(chance: Number, mass: Number) -> Number:
             # On these axes most life distributions are nearly straight, and secant steps converge in a few tries.

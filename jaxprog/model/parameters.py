@@ -7,7 +7,7 @@ class Wiener(Model):
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, NamedTuple, Self, TypeVar
+from typing import Literal, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -21,36 +21,36 @@ Tree = TypeVar("Tree")
 
 
 class Parameter(NamedTuple):
-    value: Any
+    value: Quantity
     kind: Literal["real", "positive", "correlation", "setting"]
     dimension: Dimension
 
 
-def real(default: object = dataclasses.MISSING, dimension: Dimension = NUMBER) -> Any:
+def real(default: object = dataclasses.MISSING, dimension: Dimension = NUMBER) -> Quantity:
     """A fitted parameter of either sign."""
     return _field("real", default, dimension)
 
 
-def positive(default: object = dataclasses.MISSING, dimension: Dimension = NUMBER) -> Any:
+def positive(default: object = dataclasses.MISSING, dimension: Dimension = NUMBER) -> Quantity:
     """A fitted parameter that cannot be negative."""
     return _field("positive", default, dimension)
 
 
-def correlations(default: object = dataclasses.MISSING) -> Any:
+def correlations(default: object = dataclasses.MISSING) -> Quantity:
     """A fitted parameter from -1 to 1."""
     return _field("correlation", default, NUMBER)
 
 
-def setting(default: object = dataclasses.MISSING, dimension: Dimension = NUMBER) -> Any:
-    """A number that changes with the units but that no fitter moves."""
+def setting(default: object = dataclasses.MISSING, dimension: Dimension = NUMBER) -> Quantity:
+    """A constant that is converted with the units, but is not fitted."""
     return _field("setting", default, dimension)
 
 
-def _field(kind: str, default: object, dimension: Dimension) -> Any:
+def _field(kind: str, default: object, dimension: Dimension) -> Quantity:
     return eqx.field(default=default, converter=as_numbers, metadata={"parameter": (kind, dimension)})
 
 
-def as_numbers(value: Any) -> Any:
+def as_numbers(value: Quantity) -> Quantity:
     """Float64 on the host, so that a parameter loses no digits before it is shifted and scaled."""
     if value is None:
         return None
@@ -103,7 +103,7 @@ def _converted(tree: Tree, convert: Callable[[Quantity, Dimension], Quantity]) -
 
 
 def natural_scale(tree: eqx.Module) -> Scale:
-    """Units that centre a model's level on 0 and bring its other parameters near 1. Powers of two round nothing."""
+    """Units that centre a model's level on 0 and bring its other parameters near 1. They are powers of two."""
     declared, xp = parameters(tree).values(), library(tree)
     origin = next((xp.mean(each.value) for each in declared if each.dimension.is_level), 0.0)
     sized = [each for each in declared if not each.dimension.is_level]
@@ -131,6 +131,6 @@ class Parametric(eqx.Module):
             if each.kind == "correlation" and np.any(np.abs(each.value) > 1):
                 raise InputError(f"{type(self).__name__}: {name} must be from -1 to 1, not {each.value}.")
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """A copy with the given fields changed."""
         return dataclasses.replace(self, **changes)

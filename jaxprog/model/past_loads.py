@@ -1,4 +1,4 @@
-"""What is remembered of each unit's loads once its rows are gone."""
+"""A summary of each unit's past loads, which a state keeps in place of the rows."""
 
 import itertools
 import operator
@@ -42,7 +42,7 @@ class PastLoads(NamedTuple):
         mean, square, cube = (xp.nan_to_num(self.mean(power)) for power in (1, 2, 3))
         variance = square - mean**2
         varies = variance > max(1e-9, 30 * np.finfo(mean.dtype).eps) * mean**2
-        # Where the values cannot be read, any load may vary.
+        # Traced values cannot be inspected, so there every load is treated as varying.
         changing = varies.any(0) if xp is np else np.ones(mean.shape[1], bool)
         if changing.sum() > _MOST_VARYING:
             raise InputError(f"load='past' follows at most {_MOST_VARYING} changing loads. Give a Schedule instead.")

@@ -37,7 +37,7 @@ class Rows(NamedTuple):
 
     @property
     def exact_counts(self) -> Int[Array, "*units"]:
-        """The number of those whose likelihood is a density, and so depends on their units."""
+        """The number of readings that are not censored. Their likelihood is a density, so it depends on their units."""
         if self.censored is None:
             return self.counts
         return self.counts - jnp.sum((self.censored != 0) & ~jnp.isnan(self.value[..., 0]), axis=-1)

@@ -1,4 +1,4 @@
-"""The ways in which a user can give the future load, and the one form that they all take."""
+"""The forms in which a user can give the future load, and their conversion to `Scenarios`."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY
@@ -20,7 +20,7 @@ _PATHS_PER_DRAW = 4
 
 
 class Schedule(eqx.Module):
-    """Loads that are held for one stretch of time after another.
+    """A future load that is constant over each of several consecutive stretches of time.
 
     Attributes:
         durations: the length of each stretch, or one length for all.

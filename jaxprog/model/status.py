@@ -1,4 +1,4 @@
-"""What became of each unit, as a code. Compiled programs never raise or warn for a unit."""
+"""Status codes. Compiled code cannot raise an error for one unit, so it reports the unit's problem as a code."""
 
 from enum import IntEnum
 
@@ -15,7 +15,7 @@ class Status(IntEnum):
         BAD_READING: an implausible reading, or an impossible load, was treated as missing.
         DEGENERATE: a particle filter was left with a few distinct particles, so its intervals are too narrow.
         UNCONFIRMED: the last reading may be a fault of the sensor or a change in the unit; it is not used yet.
-        FAILED: the chance that health has crossed the threshold is above 95%.
+        FAILED: the probability that health has crossed the threshold is above 95%.
         DIVERGED: the model cannot follow the readings, or lacks a load that it needs.
         BAD_TIME: a reading's time is missing, negative, or earlier than the one before.
     """

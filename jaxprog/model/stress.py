@@ -155,7 +155,7 @@ def as_laws(stress: Stress | Sequence[Stress] | None) -> tuple[Stress, ...]:
 
 
 class LoadRange(NamedTuple):
-    """The values of a load that mean something to a model, as a test and in words."""
+    """The valid values of a load or a reading: a test for them, and their description for messages."""
 
     name: str
     accepts: Callable[[Quantity], Quantity]

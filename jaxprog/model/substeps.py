@@ -1,4 +1,4 @@
-"""Cross a gap in equal steps that are short enough for a model, when their number is known only at run time."""
+"""Split a long gap between readings into equal sub-steps that are no longer than the model's `longest_step`."""
 
 from collections.abc import Callable
 from typing import TypeVar

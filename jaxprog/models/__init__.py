@@ -1,1 +1,1 @@
-"""Degradation models. Each owns its mathematics; `base.Model` is what algorithms may ask of it."""
+"""Degradation models, each in its own file or folder, with any filter or fitter that only it uses."""

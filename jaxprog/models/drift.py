@@ -1,4 +1,4 @@
-"""What the Wiener process and the processes of wear share: their parameters, and how a fit starts them."""
+"""The parameters and starting values that the Wiener process and the monotone processes share."""
 
 from dataclasses import KW_ONLY
 from typing import Self

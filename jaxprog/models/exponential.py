@@ -97,7 +97,7 @@ class ExponentialPath(_Path):
 
     def guess(self, readings: Rows) -> Self:
         trend = self._trend(ExponentialClock(), readings)
-        # Where units disagree on the way that wear goes, they start out straight.
+        # If units wear in different directions, the search starts from a straight line.
         agreement = trend.slope**2 / (trend.slope**2 + (trend.slope_sd / 3) ** 2)
         growth = trend.clock.growth  # type: ignore[attr-defined]
         bent = self.replace(slope=trend.slope, growth=growth * agreement)

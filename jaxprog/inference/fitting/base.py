@@ -21,7 +21,7 @@ from jaxprog.numerics.vectorising import take_units
 
 
 class Estimate(NamedTuple):
-    """Where a fitter ended, in the coordinates of its `Space`. It is also a `Search` that has nothing left to do."""
+    """A fitter's result, in the coordinates of its `Space`. It also acts as a `Search` that has finished."""
 
     point: Point
     log_likelihood: Value
@@ -45,7 +45,7 @@ class Fitter(eqx.Module):
     """A way to estimate a model's parameters. Its methods are pure.
 
     Attributes:
-        advice: for a fit that stops short.
+        advice: what to tell the user if the fit does not converge.
         is_exact: it ends where the gradient of `log_likelihoods` vanishes, so the estimate can be differentiated.
         takes_censoring: its likelihood allows for censored readings.
     """
@@ -56,7 +56,7 @@ class Fitter(eqx.Module):
     takes_censoring: ClassVar[bool] = False
 
     def rescaled(self, scale: Scale) -> Self:
-        """For a model and readings in a scale's internal units. It matters to a fitter that holds data of its own."""
+        """The fitter for a scale's internal units. Only a fitter that holds data of its own changes."""
         return self
 
     def fixed_if_read_once(self, model: Model) -> dict[str, Quantity]:
@@ -89,7 +89,7 @@ class Likelihood(NamedTuple):
         model = self.space.model(point)
         if self.chunks is None:
             return self.fitter.log_likelihoods(model, self.readings, self.key).sum()
-        # Units are dealt in turn, so that each device has its share of every chunk.
+        # Units are assigned to chunks in rotation, so that each device has its share of every chunk.
         shape = len(self.readings.time) // self.chunks, self.chunks
         dealt = jax.tree.map(lambda column: column.reshape(*shape, *column.shape[1:]), self.readings)
 

@@ -196,7 +196,7 @@ def _accelerated(state: _Iteration, trial: _Position) -> _Iteration:
     length = jnp.where(better, jnp.where(learn | first, 1, 2 * state.length), jnp.minimum(state.length, 1) / 4)
     uphill = jnp.sum(at.gradient * (at.em_step + matmul(correction, at.gradient))) > 0
     restart = ~uphill | (length < 1e-3)
-    # If plain EM fails too, rounding error has the last word, and a length of 0 ends the iteration.
+    # If plain EM fails too, the cause is rounding error, and a length of 0 ends the iteration.
     length = jnp.where(restart, jnp.where(better | correction.any(), 1, 0), length)
     return state._replace(at=at, correction=jnp.where(restart, 0, correction), length=length)
 

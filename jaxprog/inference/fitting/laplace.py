@@ -1,4 +1,4 @@
-"""Laplace's approximation, with each draw moved to where the posterior really has the height that it assumes."""
+"""Laplace's approximation of the posterior, with each draw moved to correct for skew."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -64,7 +64,7 @@ class Laplace(Uncertainty):
 
 
 def balanced_scores(count: int, size: int) -> Float[np.ndarray, "count size"]:
-    """Mirrored pairs of near-normal points whose mean is exactly 0 and whose covariance is exactly the identity."""
+    """Antithetic pairs of near-normal points whose mean is exactly 0 and whose covariance is exactly the identity."""
     pairs = max(-(-count // 2), size)
     strata = np.array([NormalDist().inv_cdf(0.5 + (rank + 0.5) / (2 * pairs)) for rank in range(pairs)])
     # A fixed rule, as a quadrature's is. Of many Latin hypercubes, the least correlated needs the least correction.

@@ -27,7 +27,7 @@ _CLOSE_ENOUGH, _MOST_PASSES = 0.02, 200
 def solve_from_sample(whole: Likelihood, sample: Likelihood, draws: int) -> tuple[Estimate, Exploration]:
     """The maximum of the whole likelihood, and draws from the Gaussian that its curvature there gives.
 
-    In the sample's standard errors the whole likelihood is nearly round, so that its maximum is a few steps away.
+    Scaled by the sample's standard errors, the whole likelihood is well conditioned, so a few steps suffice.
     """
     stages: list[Stage] = [lambda: (sample.fitter.search(sample), Surface.plain(sample)), information_stage]
     probe, start = run_searches(partial(height, sample), stages)[1]

@@ -1,4 +1,4 @@
-"""What the data leave open about a model's parameters, and the interface of the methods that find it out.
+"""The posterior of a model's parameters: the `Uncertainty` interface, and the steps that its methods share.
 
 The optimiser, the posterior's mode and the Hessians are stages of `run_searches`, so they reuse one compiled gradient.
 """
@@ -39,7 +39,7 @@ _VAGUE_LOG = math.log(10) / 1.96
 
 
 class Surface(NamedTuple):
-    """What a stage searches: the log-likelihood + `weight` · the log prior + `tilt` · x, at x = origin + axes · z."""
+    """A stage's objective: the log-likelihood + `weight` · the log prior + `tilt` · x, at x = origin + axes · z."""
 
     prior: Prior
     weight: Value
@@ -124,7 +124,7 @@ class Exploration(NamedTuple):
     Attributes:
         draws, samples: a few well-spread points for predictions, and all that the method made.
         sd: the standard errors that the observed information gives.
-        vague: where those say nothing useful, as at a boundary or on a ridge.
+        vague: where a standard error is not meaningful, as at a boundary or on a ridge.
     """
 
     draws: Points
@@ -213,7 +213,7 @@ def information_stage(fitted: Finished) -> tuple[Probe, Surface]:
 
 
 def standard_deviations(information: Probe, prior: Prior) -> tuple[Point, Bool[Array, " size"]]:
-    """The standard errors, and which of them say nothing useful."""
+    """The standard errors, and which of them are too large to be meaningful."""
     sd = jnp.linalg.norm(covariance_root(information.curvature(), 1e-6)[0], axis=1)
     return sd, sd > jnp.where(prior.positive, _VAGUE_LOG, prior.sd)
 

@@ -10,6 +10,7 @@ from jaxprog.model.parameters import parameters
 from jaxprog.model.readings import Rows
 from jaxprog.model.scale import Quantity
 from jaxprog.model.stress import Arrhenius, Stress
+from jaxprog.numerics.segments import centred_by_unit
 from jaxprog.numerics.tracing import is_traced, library
 
 Table = Float[Array | np.ndarray, "units rows"]
@@ -108,18 +109,12 @@ def _search(
     sample = np.random.default_rng(0).permutation(len(dt))[:_MOST_UNITS]
     values, dt, exposures = values[sample], dt[sample], exposures[sample] - exposures.mean((0, 1))
     seen = ~xp.isnan(values) & is_read[sample, None]
-    # Each unit has its own level, unless most were read only once.
-    is_per_unit = seen.sum() >= 2 * seen.any(1).sum()
-
-    def centred(table: Table) -> Table:
-        sums, counts = xp.where(seen, table, 0).sum(1, keepdims=True), seen.sum(1, keepdims=True)
-        return xp.where(seen, table - xp.where(is_per_unit, sums / counts.clip(1), sums.sum() / counts.sum()), 0)
-
-    values = centred(xp.clip(values, *xp.nanquantile(xp.where(seen, values, np.nan), xp.array([0.005, 0.995]))))
+    limits = xp.nanquantile(xp.where(seen, values, np.nan), xp.array([0.005, 0.995]))
+    values = centred_by_unit(xp.clip(values, *limits), seen)
 
     def explained(coefficients: Quantity) -> Quantity:
         age = xp.cumsum(dt * xp.exp(exposures @ coefficients), axis=1) * seen
-        curves = xp.array([centred((age / age.max()) ** power) for power in _POWERS])
+        curves = xp.array([centred_by_unit((age / age.max()) ** power, seen) for power in _POWERS])
         return xp.max((curves * values).sum((1, 2)) ** 2 / (curves**2).sum((1, 2)).clip(1e-30))
 
     places = np.arange(len(given))

@@ -1,6 +1,6 @@
-"""How well a fit knows its parameters: standard errors, what is not identified, and the posterior."""
+"""The uncertainty of a fit: standard errors, unidentified parameters and the posterior."""
 
-from typing import Any
+import dataclasses
 
 import numpy as np
 
@@ -10,20 +10,18 @@ from jaxprog.inference.fitting.posterior import Exploration, Uncertainty
 from jaxprog.inference.fitting.space import Space
 from jaxprog.model.scale import Scale
 from jaxprog.numerics.optimise import Point
-from jaxprog.results.fit import Posterior
+from jaxprog.results.fit import Fit, Posterior
 
 
-def assess(
-    method: Uncertainty, found: Exploration, space: Space, estimate: Point, scale: Scale
-) -> tuple[dict[str, Any], tuple[str, ...]]:
-    """The fields of a `Fit` that describe its uncertainty, and notes."""
+def assess(fit: Fit, method: Uncertainty, found: Exploration, space: Space, estimate: Point, scale: Scale) -> Fit:
+    """The fit with its standard errors, its posterior and notes on them."""
     if not np.isfinite(found.draws).all():
         note = (
-            "Predictions will take the parameters as exact, and be too sure, because the likelihood or its gradient is"
-            " not finite near the estimate."
+            "Predictions will take the parameters as exact, so their intervals will be too narrow. The likelihood or"
+            " its gradient is not finite near the estimate."
         )
         warn(note)
-        return {}, (note,)
+        return dataclasses.replace(fit, notes=(*fit.notes, note))
 
     r_hat, effective_size = {}, {}
     if isinstance(method, NUTS):
@@ -36,16 +34,16 @@ def assess(
     posterior = Posterior(method.name, draws, samples, r_hat, effective_size, int(found.divergences))
     errors, vague = found.standard_errors(space, estimate, scale)
     errors = {name: error if error.ndim else float(error) for name, error in errors.items()}
-    unidentified = [name for name in errors if vague[name]]
+    unidentified = tuple(name for name in errors if vague[name])
 
-    notes = _sampler_trouble(posterior)
+    notes = fit.notes + _sampler_trouble(posterior)
     if unidentified:
         notes += (
             f"The data do not identify {listing(unidentified, 30)}: very different values fit about as well, as when a"
             " spread cannot be told from zero. Predictions allow for this, and the standard error shown is the"
             " posterior's.",
         )
-    return {"standard_errors": errors, "unidentified": tuple(unidentified), "posterior": posterior}, notes
+    return dataclasses.replace(fit, standard_errors=errors, unidentified=unidentified, posterior=posterior, notes=notes)
 
 
 def _sampler_trouble(posterior: Posterior) -> tuple[str, ...]:

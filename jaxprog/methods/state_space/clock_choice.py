@@ -1,4 +1,4 @@
-"""Settle a model's `AutoClock` before it is fitted to a fleet."""
+"""Choose the clock for a model with an `AutoClock` before it is fitted to a fleet."""
 
 import jax
 import numpy as np
@@ -11,9 +11,9 @@ from jaxprog.model.parameters import parameters, to_internal
 from jaxprog.numerics.draws import Key
 from jaxprog.runtime.compilation import call_compiled, compiled_hastily
 
-# A bend that so many units do not show is too slight to matter.
+# Curvature that this many units do not show is too slight to matter.
 _MOST_UNITS = 192
-# Two ages fix a line, and a third is met exactly by any bend.
+# Two ages fix a line, and any curved clock can fit a third exactly.
 _LEAST_AGES = 4
 # A gradient of the whole log-likelihood that is far too small to change the choice.
 _CLOSE_ENOUGH = 0.05
@@ -31,7 +31,7 @@ def with_clock_chosen(problem: FleetProblem, key: Key) -> tuple[FleetProblem, tu
 
     sample = fleet.take(np.sort(np.random.default_rng(0).permutation(len(fleet))[:_MOST_UNITS]))
     readings = problem._replace(fleet=sample).readings(1)
-    # A process of wear is judged by its first two moments, since its own likelihood costs far more.
+    # A monotone process is compared by its Gaussian approximation, since its own likelihood costs far more.
     filter = "kalman" if model.monotone else None
     fitter = MaximumLikelihood(filter, tolerance=_CLOSE_ENOUGH / float(sample.usable.sum()))
     with jax.enable_x64(True), compiled_hastily():

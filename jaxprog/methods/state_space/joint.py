@@ -41,7 +41,7 @@ def fit_joint(
     if not found.converged:
         notes.append("The fit did not converge. Freeze a parameter, or try another clock.")
     if draws is not None and not all(np.isfinite(each).all() for each in draws.values()):
-        notes.append("The error of the parameters could not be found, so they are taken as exact.")
+        notes.append("The uncertainty of the parameters could not be computed, so they are taken as exact.")
         draws = None
     for note in notes:
         warn(note)

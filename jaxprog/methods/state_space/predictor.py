@@ -36,7 +36,7 @@ from jaxprog.runtime.batching import map_units
 
 
 class Filtered(Predictor):
-    """Track with a filter; predict by the model's closed-form law, or else by simulating first passage."""
+    """Tracks with a filter, and predicts life in closed form or else by simulating first passage."""
 
     model: Model
 
@@ -61,7 +61,7 @@ class Filtered(Predictor):
     def track(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None) -> State:
         return track_fleet(self.model, filter_for(self.model, filter), fleet, key)[0]
 
-    def update(self, state: Any, fleet: Fleet) -> State:
+    def update(self, state: FilterState, fleet: Fleet) -> State:
         return track_fleet(self.model, state.filter, fleet, state.key, state)[0]
 
     def history(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None, smooth: bool = False) -> History:

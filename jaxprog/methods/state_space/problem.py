@@ -58,7 +58,7 @@ def pose_fleet(model: Model, fleet: Fleet, freeze: Freeze = ()) -> FleetProblem:
         raise InputError("A fit needs at least two readings after age 0. Add readings, or fit to other units.")
     notes: tuple[str, ...] = ()
     if model.load_ranges and (lacking := lacks_loads(model, with_own_loads(model, fleet))).any():
-        notes += (f"Left out for want of a load: unit {listing(fleet.units[lacking])}.",)
+        notes += (f"Left out because a load is missing: unit {listing(fleet.units[lacking])}.",)
         fleet = fleet.take(np.flatnonzero(~lacking))
 
     rows = user_rows(model, fleet)

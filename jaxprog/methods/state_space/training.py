@@ -2,7 +2,6 @@
 
 import contextlib
 import threading
-from typing import Any
 
 import jax
 import numpy as np
@@ -81,12 +80,8 @@ def fit_fleet(
     if trouble:
         notes += (f"The fit of {describe(model)} did not converge: {trouble}.",)
         warn(notes[-1])
-    assessment: dict[str, Any] = {}
-    if method is not None and has_peak and found is not None:
-        assessment, remarks = assess(method, found, space, result.point, problem.scale)
-        notes += remarks
     trace = result.trace
-    return Fit(
+    fit = Fit(
         model=problem.to_user(fitted),
         log_likelihood=log_likelihood,
         converged=trouble is None,
@@ -97,8 +92,10 @@ def fit_fleet(
         notes=notes,
         details=details,
         trace={} if trace is None else space.user_values(trace[~np.isnan(trace).all(1)], problem.scale),
-        **assessment,
     )
+    if method is None or found is None or not has_peak:
+        return fit
+    return assess(fit, method, found, space, result.point, problem.scale)
 
 
 def _fit(

@@ -26,10 +26,10 @@ from jaxprog.numerics.vectorising import UnitMap
 
 
 class JointLikelihood(Fitter):
-    """Of the readings up to each unit's last working age, and of how its life ended.
+    """The likelihood of the readings up to each unit's last working age, and of its failure or suspension.
 
     Attributes:
-        time_unit: that of the model and the readings, in the events' own.
+        time_unit: the unit of time of the model and the readings, measured in that of the events.
     """
 
     events: Events
@@ -90,7 +90,7 @@ def failure_life(unit_map: UnitMap, tracked: Tracked, horizon: Quantity | None) 
 def draw_failures(
     model: JointModel, key: PRNGKeyArray, state: Float[Array, "2"], age: Number, loads: Loads, seed: UInt32[Array, ""]
 ) -> Events:
-    """For one simulated unit, from its true health and rate at its last age. It is censored there."""
+    """Draw one simulated unit's failure, from its true health and rate at its last age. It is censored there."""
     path = state.at[0].add(-state[1] * model.clock(age))
     return model.draw_events(jax.random.fold_in(jax.random.fold_in(key, 1), seed), path, loads, age)
 

@@ -126,13 +126,13 @@ class JointModel(Model):
         return self.noise_sd + jnp.zeros(1)
 
     def moments(self, time: Float[Array, " rows"], value: Float[Array, " rows"]) -> Moments:
-        """They add up from one batch of readings to the next. NaN is missing."""
+        """The sums for some readings, with NaN for missing. The sums of successive batches can be added."""
         seen = ~jnp.isnan(value)
         x, y = jnp.where(seen, self.clock(jnp.where(seen, time, 0)), 0), jnp.where(seen, value - self.initial_level, 0)
         return Moments(jnp.sum(seen, dtype=x.dtype), x.sum(), y.sum(), jnp.sum(x * x), jnp.sum(x * y), jnp.sum(y * y))
 
     def posterior(self, moments: Moments) -> tuple[Gaussian, Number]:
-        """Of the start and the rate, given the readings alone; and the log density of those."""
+        """The posterior of the start and the rate given the readings alone, and the readings' log density."""
         count, x, y, xx, xy, yy = moments
         prior, variance = self.initial(), self.noise_sd**2
         sds, residuals = (
@@ -153,7 +153,7 @@ class JointModel(Model):
         return Gaussian(jnp.sum(back * belief.mean, axis=1), matmul(matmul(back, belief.covariance), back.T))
 
     def event_log_likelihood(self, belief: Gaussian, loads: Loads, events: Events) -> Number:
-        """Of how a unit's life ended, given its readings and that it lasted until it came under observation."""
+        """The log-likelihood of a unit's failure or suspension, given its readings and its survival to `entry`."""
         is_interval, allowed = events.failed & ~events.is_exact, events.allows(self.cause_count)
         paths = self._paths(belief, events.end)
         within = events.working + fresh(_WITHIN) * jnp.where(is_interval, events.failed_by - events.working, 0)
@@ -168,7 +168,7 @@ class JointModel(Model):
         return logsumexp(fresh(_LOG_WEIGHTS) + ending - past) - logsumexp(fresh(_LOG_WEIGHTS) - before)
 
     def incidence(self, belief: Gaussian, loads: Loads, age: Number, ahead: Float[Array, " times"]) -> Incidence:
-        """Each cause's chance within increasing times, given that the unit works at `age`."""
+        """Each cause's probability within increasing times, given that the unit works at `age`."""
         paths = self._paths(belief, age + ahead[len(ahead) // 2])
         steps = self.hazards(paths, loads, jnp.concatenate([age * fresh(_PAST), age + ahead]))
         weights = jax.nn.softmax(fresh(_LOG_WEIGHTS) - steps[: len(_PAST) - 1].sum((0, 1)))
@@ -182,7 +182,7 @@ class JointModel(Model):
         return jax.lax.stop_gradient(ages[1 + jnp.minimum(jnp.sum(total < 1), len(total) - 1)])
 
     def draw_events(self, key: PRNGKeyArray, path: Vector, loads: Loads, until: Number) -> Events:
-        """How the life of a unit with this start and rate ends, if it is watched up to an age."""
+        """Draw the failure of a unit with this start and rate. It is censored at an age."""
         ages, (one, other) = until * np.linspace(0, 1, 513), jax.random.split(key)
         steps = self.hazards(path[:, None], loads, ages)[..., 0]
         total, needed = jnp.append(0, jnp.cumsum(steps.sum(1))), jax.random.exponential(one)

@@ -24,7 +24,7 @@ def path_criteria(
 
     Args:
         exposures, start: effective age is age · exp(coefficients · exposures); and first guesses at the coefficients.
-        uses: the sets of laws to try.
+        uses: the sets of stress laws to try.
     """
     responses, jacobians = jnp.stack([values, jnp.log(values)]), jnp.array([0, 2 * jnp.log(values).sum()])
 
@@ -38,7 +38,10 @@ def path_criteria(
 
 
 def _deviance(shape: Shape, ages: Column, exposures: Array, start: PerLaw, response: Column) -> Float[Array, ""]:
-    """With the penalty for any parameter of the shape. The intercept and the slope are solved for at each point."""
+    """The deviance, plus a penalty for any shape parameter.
+
+    The intercept and the slope are solved for at each point.
+    """
 
     def residuals(point: Array) -> Column:
         effective = ages * jnp.exp(matmul(point[1:], exposures))

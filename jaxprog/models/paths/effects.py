@@ -86,7 +86,7 @@ class RandomEffects(Model):
         return self.from_response(self.path_at(x, step.time))[None]
 
     def reading_sd(self, x: Vector, step: Step) -> Reading:
-        """To first order, for the general Gaussian filters."""
+        """The noise on the scale of the readings, to first order, for the general Gaussian filters."""
         return self.noise_sd * jnp.exp(-self.log_jacobian(self.path_at(x, step.time)))[None]
 
     def reading_log_density(self, value: Reading, x: Vector, step: Step, normals: Normals) -> Float[Array, ""]:

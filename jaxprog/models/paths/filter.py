@@ -32,8 +32,8 @@ class BinnedPosterior(Gaussian):
 class PathFilter(Filter):
     """The Kalman filter of the response, which is exact, if the path is linear in its random coefficients.
 
-    A constant state never forgets a poor linearisation. So for any other path the readings are kept, merged into at
-    most 16 bins of age, and the posterior is found from all of them again at each reading.
+    For a constant state, the error of an early linearisation never decays. So for any other path the readings are kept,
+    merged into at most 16 bins of age, and the posterior is found from all of them again at each reading.
     """
 
     name: ClassVar[str] = "path"
@@ -67,7 +67,7 @@ class PathFilter(Filter):
             after, density = condition(prior.joined(reading), response, side=side)
         elif side is None:
             after, density = _refitted(path, belief, step.time, response[0])
-        else:  # The bins hold values, so a limit gives way to the mean of what lies beyond it.
+        else:  # The bins hold values, so a censored reading is replaced by its conditional mean.
             sd = jnp.sqrt(jnp.sum(reading.rows**2))
             log_chance, shift, _ = truncated((response[0] - expected) / sd, side)
             imputed = jnp.where(side == 0, response[0], expected + shift * sd)
@@ -97,10 +97,10 @@ def _refitted(
 
 
 def _merged(model: RandomEffects, x: Vector, responses: Responses) -> Responses:
-    """With the two nearest entries made one. Their errors about the path are averaged, so that its bend is kept."""
+    """Merge the two nearest entries. Their residuals are averaged, which preserves the path's curvature."""
     ages, _, counts = responses
     position, fixed = jnp.arange(len(ages) - 1), jax.lax.stop_gradient(ages)
-    # Paths bend most when young, so distance is relative to age. An empty entry goes first.
+    # Paths curve most at low ages, so distance is relative to age. An empty entry is merged first.
     distance = jnp.diff(fixed) / (fixed[1:] + 0.2 * fixed[-1] + 1e-30)
     cost = distance**2 * counts[:-1] * counts[1:] / jnp.maximum(counts[:-1] + counts[1:], 1)
     first = jnp.argmin(jnp.where(counts[:-1] > 0, cost, -1))

@@ -11,7 +11,7 @@ from jaxprog.numerics.tracing import epsilon, fresh
 # Gauss-Legendre nodes on (0, 1), drawn further towards both ends, where the integrand has its boundary layers.
 _EVEN, _EVEN_WEIGHTS = np.polynomial.legendre.leggauss(32)
 _NODES, _WEIGHTS = (1 + np.sin(np.pi / 2 * _EVEN)) / 2, np.pi / 4 * np.cos(np.pi / 2 * _EVEN) * _EVEN_WEIGHTS
-_SURE = 12.0  # A normal score beyond which no chance changes.
+_SURE = 12.0  # A normal score beyond which no probability changes.
 
 
 class LineLaw(Law):

@@ -29,7 +29,7 @@ class Responses(NamedTuple):
 
 
 def mode(model: RandomEffects, responses: Responses, start: Scores) -> Scores:
-    """The most probable scores, with their derivative."""
+    """The posterior mode of the standardised coefficients. It can be differentiated."""
     if model.is_linear:
         slopes = jax.jacfwd(_residuals)(start, model, responses)
         return start - solve_positive(gram(slopes), matmul(_residuals(start, model, responses), slopes))
@@ -63,7 +63,7 @@ def state_at(scores: Scores, model: RandomEffects, responses: Responses) -> Gaus
 
 
 def _variances(model: RandomEffects, responses: Responses) -> tuple[Number, Number]:
-    """Given the scores: that of the errors about their mean, and that of the mean. One reading has only the second."""
+    """Given the scores, the variance of the errors about their mean, and the variance of that mean."""
     count, noise = responses.counts.sum(), jnp.square(model.noise_sd)
     between = model.deviations()[-1, 0] ** 2 + noise / jnp.maximum(count, 1)
     return jnp.where(count > 1, noise, 1), jnp.where(count > 0, between, 1)
@@ -78,7 +78,7 @@ def _errors(scores: Scores, model: RandomEffects, responses: Responses) -> tuple
 
 
 def _residuals(scores: Scores, model: RandomEffects, responses: Responses) -> Float[Array, " terms"]:
-    """Terms that the model makes independent and standard normal."""
+    """Residuals that are independent and standard normal under the model."""
     (errors, mean), (within, between) = _errors(scores, model, responses), _variances(model, responses)
     about = (errors - mean) * jnp.sqrt(responses.counts) * jax.lax.rsqrt(within)
     return jnp.concatenate([scores, about, mean[None] * jax.lax.rsqrt(between)])

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from jaxprog.model.base import Vector
 from jaxprog.models.trend import Number, masked_mean
 from jaxprog.numerics.least_squares import least_squares
+from jaxprog.numerics.segments import centred_by_unit
 
 Table = Float[Array, "units rows"]
 Path = Callable[[Vector, Number], Number]
@@ -17,17 +18,11 @@ Path = Callable[[Vector, Number], Number]
 def best_line(curves: Float[Array, "candidates units rows"], values: Table) -> tuple[Int[Array, ""], Number, Number]:
     """Which curve explains the most, with its intercept and slope."""
     seen = ~jnp.isnan(values)
-    # Each unit has its own level, unless most were read only once.
-    repeated = seen.sum() >= 2 * seen.any(1).sum()
-
-    def centred(table: Table) -> Table:
-        level = jnp.where(repeated, masked_mean(table, seen, 1)[:, None], masked_mean(table, seen))
-        return jnp.where(seen, table - level, 0)
 
     def line(curve: Table) -> tuple[Number, Number]:
         size = jnp.max(jnp.where(seen, curve, 0))
-        shape = centred(curve / size)
-        moment = jnp.sum(shape * centred(values))
+        shape = centred_by_unit(curve / size, seen)
+        moment = jnp.sum(shape * centred_by_unit(values, seen))
         slope = moment / (jnp.sum(shape**2) + 1e-12)
         return slope * moment, slope / size
 
@@ -42,7 +37,7 @@ def best_point(path: Path, start: Vector, ages: Table, values: Table) -> Vector:
 
 
 def spreads(path: Path, x: Vector, ages: Table, values: Table) -> tuple[Vector, Number]:
-    """The spread at which each coefficient alone would explain the scatter about a path; and the noise. None is 0."""
+    """For each coefficient, the spread that alone would explain the scatter; and the noise. All are positive."""
     seen, errors = ~jnp.isnan(values), _errors(path, x, ages, values)
     floor = 1e-8 * masked_mean((values - masked_mean(values, seen)) ** 2, seen) + 1e-30
     scatter = masked_mean(errors**2, seen) + floor

@@ -1,1 +1,1 @@
-"""Laws of wear and of stress from the physics of failure, and models that a user gives as a rate."""
+"""Physics-of-failure models and stress laws, and models that a user gives as a differential equation."""

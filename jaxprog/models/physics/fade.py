@@ -75,7 +75,7 @@ class BatteryFade(Model):
         return jnp.array([self.noise_sd])
 
     def _exposures(self, step: Step) -> Float[Array, "*rows 2"]:
-        """What a step adds to t^exponent and to N. Its length is in effective age, which cycles know nothing of."""
+        """What a step adds to t^exponent and to N. Its length is in effective age, but N counts in calendar time."""
         speed = self.speed(step.load)
         rate = step.load[..., self.load_names.index(self.cycling)] if self.cycling else 1.0
         cycles = rate * step.dt / jnp.where(speed > 0, speed, 1)

@@ -146,7 +146,7 @@ class ParisLaw(Model):
             paces = masked_mean(spans * damage, seen, 1) / (masked_mean(spans**2, seen, 1) + 1e-30)
             starts = masked_mean(damage, seen, 1) - paces * centre
             errors = (damage - starts[:, None] - paces[:, None] * ages) * jnp.exp(growth) / slowness(growth, exponent)
-            # The median, since a crack that is running away would outweigh all the others.
+            # The median, since one crack in unstable growth would dominate a mean.
             return (
                 first * (1.5 * jnp.nanmedian(jnp.where(seen, jnp.abs(errors), jnp.nan)) + 1e-5),
                 exponent,

@@ -1,1 +1,1 @@
-"""Processes of wear that never heals, with their fitters."""
+"""Monotone degradation processes, with their fitters."""

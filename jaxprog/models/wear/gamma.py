@@ -129,7 +129,7 @@ class GammaProcess(WearProcess):
     def propose(
         self, key: PRNGKeyArray, particles: Particles, step: Step, value: Reading
     ) -> tuple[Particles, Float[Array, " count"]]:
-        """A mixture of the transition and a gamma law fitted to the peak of the increment's posterior."""
+        """A mixture of the transition and a gamma distribution fitted to the peak of the increment's posterior."""
         choice_key, draw_key = jnp.asarray(draws.random_words(key, (2,)))
         shape, evidence, size = self.transition_law(particles[1], self.span(step))
         usual, variance, seen = size / evidence * shape, self.noise_at(step.time) ** 2, ~jnp.isnan(value[0])
@@ -159,7 +159,7 @@ class GammaProcess(WearProcess):
         return jnp.where(shares > least, jnp.log(shares), jnp.log(least) - 1 / shapes).mean(0)
 
     def split_log_density(self, statistic: Numbers, lengths: Float[Array, " rows"]) -> Numbers:
-        """Dirichlet's."""
+        """The log density of a Dirichlet distribution."""
         shapes, whole = self.shape_rate * self.nonzero(lengths), self.shape_rate * self.nonzero(lengths.sum())
         terms = shapes * (statistic - jnp.log(shapes / whole)) + log_peak(shapes)
         return jnp.where(lengths > 0, terms, 0).sum() - log_peak(whole)

@@ -33,13 +33,13 @@ class BetaPrimeSteps(Protocol):
 class QuadratureFilter(KalmanFilter):
     """The assumed-density filter (Maybeck 1982) of a Gamma process.
 
-    It keeps two moments of the state (health, wear). The unit's pace gets the inverse gamma law that has the moments
-    which those imply, and is integrated out by adaptive Gauss-Hermite quadrature. Given the pace, the state is
-    Gaussian and meets the reading with the increment's true law. Without noise the filter is exact.
+    It keeps two moments of the state (health, wear). The unit's pace gets the inverse gamma distribution that has the
+    moments which those imply, and is integrated out by adaptive Gauss-Hermite quadrature. Given the pace, the state is
+    Gaussian, and is updated by the reading using the increment's true distribution. Without noise the filter is exact.
     """
 
     name: ClassVar[str] = "quadrature"
-    smoother: ClassVar[str | None] = "particle"  # A Gaussian backward pass lets wear heal.
+    smoother: ClassVar[str | None] = "particle"  # A Gaussian smoother would let wear decrease.
 
     def unrolls(self, model: Model) -> bool:
         return False
@@ -66,7 +66,7 @@ class QuadratureFilter(KalmanFilter):
         exact = Gaussian(mean, jnp.where(seen, gram(rows * sign), blind[1])), jnp.where(seen, density, 0)
         if (side := side_of(step)) is None:
             return exact
-        # A limit says too little for the increment's skew to matter much.
+        # A censored reading carries so little information that the increment's skew hardly matters.
         return jax.tree.map(partial(jnp.where, side == 0), exact, super().step(model, belief, step, value, key))
 
     def takes_censoring(self, model: Model) -> bool:

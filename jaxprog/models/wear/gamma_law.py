@@ -1,4 +1,4 @@
-"""The remaining life of a Gamma process, counted in the shape ν that is still to pass."""
+"""The remaining life of a Gamma process, measured by the increase in its shape function ν."""
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +21,10 @@ _STRATA, _REACH = (np.arange(64).reshape(16, 4) + 0.5) / 64, 4.0
 
 
 class GammaLaw(Law):
-    """A unit of known state outlasts a further shape A with chance I_z(A, B) (Zhao et al. 2021, Eq. 7).
+    """A unit of known state outlasts a further shape A with probability I_z(A, B) (Zhao et al. 2021, Eq. 7).
 
     A particle enters through its odds z / (1 - z) = (x_F - x) / (λ + x) alone. So the particles are pooled once, by
-    their odds, and each group's spread widens its law. A group without spread is exact.
+    their odds, and each group's spread widens its distribution. A group without spread is exact.
 
     Attributes:
         weights, log_odds, variance: each group's share of the working particles, and the moments of its log odds.
@@ -105,7 +105,7 @@ class GammaLaw(Law):
         given = self.log_odds, jnp.clip(time, 1 / longest, longest), self.evidence
         score, slope = with_shared_values_stored(beta_score, *given)
         chance = jnp.sum(self.weights * normal_cdf(-score / jnp.sqrt(1 + self.variance * slope**2)))
-        # Nothing in value. In the derivative, particles that join or leave the working ones fail at once.
+        # This term is zero. In its derivative, particles that join or leave the working ones fail at once.
         chance += jax.lax.stop_gradient(self.weights.sum()) - self.weights.sum()
         return jnp.where(self.approaching, jnp.where(time > longest, 1, jnp.minimum(chance, 1)), 0)
 

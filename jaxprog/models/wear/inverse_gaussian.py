@@ -58,7 +58,7 @@ class InverseGaussianProcess(WearProcess):
     def propose(
         self, key: PRNGKeyArray, particles: Particles, step: Step, value: Reading
     ) -> tuple[Particles, Float[Array, " count"]]:
-        """Half follow the transition, and half a log-normal law at the peak of the increment's posterior."""
+        """Half follow the transition, and half a log-normal distribution at the peak of the increment's posterior."""
         aim_key, draw_key = jax.random.split(key)
         span, wear, seen = self.span(step), particles[1], ~jnp.isnan(value[0])
         gap = jnp.where(seen, self.direction * (value[0] - particles[0]), 0)

@@ -1,4 +1,4 @@
-"""What all processes of wear that never heals have in common."""
+"""The base class of the monotone degradation processes."""
 
 import abc
 from dataclasses import KW_ONLY
@@ -34,7 +34,8 @@ class WearProcess(DriftProcess):
 
     Each unit has its own pace: its rate of wear over the fleet's mean. Given the pace, increments are independent.
     The wear so far must hold all that the past says about the pace, so that the state (health, wear) is Markov with
-    the pace integrated out. A subclass gives the law of the increments, and gets the smoother and both fitters.
+    the pace integrated out. A subclass gives the distribution of the increments, and gets the smoother and both
+    fitters.
     """
 
     _: KW_ONLY
@@ -102,7 +103,7 @@ class WearProcess(DriftProcess):
 
     @property
     def pace_variance(self) -> Numbers:
-        """It stops just short of 0, where units do not differ, so that the limit needs no formulas of its own."""
+        """The variance of the pace over units. It is kept above 0, so that identical units need no special case."""
         return jnp.square(self.drift_sd / self.drift) + 1e-9
 
     def span(self, step: Step) -> Span:

@@ -1,9 +1,9 @@
 """The likelihood of a wear process without random numbers, and the fitter that maximises it.
 
 Given a unit's pace, health is one number with independent increments. An assumed-density filter (Maybeck 1982) keeps
-it Gaussian between readings, but meets each reading with the increment's true law. The pace is integrated out by
-adaptive Gauss-Hermite quadrature (Liu and Pierce 1994). The filter is exact without noise, and again when increments
-are nearly Gaussian.
+it Gaussian between readings, but updates it by each reading using the increment's true distribution. The pace is
+integrated out by adaptive Gauss-Hermite quadrature (Liu and Pierce 1994). The filter is exact without noise, and again
+when increments are nearly Gaussian.
 """
 
 from dataclasses import KW_ONLY
@@ -32,7 +32,7 @@ _SCORES, _WEIGHTS = (column[:, None] for column in np.polynomial.hermite_e.herme
 
 
 class _Rows(NamedTuple):
-    """A fleet with its units along the last axis, where the vector lanes are."""
+    """A fleet with its units along the last axis, which is vectorised."""
 
     seen: Bool[Array, "rows units"]
     wear: Float[Array, "rows units"]  # The reading, as wear since the mean starting level.
@@ -114,7 +114,7 @@ def _locate_pace(model: WearProcess, rows: _Rows) -> tuple[PerUnit, PerUnit]:
     """Roughly the mode and the spread of each unit's log pace, to place the nodes.
 
     A Kalman filter regresses the readings on the mean wear. Its answer is combined with the prior as if both were
-    gamma laws, which is exact for a Gamma process without noise.
+    gamma distributions, which is exact for a Gamma process without noise.
     """
     prior, rate, zeros = 2 + 1 / model.pace_variance, jnp.abs(model.drift), jnp.zeros(rows.seen.shape[1])
 

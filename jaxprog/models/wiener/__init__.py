@@ -1,1 +1,1 @@
-"""Wiener processes and their life law."""
+"""Wiener processes and their life distribution."""

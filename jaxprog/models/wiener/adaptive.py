@@ -39,7 +39,7 @@ class AdaptiveWiener(Model):
         noise_sd: a reading's error, which the paper leaves out. A fit estimates it only if it starts above zero.
         interval: gives every gap of at least this length the same step of drift, as the paper does, with variance
             Q = drift_wander² · interval. Future readings are taken to be this far apart.
-        future_wander: include the drift's future walk in the life law. False gives the paper's Eq. 11.
+        future_wander: include the drift's future walk in the life distribution. False gives the paper's Eq. 11.
         clock: as in a `WienerProcess`. The whole process then runs in the clock's time. The paper's is linear.
     """
 

@@ -11,13 +11,13 @@ from jaxprog.numerics.special import mills_ratio, normal_cdf, normal_density
 from jaxprog.numerics.tracing import epsilon, fresh
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
-_REACH = 6.0  # Standard deviations beyond which a Gaussian counts as nothing.
+_REACH = 6.0  # A Gaussian's mass beyond this many standard deviations is ignored.
 
 
 def passage_cdf(
     time: Number, gap: Float[Array, "..."], drift: Float[Array, "..."], drift_variance: Number, diffusion: Number
 ) -> Float[Array, "..."]:
-    """The chance of covering a known gap within `time`, with a Gaussian drift and a variance of `diffusion` per time.
+    """The probability of crossing a known gap within `time`, for a Gaussian drift. `diffusion` is a variance rate.
 
     This is the integral of Eq. 11 of Wang et al. (2019). Its second term multiplies a huge exponential by a tiny
     tail; written with Mills' ratio the two cancel exactly, and the limit of no diffusion is reached smoothly.
@@ -70,7 +70,7 @@ class BrownianLaw(Law):
 
     def cdf(self, time: Number) -> Number:
         time = _short_of_overflow(time, self.typical())
-        # A unit that has surely failed is given the law of one that just might not have.
+        # For a unit that has certainly failed, the gap is raised so that its distribution is defined.
         mean = jnp.maximum(self.gap, -3 * self.gap_sd)
 
         # Gaps well short of `reached` are surely covered and those well beyond it surely not, so the nodes go only
@@ -89,7 +89,7 @@ class BrownianLaw(Law):
             weight, chance = rule[1] * jnp.exp(-(score**2) / 2), passage_cdf(time, gap, drift, *variances)
             return (sums[0] + weight * chance, sums[1] + weight), None
 
-        # A loop leaves the vector lanes to the units, which is several times as fast as a sum over an axis of nodes.
+        # A loop over nodes keeps the units vectorised, which is several times as fast as a sum over an axis.
         variances, nothing = (self.drift_variance, self.diffusion), jnp.zeros_like(low)
         rule = jnp.asarray(fresh(_NODES)), jnp.asarray(fresh(_WEIGHTS))
         doubtful = jnp.divide(*jax.lax.scan(add_node, (nothing, nothing), rule)[0])
@@ -132,5 +132,5 @@ def _typical_life(gap: Number, drift: Number, drift_variance: Number, diffusion:
 
 
 def _short_of_overflow(time: Number, typical: Number) -> Number:
-    """An infinite time becomes one by which the chance of failure has settled."""
+    """Replace an infinite time by a finite one at which the probability of failure has reached its limit."""
     return jnp.minimum(time, epsilon() ** -0.9 * jax.lax.stop_gradient(typical))
