@@ -11,7 +11,7 @@ Numbers = Array | np.ndarray
 
 def running_max(column: Numbers) -> Numbers:
     """The greatest entry up to each row."""
-    return jax.lax.cummax(column) if is_traced(column) else np.maximum.accumulate(column)
+    return jax.lax.cummax(jax.numpy.asarray(column)) if is_traced(column) else np.maximum.accumulate(column)
 
 
 def last_marked(marks: Numbers) -> Numbers:

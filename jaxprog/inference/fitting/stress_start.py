@@ -75,7 +75,7 @@ def _time_average(load: Table, dt: Table) -> Quantity:
     return typical[:, 0] + xp.where(dt > 0, dt * (load - typical), 0).sum(1) / xp.where(dt.any(1), dt.sum(1), 1)
 
 
-def _check_levels(law: Stress, levels: Float[np.ndarray, " n"], is_fitted: bool) -> None:
+def _check_levels(law: Stress, levels: Quantity, is_fitted: bool) -> None:
     if is_fitted and len(np.unique(levels)) < 2:
         raise InputError(
             f"Every unit aged at the same {law.load}, so its effect cannot be estimated. Add units at another"

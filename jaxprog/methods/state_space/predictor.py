@@ -61,7 +61,8 @@ class Filtered(Predictor):
     def track(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None) -> State:
         return track_fleet(self.model, filter_for(self.model, filter), fleet, key)[0]
 
-    def update(self, state: FilterState, fleet: Fleet) -> State:
+    def update(self, state: State, fleet: Fleet) -> State:
+        assert isinstance(state, FilterState)
         return track_fleet(self.model, state.filter, fleet, state.key, state)[0]
 
     def history(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None, smooth: bool = False) -> History:
@@ -131,7 +132,8 @@ class Uncertain(Filtered):
     def track(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None) -> State:
         return self._state(*track_fleet(self.model, filter_for(self.model, filter), fleet, key, None, self.draws))
 
-    def update(self, state: UncertainState, fleet: Fleet) -> State:
+    def update(self, state: State, fleet: Fleet) -> State:
+        assert isinstance(state, UncertainState)
         known = state.central
         return self._state(*track_fleet(self.model, known.filter, fleet, known.key, known, self.draws, state.draws))
 
