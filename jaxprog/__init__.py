@@ -82,6 +82,7 @@ from jaxprog.models.wear.quadrature import Quadrature as Quadrature
 from jaxprog.models.wear.stochastic_em import StochasticEM as StochasticEM
 from jaxprog.models.wiener.adaptive import AdaptiveWiener as AdaptiveWiener
 from jaxprog.models.wiener.process import WienerProcess as WienerProcess
+from jaxprog.qualification.stability import ShelfLife as ShelfLife
 from jaxprog.qualification.tm21.projection import LumenProjection as LumenProjection
 from jaxprog.qualification.tm21.projection import tm21 as tm21
 from jaxprog.qualification.tm21.projection import tm21_interpolate as tm21_interpolate
@@ -92,12 +93,11 @@ from jaxprog.results.fit import Fit as Fit
 from jaxprog.results.fit import Posterior as Posterior
 from jaxprog.results.history import History as History
 from jaxprog.results.remaining import RemainingLife as RemainingLife
-from jaxprog.results.shelf_life import ShelfLife as ShelfLife
 from jaxprog.results.state import State as State
 from jaxprog.runtime.batching import batching as batching
 from jaxprog.runtime.cache_folder import enable_cache as enable_cache
+from jaxprog.studies.planning import Plan as Plan
 from jaxprog.studies.planning import plan as plan
-from jaxprog.studies.plans import Plan as Plan
 from jaxprog.studies.result import Study as Study
 from jaxprog.studies.running import study as study
 from jaxprog.survival.predictor import SurvivalEnsemble as SurvivalEnsemble

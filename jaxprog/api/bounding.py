@@ -1,18 +1,20 @@
 """The verbs `life_bounds`, `thermal_index` and `compare_models`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import ArrayLike
 
 from jaxprog import core
 from jaxprog.api.arguments import as_fleet, check_confidence
 from jaxprog.api.fitting import fit as fit_model
 from jaxprog.api.lifetime import level_for_new_units
-from jaxprog.core.predicting import first_loads
+from jaxprog.core.predicting import ArrayLoad, first_loads
 from jaxprog.data.fleet import Fleet
+from jaxprog.data.lazy import pd
+from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, warn
 from jaxprog.life.scenarios import load_rules
 from jaxprog.methods.auto.destructive import is_destructive, ranked_paths
@@ -23,14 +25,13 @@ from jaxprog.model.names import describe
 from jaxprog.model.schedules import Load, Schedule, future_of
 from jaxprog.model.stress import Stress, as_laws
 from jaxprog.models.paths.model import PathModel
-from jaxprog.numerics.draws import as_key
+from jaxprog.numerics.draws import Seed, as_key
+from jaxprog.numerics.tracing import Result
 from jaxprog.numerics.vectorising import evenly
 from jaxprog.qualification.stress_choice import in_words, usual_law, varying_loads
 from jaxprog.results.fit import Fit
+from jaxprog.results.predictor import Predictor
 from jaxprog.runtime.compilation import call_compiled, compiled_hastily
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 Numbers = float | Sequence[float] | np.ndarray
 
@@ -48,7 +49,7 @@ def life_bounds(
     ages: Numbers = (),
     confidence: float = 0.95,
     one_sided: bool = False,
-    key: PRNGKeyArray | int | None = None,
+    key: Seed = None,
 ) -> "pd.DataFrame":
     """Confidence bounds on the life of new units: a row for each quantile, such as B10, and each age's reliability.
 
@@ -60,8 +61,6 @@ def life_bounds(
         load: the use conditions, as in `lifetime`.
         one_sided: each bound holds alone with the `confidence`, as in "B10 is over 10 years, with 95% confidence".
     """
-    import pandas as pd
-
     solution = _solution(fit, confidence)
     shares, times = _vector("levels", levels, 1), _vector("ages", ages, np.inf)
     use, steady = _use(fit.model, load)
@@ -71,7 +70,7 @@ def life_bounds(
         warn("Some bounds are NaN, because the life cannot be computed for some draws of the parameters.")
     names = [*(f"B{100 * share:g}" for share in shares), *["reliability"] * len(times)]
     asked = {"level": np.append(shares, times * np.nan), "age": np.append(shares * np.nan, times)}
-    columns, rows = np.concatenate(found, axis=-1), len(found.life.estimate)
+    columns, rows = np.concatenate([found.life, found.reliability], axis=-1), len(found.life.estimate)
     table = {name: np.broadcast_to(values, rows).repeat(len(names)) for name, values in steady.items()}
     table |= {"quantity": np.tile(names, rows)}
     table |= {name: np.tile(values, rows) for name, values in asked.items() if not np.isnan(values).all()}
@@ -89,7 +88,7 @@ def thermal_index(
     load: Mapping[str, float] | None = None,
     confidence: float = 0.95,
     one_sided: bool = False,
-    key: PRNGKeyArray | int | None = None,
+    key: Seed = None,
 ) -> core.Interval:
     """The temperature at which the median life, or another quantile, is `life`; with confidence bounds.
 
@@ -110,7 +109,7 @@ def compare_models(
     *,
     models: Sequence[str | Model | Fit] | None = None,
     stress: Stress | Sequence[Stress] | None = None,
-    key: PRNGKeyArray | int | None = None,
+    key: Seed = None,
     **options: Any,
 ) -> "pd.DataFrame":
     """`life_bounds` under several models of one fleet, with each model's BIC above the lowest.
@@ -121,8 +120,6 @@ def compare_models(
         stress: the laws for each model that has none; by default the usual ones for the loads that vary.
         options: those of `life_bounds`.
     """
-    import pandas as pd
-
     fleet, tables, criteria = as_fleet(fleet), [], []
     laws = None if stress is None else as_laws(stress)
     for candidate in usual_models(fleet, laws, options.get("load")) if models is None else models:
@@ -150,7 +147,7 @@ def compare_models(
     return table[["model", "bic", *table.columns[:-3], "stress"]].reset_index(drop=True)
 
 
-def fit_life_test(model: Any, fleet: Fleet, load: Load | None, **options: Any) -> Fit:
+def fit_life_test(model: str | Model | Predictor, fleet: Fleet, load: Load | None, **options: Any) -> Fit:
     """A fit that has bounds. "auto" is the usual model, and a model without stress laws gets the usual ones."""
     model = to_fit(model)
     if isinstance(model, Auto):
@@ -202,7 +199,7 @@ def _vector(name: str, numbers: Numbers, most: float) -> np.ndarray:
     return vector
 
 
-def _use(model: Model, load: Load | None) -> tuple[Any, dict[str, np.ndarray]]:
+def _use(model: Model, load: Load | None) -> tuple[ArrayLoad, dict[str, np.ndarray]]:
     """The load as the core takes it, and its values by name if it is steady."""
     if callable(load):
         raise InputError("Confidence bounds take constant loads or a jp.Schedule, not a function that samples loads.")
@@ -215,12 +212,12 @@ def _use(model: Model, load: Load | None) -> tuple[Any, dict[str, np.ndarray]]:
     return (load, {}) if isinstance(load, Schedule) else (steady or None, steady)
 
 
-def _computed(verb: Callable[..., Any], solution: core.Solution, threshold: float | str, **options: Any) -> Any:
+def _computed(verb: Callable[..., Result], solution: core.Solution, threshold: Threshold, **options: object) -> Result:
     """A verb of the core, in float64 and on the host."""
     level = level_for_new_units(solution.model, threshold)
     with jax.enable_x64(True), compiled_hastily():
         return jax.device_get(call_compiled(_with_options, verb, solution, level, options))
 
 
-def _with_options(verb: Callable[..., Any], solution: core.Solution, threshold: ArrayLike, options: dict) -> Any:
+def _with_options(verb: Callable[..., Result], solution: core.Solution, threshold: ArrayLike, options: dict) -> Result:
     return verb(solution, threshold, **options)

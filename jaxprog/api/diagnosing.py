@@ -1,14 +1,13 @@
 """The verb `diagnose`."""
 
 import dataclasses
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from jaxprog.api.arguments import as_fleet
 from jaxprog.data.fleet import Fleet
+from jaxprog.data.lazy import pd
 from jaxprog.data.padding import gaps, padded
 from jaxprog.data.ragged import seeds_of
 from jaxprog.errors import InputError
@@ -17,22 +16,18 @@ from jaxprog.inference.filters.sigma_points import UnscentedFilter
 from jaxprog.methods.state_space.preparation import lacks_loads, prepared, readable, with_own_loads
 from jaxprog.model.base import Model
 from jaxprog.model.parameters import to_internal
-from jaxprog.numerics.draws import Key, as_key
-from jaxprog.qualification.conditions import CONDITION, departures
-from jaxprog.qualification.residuals import quantile_residuals
+from jaxprog.numerics.draws import Key, Seed, as_key
+from jaxprog.qualification.diagnostics import CONDITION, departures, quantile_residuals
 from jaxprog.results.diagnostics import Diagnostics
 from jaxprog.results.fit import Fit
 from jaxprog.runtime.batching import map_units
 from jaxprog.runtime.compilation import call_compiled, compiled_hastily
 from jaxprog.screening.training import screened_training
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 _MOST_CONDITIONS = 16
 
 
-def diagnose(fit: Fit, fleet: Fleet, *, key: PRNGKeyArray | int | None = None) -> Diagnostics:
+def diagnose(fit: Fit, fleet: Fleet, *, key: Seed = None) -> Diagnostics:
     """Residuals of the readings that the fit used, and a test of whether its stress laws hold at every condition.
 
     Args:
@@ -75,8 +70,6 @@ def _residuals(model: Model, fleet: Fleet, key: Key) -> "pd.DataFrame":
 
 
 def _with_speeds(result: Diagnostics, fit: Fit, fleet: Fleet, key: Key) -> Diagnostics:
-    import pandas as pd
-
     model = result.model
     names = tuple(dict.fromkeys(law.load for law in model.stress))
     loads = fleet.loads[:, : len(names)]

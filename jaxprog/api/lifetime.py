@@ -5,7 +5,6 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from jaxprog.api.arguments import Source
 from jaxprog.api.predicting import predict
@@ -20,7 +19,7 @@ from jaxprog.model.loads import derived_loads, load_order
 from jaxprog.model.schedules import Load, future_of
 from jaxprog.model.status import Status
 from jaxprog.models.state_space import health_is_reading
-from jaxprog.numerics.draws import as_key
+from jaxprog.numerics.draws import Seed, as_key
 from jaxprog.results.fit import Fit
 from jaxprog.results.remaining import RemainingLife
 
@@ -34,7 +33,7 @@ def lifetime(
     horizon: float | None = None,
     simulate: bool = False,
     paths: int = 4000,
-    key: PRNGKeyArray | int | None = None,
+    key: Seed = None,
 ) -> RemainingLife:
     """The life of a new unit that has not been read. `quantile([0.1, 0.5])` of the result is B10 and the median.
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxprog.api.arguments import Source, as_predictor
 from jaxprog.api.predicting import predict
+from jaxprog.data.lazy import pd
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, listing, warn
 from jaxprog.io.reading.folders import File, files_at, stem
@@ -21,7 +22,7 @@ from jaxprog.numerics.tracing import in_float64
 from jaxprog.runtime.cluster import connected
 
 if TYPE_CHECKING:
-    import pandas as pd
+    from distributed import Client
 
 _MOST_UNITS = 100_000
 
@@ -41,7 +42,7 @@ def predict_partitions(
     path: str | os.PathLike,
     threshold: Threshold | None = None,
     *,
-    client: Any = None,
+    client: "Client | str | None" = None,
     levels: Sequence[float] = (0.05, 0.5, 0.95),
     read: Mapping[str, Any] | None = None,
     **options: Any,
@@ -55,8 +56,6 @@ def predict_partitions(
         read: options of `read`, such as {"unit": "serial"}.
         options: those of `predict`.
     """
-    import pandas as pd
-
     as_predictor(model)
     if not hasattr(threshold, "items") and np.ndim(threshold):  # type: ignore[arg-type]
         raise InputError("Partitions have no fixed order of units. Give one threshold, or a mapping from unit names.")
@@ -96,7 +95,7 @@ def _batches(homes: Mapping[str, tuple[int, ...]]) -> Iterator[tuple[list[int], 
 
 
 @contextmanager
-def _runner(client: Any, job: _Job) -> Iterator[Callable[[Sequence[Callable[[_Job], Any]]], list]]:
+def _runner(client: "Client | str | None", job: _Job) -> Iterator[Callable[[Sequence[Callable[[_Job], object]]], list]]:
     """A function that gives the results of tasks, in order."""
     if client is None:
         yield lambda tasks: [task(job) for task in tasks]
@@ -104,7 +103,7 @@ def _runner(client: Any, job: _Job) -> Iterator[Callable[[Sequence[Callable[[_Jo
     with connected(client, "prediction", "Run it again.") as cluster:
         held = cluster.hold(job)
 
-        def run(tasks: Sequence[Callable[[_Job], Any]]) -> list:
+        def run(tasks: Sequence[Callable[[_Job], object]]) -> list:
             for position, task in enumerate(tasks):
                 cluster.start(position, task, held)
             results = dict(cluster.results())

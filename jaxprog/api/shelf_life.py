@@ -5,10 +5,10 @@ import numpy as np
 
 from jaxprog.api.arguments import as_fleet, check_confidence
 from jaxprog.data.fleet import Fleet
+from jaxprog.data.lazy import pd
 from jaxprog.errors import InputError, check_choice, listing, warn
-from jaxprog.qualification.stability import stability
+from jaxprog.qualification.stability import POOLINGS, ShelfLife, stability
 from jaxprog.qualification.stress_choice import varying_loads
-from jaxprog.results.shelf_life import POOLINGS, ShelfLife
 from jaxprog.runtime.compilation import call_compiled
 
 
@@ -66,8 +66,6 @@ def shelf_life(
 
 def _batches(fleet: Fleet, column: str | None) -> tuple[np.ndarray, np.ndarray]:
     """Their names, and each row's position among them."""
-    import pandas as pd
-
     position, names = pd.factorize(fleet.units[fleet.owner] if column is None else fleet.to_frame()[column])
     if (position < 0).any():
         raise InputError(f"Unit {fleet.units[fleet.owner[position.argmin()]]} has a reading without a {column}.")

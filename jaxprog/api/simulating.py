@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from jaxtyping import ArrayLike, Float
 
 from jaxprog.data.fleet import Fleet
 from jaxprog.errors import InputError
@@ -12,7 +12,7 @@ from jaxprog.methods.state_space.simulation import SimulatedFleet, simulate_flee
 from jaxprog.model.base import Model
 from jaxprog.model.names import describe
 from jaxprog.models.joint.model import JointModel
-from jaxprog.numerics.draws import as_key
+from jaxprog.numerics.draws import Seed, as_key
 from jaxprog.results.fit import Fit
 
 
@@ -23,7 +23,7 @@ def simulate(
     *,
     loads: Mapping[str, ArrayLike] | None = None,
     threshold: float | None = None,
-    key: PRNGKeyArray | int | None = None,
+    key: Seed = None,
 ) -> SimulatedFleet:
     """Draw a fleet from a model. The result is a `Fleet` that also holds the true states and health.
 

@@ -4,7 +4,7 @@ import pkgutil
 import sys
 import warnings
 from importlib import import_module
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import typer
@@ -46,7 +46,7 @@ for module in pkgutil.iter_modules(commands.__path__):
 def run(arguments: list[str] | None = None) -> int:
     """Run a command in float64 and return its exit code. Bad input is a message and code 2."""
 
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, *_: object, **__: object) -> None:
         tell(f"warning: {message}")
 
     with jax.enable_x64(True), warnings.catch_warnings():

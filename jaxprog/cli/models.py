@@ -1,7 +1,7 @@
 """The options that choose a model, and those that give it loads."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Annotated, Any
 
@@ -11,10 +11,11 @@ import jaxprog as jp
 from jaxprog.api.bounding import usual_models
 from jaxprog.errors import InputError, check_choice, listing
 from jaxprog.model.names import by_name, named_classes
+from jaxprog.model.stress import Stress
 from jaxprog.models.paths.shapes import SHAPES
 from jaxprog.results.predictor import Predictor
 
-_LAWS: dict[str, Any] = {
+_LAWS: dict[str, Callable[[str], Stress]] = {
     "arrhenius-celsius": partial(jp.Arrhenius, temperature_unit="celsius"),
     "arrhenius-kelvin": partial(jp.Arrhenius, temperature_unit="kelvin"),
     "inverse-power": jp.InversePower,
@@ -91,8 +92,8 @@ def load_ranges(entries: list[str]) -> dict[str, tuple[float, float]]:
         raise InputError(f"--allowed takes two numbers, as in temp_c=50:90; not {listing(entries)}.") from None
 
 
-def life_test_model(choice: ModelChoice, fleet: jp.Fleet, load: dict[str, float] | None) -> Any:
-    """The model of `choice`, except that --stress alone leaves it to the data whether the test is destructive."""
+def life_test_model(choice: ModelChoice, fleet: jp.Fleet, load: dict[str, float] | None) -> jp.Model | Predictor:
+    """The model of `choice`. With only --stress, it is the default model for this kind of test, destructive or not."""
     model = choice.build()
     is_open = choice.stress and not (choice.model or choice.clock or choice.path or choice.response)
     return usual_models(fleet, model.stress, load)[0] if is_open else model

@@ -22,6 +22,7 @@ from jaxprog.cli.output import Format, tell
 from jaxprog.data.ragged import first_and_last
 from jaxprog.data.thresholds import Threshold, parse
 from jaxprog.errors import InputError, listing
+from jaxprog.io.reading import read_thresholds
 from jaxprog.io.reading.request import Request
 
 _THRESHOLD = Option(
@@ -50,6 +51,7 @@ ConfidenceOption = Annotated[float, Option(metavar="CHANCE", help="The confidenc
 WithinOption = Annotated[
     float | None, Option(metavar="TIME", help="Rank units by their chance of failure in this time, and count spares.")
 ]
+FitOption = Annotated[Path | None, Option(metavar="FILE", help="Use this saved fit instead of fitting.")]
 FormatOption = Annotated[Format, Option(help="How to print the result.")]
 
 
@@ -113,7 +115,7 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
     flat += [each for group in groups.values() for each in inspect.signature(group).parameters.values()]
 
     @functools.wraps(command)
-    def run(**options: Any) -> None:
+    def run(**options: object) -> None:
         for name, group in groups.items():
             options[name] = group(**{field.name: options.pop(field.name) for field in dataclasses.fields(group)})
         command(**options)
@@ -123,11 +125,12 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def read_fleets(reader: Reader, file: Path, train: Path | None, events: Path | None, sensors: bool) -> list[jp.Fleet]:
-    """FILE, and then any table for training. The log belongs to the last of them."""
-    if train is None:
-        return [reader.read(file, events, sensors)]
-    return [reader.read(file, None, sensors), reader.read(train, events, sensors)]
+def check_fit_options(threshold: str | None, events: Path | None, fit: Path | None, fitting: list[str]) -> None:
+    """Refuse a command that does not define failure, or that has both a saved fit and the flags in `fitting`."""
+    if fit is not None and fitting:
+        raise InputError(f"--fit already gives the model, so {listing(fitting)} would have no effect. Leave one out.")
+    if threshold is None and events is None and fit is None:
+        raise InputError("Failure is not defined. Give --threshold, or a log of failures with --events.")
 
 
 def loaded(path: Path, kind: Any, option: str) -> Any:
@@ -151,8 +154,6 @@ def threshold_of(text: str | None, *fleets: jp.Fleet) -> Threshold | None:
     if levels := {unit: level for fleet in reversed(fleets) for unit, level in _from_column(fleet, text).items()}:
         return levels
     if os.path.isfile(text):
-        from jaxprog.io.reading import read_thresholds
-
         return read_thresholds(text)
     columns = listing(dict.fromkeys(name for fleet in fleets for name in fleet.labels.loads)) or "none"
     raise InputError(

@@ -6,11 +6,11 @@ from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
 
+from jaxprog.data.lazy import pd
 from jaxprog.errors import InputError, printable
 from jaxprog.results.export import to_csv, to_text
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.axes import Axes
 
 

@@ -1,13 +1,13 @@
 """Confidence bounds on the life of new units, from the posterior of a fit."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxprog.core.fitting import Solution, model_and_draws
 from jaxprog.core.predicting import ArrayLoad, as_arrays, lifetime
@@ -15,14 +15,13 @@ from jaxprog.errors import InputError
 from jaxprog.inference.tracking import ParameterDraws
 from jaxprog.life.fleet_life import Life
 from jaxprog.model.base import Model
+from jaxprog.model.law import Number
 from jaxprog.model.parameters import assign, parameters
 from jaxprog.model.stress import BOLTZMANN, Arrhenius, kelvin
-from jaxprog.numerics.draws import Seed, key_words
+from jaxprog.numerics.draws import Key, Seed, key_words
 from jaxprog.numerics.tracing import as_array, call_jitted, fresh
 
-Number = Float[Array, ""]
-
-# Bounds on reliability are read off those on the quantiles at these normal scores.
+# Bounds on reliability are interpolated from those on the quantiles at these normal scores.
 _SCORES = np.linspace(-5, 5, 61)
 
 
@@ -42,6 +41,14 @@ class Bounds(NamedTuple):
 
     life: Interval
     reliability: Interval
+
+
+class _NewUnits(NamedTuple):
+    model: Model
+    draws: ParameterDraws
+    threshold: Array
+    load: ArrayLoad
+    key: Key
 
 
 def life_bounds(
@@ -65,8 +72,7 @@ def life_bounds(
         one_sided: each bound holds alone with the `confidence`, where otherwise both hold together.
     """
     points = jnp.atleast_1d(as_array(levels), as_array(ages))
-    asked = as_array(threshold), as_arrays(load), *points, _tail(confidence, one_sided), key_words(key)
-    return call_jitted(_bounds, *_with_draws(solution), *asked)
+    return call_jitted(_bounds, _new_units(solution, threshold, load, key), *points, _tail(confidence, one_sided))
 
 
 def thermal_index(
@@ -81,34 +87,32 @@ def thermal_index(
     key: Seed = None,
 ) -> Interval:
     """The temperature at which a quantile of life is `life`. Other loads are as in `load`, or at their references."""
-    model, draws = _with_draws(solution)
-    if sum(isinstance(law, Arrhenius) for law in model.stress) != 1:
+    units = _new_units(solution, threshold, load, key)
+    if sum(isinstance(law, Arrhenius) for law in units.model.stress) != 1:
         raise InputError("A thermal index needs one Arrhenius law, as in stress=jp.Arrhenius('temp_c', 'celsius').")
-    asked = as_array(threshold), as_arrays(load), as_array(life), as_array(level), _tail(confidence, one_sided)
-    return call_jitted(_thermal_index, model, draws, *asked, key_words(key))
+    return call_jitted(_thermal_index, units, as_array(life), as_array(level), _tail(confidence, one_sided))
 
 
 def ages_at_failure(life: Life, levels: Float[Array, " levels"]) -> Float[Array, "rows levels"]:
-    """Quantiles for all new units, where those of `life` are for the ones that work at first."""
+    """Quantiles over all new units. Those of `life` leave out the units that start past the threshold."""
     born_failed = life.p_failed[:, None]
     return life.quantile(jnp.maximum(levels - born_failed, 0) / jnp.where(born_failed < 1, 1 - born_failed, 1))
 
 
-def _with_draws(solution: Solution) -> tuple[Model, ParameterDraws]:
+def _new_units(solution: Solution, threshold: ArrayLike, load: ArrayLoad, key: Seed) -> _NewUnits:
     model, draws = model_and_draws(solution)
     if draws is None:
         raise InputError('Confidence bounds need the posterior of a fit. Fit with uncertainty="laplace".')
-    return model, draws
+    return _NewUnits(model, draws, as_array(threshold), as_arrays(load), key_words(key))
 
 
 def _tail(confidence: ArrayLike, one_sided: bool) -> Number:
     return (1 - as_array(confidence)) / (1 if one_sided else 2)
 
 
-def _lives(
-    model: Model, draws: ParameterDraws, threshold: Array, load: ArrayLoad, key: PRNGKeyArray
-) -> tuple[Model, Life]:
+def _lives(units: _NewUnits) -> tuple[Model, Life]:
     """The estimate and then each draw, along a first axis, and the lifetime under each. They share random numbers."""
+    model, draws, threshold, load, key = units
     declared, direction = parameters(model), lifetime(model, threshold, load=load).direction
     values = {name: jnp.concatenate([jnp.asarray(declared[name].value)[None], each]) for name, each in draws.items()}
 
@@ -119,17 +123,8 @@ def _lives(
     return jax.vmap(under)(values)
 
 
-def _bounds(
-    model: Model,
-    draws: ParameterDraws,
-    threshold: Array,
-    load: ArrayLoad,
-    levels: Array,
-    ages: Array,
-    tail: Number,
-    key: PRNGKeyArray,
-) -> Bounds:
-    lives, scores = _lives(model, draws, threshold, load, key)[1], jnp.asarray(fresh(_SCORES))
+def _bounds(units: _NewUnits, levels: Array, ages: Array, tail: Number) -> Bounds:
+    lives, scores = _lives(units)[1], jnp.asarray(fresh(_SCORES))
     wanted = jnp.concatenate([levels, ndtr(scores)]) if ages.size else levels
     found = _around(jax.vmap(ages_at_failure, (0, None))(lives, wanted), tail)
     quantiles = Interval(*(column[:, : len(levels)] for column in found))
@@ -150,7 +145,7 @@ def _bounds(
 
 
 def _around(lives: Float[Array, "1+draws ..."], tail: Number) -> Interval:
-    """A draw under which life is infinite, or zero, leaves that side open. The other is found on a scale to suit."""
+    """Normal bounds on log life. An infinite or zero draw makes one bound so; the other then uses 1/life or life."""
     drawn = lives[1:]
     endless, instant = jnp.isinf(drawn).any(0), (drawn == 0).any(0)
     low, high = jnp.exp(_normal_bounds(jnp.log(drawn), tail))
@@ -164,19 +159,11 @@ def _normal_bounds(drawn: Float[Array, "draws ..."], tail: Number) -> Float[Arra
     return drawn.mean(0) + jnp.stack([-margin, margin])
 
 
-def _thermal_index(
-    model: Model,
-    draws: ParameterDraws,
-    threshold: Array,
-    others: dict | None,
-    life: Number,
-    level: Number,
-    tail: Number,
-    key: PRNGKeyArray,
-) -> Interval:
-    place, law = next((place, law) for place, law in enumerate(model.stress) if isinstance(law, Arrhenius))
-    load: dict = {each.load: each.reference for each in model.stress} | (others or {}) | {law.load: law.reference}
-    members, lives = _lives(model, draws, threshold, load, key)
+def _thermal_index(units: _NewUnits, life: Number, level: Number, tail: Number) -> Interval:
+    laws, others = units.model.stress, cast(dict, units.load or {})
+    place, law = next((place, law) for place, law in enumerate(laws) if isinstance(law, Arrhenius))
+    load: dict = {each.load: each.reference for each in laws} | others | {law.load: law.reference}
+    members, lives = _lives(units._replace(load=load))
     ages, energy = jax.vmap(ages_at_failure, (0, None))(lives, level[None])[:, 0, 0], members.stress[place]
     offset, energies = kelvin(0.0, law.temperature_unit or "celsius"), getattr(energy, law.coefficient_name)
     coldness = 1 / (law.reference + offset) + BOLTZMANN * jnp.log(life / ages) / energies

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxprog.data.fleet import Fleet
-from jaxprog.data.ragged import PerUnit, first_and_last, rebuilt, row_ranges
+from jaxprog.data.limits import crossing_ages
+from jaxprog.data.ragged import PerUnit, rebuilt, row_ranges
 
 Cuts = Int[np.ndarray, " cases"]
 
@@ -30,14 +31,9 @@ def first_crossings(fleet: Fleet, threshold: PerUnit, direction: PerUnit) -> End
     # Readings taken at one time have no order, so their mean stands for them.
     visit = np.cumsum((np.diff(seen.time, prepend=0) != 0) | (np.diff(seen.owner, prepend=0) != 0))
     gap = np.bincount(visit, gap)[visit] / np.bincount(visit)[visit]
-    past = first_and_last(seen, gap <= 0)[0]
-    failed, age = past >= 0, np.zeros(len(fleet))
-    np.maximum.at(age, seen.owner, seen.time)
-    after = past[failed]
-    before = np.maximum(after - 1, seen.offsets[:-1][failed])
-    overshoot = gap[after] / np.where(before < after, gap[after] - gap[before], 1)
-    age[failed] = seen.time[after] - overshoot * (seen.time[after] - seen.time[before])
-    return Ends(age, failed)
+    crossed, last = crossing_ages(seen, gap), np.zeros(len(fleet))
+    np.maximum.at(last, seen.owner, seen.time)
+    return Ends(np.where(np.isinf(crossed), last, crossed), ~np.isinf(crossed))
 
 
 def usual_stride(fleet: Fleet) -> int:

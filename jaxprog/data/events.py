@@ -57,10 +57,8 @@ def logged(fleet: AnyFleet, log: pd.DataFrame, given: Mapping[str, str]) -> AnyF
     _refuse(log, (entry > time) | (entry < 0), "has an entry that is not between the unit's start and the event")
 
     order = np.lexsort((kind, time, owner))
-    log, (owner, time, after, entry, kind) = (
-        log.iloc[order],
-        (each[order] for each in (owner, time, after, entry, kind)),
-    )
+    log = log.iloc[order]
+    owner, time, after, entry, kind = (each[order] for each in (owner, time, after, entry, kind))
     ends = kind != _WORKING
     repeats = np.append(False, (np.diff(owner) == 0) & (np.diff(time) == 0) & ends[:-1])[: len(log)]
     _refuse(log, repeats & (kind == _FAILED), "repeats a failure at the same time. Keep one row")

@@ -2,21 +2,19 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxprog.data.assembly import fleet_from_arrays
+from jaxprog.data.lazy import pd
 from jaxprog.data.limits import limited
 from jaxprog.data.ragged import RaggedArrays, Start, coded, seeds_of
 from jaxprog.data.timeline import only_loads, within_ranges
 from jaxprog.errors import listing, printable
 from jaxprog.model.readings import Readings
 from jaxprog.model.stress import LoadRange
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -68,8 +66,6 @@ class Fleet(RaggedArrays):
 
     def to_frame(self) -> "pd.DataFrame":
         """A long table: unit, time, value (or a column for each channel), then the loads."""
-        import pandas as pd
-
         channels = ("value",) if self.values.shape[1] == 1 else self.labels.channels
         numbers = zip((*channels, *self.labels.loads), (*self.values.T, *self.loads.T), strict=True)
         frame = pd.DataFrame({"unit": self.units[self.owner], "time": self.time, **dict(numbers)})

@@ -50,10 +50,10 @@ def fleet_from_frame(
     origin: str | PerUnit
     if starts:
         origin = _origins(frame[start].groupby(owner).first(), stamps)
+    elif isinstance(start, str):
+        origin = start
     else:
-        origin = (
-            start if isinstance(start, str) else _origins(pd.Series(in_order_of(units, start), name="start"), stamps)
-        )
+        origin = _origins(pd.Series(in_order_of(units, start), name="start"), stamps)
     unused = [name for name in others if name not in (*load_names, *fact_names)]
     notes = (f"Columns not used: {listing(unused, 12)}.",) if unused else ()
     time_label, categories = "hours" if stamps.dtype.kind in "Mm" else str(time), _categories(frame, fact_names)
@@ -96,11 +96,9 @@ def _origins(given: pd.Series, stamps: pd.Series) -> PerUnit:
     except (TypeError, ValueError) as error:
         reason = str(error).partition(".")[0]
         raise InputError(f"{stamps.name!r} holds dates, so start must too, such as 2024-03-01 ({reason}).") from None
-    return _hours(
-        dates.dt.tz_localize(stamps.dt.tz, ambiguous=True, nonexistent="shift_forward")
-        if dates.dt.tz is None
-        else dates
-    )
+    if dates.dt.tz is None:
+        dates = dates.dt.tz_localize(stamps.dt.tz, ambiguous=True, nonexistent="shift_forward")
+    return _hours(dates)
 
 
 def _hours(stamps: pd.Series) -> Float[np.ndarray, " rows"]:

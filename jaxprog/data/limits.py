@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxprog.data.ragged import AnyFleet, PerUnit, RaggedArrays, first_and_last
 from jaxprog.errors import InputError, listing
@@ -30,6 +31,16 @@ def limited(fleet: AnyFleet, limits: Limits) -> AnyFleet:
     return fleet.replace(events=events, causes=causes)
 
 
+def crossing_ages(read: RaggedArrays, gap: Float[np.ndarray, " rows"]) -> PerUnit:
+    """The age at which each unit's `gap` first falls to zero, by linear interpolation; infinite if it never does."""
+    rows, ages = first_and_last(read, gap <= 0)[0], np.full(len(read), np.inf)
+    after = rows[rows >= 0]
+    before = np.maximum(after - 1, read.offsets[:-1][rows >= 0])
+    overshoot = gap[after] / np.where(before < after, gap[after] - gap[before], 1)
+    ages[rows >= 0] = read.time[after] - overshoot * (read.time[after] - read.time[before])
+    return ages
+
+
 def _crossings(fleet: RaggedArrays, limits: Limits) -> Iterator[tuple[str, PerUnit]]:
     """For each limit, the age at which each unit's readings first meet it, by straight lines between them."""
     for name, given in limits.items():
@@ -37,22 +48,12 @@ def _crossings(fleet: RaggedArrays, limits: Limits) -> Iterator[tuple[str, PerUn
             raise InputError(f"There is no channel {name!r}. The channels are {listing(fleet.labels.channels)}.")
         channel = fleet.labels.channels.index(name)
         read = fleet.keep(fleet.usable[:, channel])
-        time, value, new = read.time, read.values[:, channel], read.offsets[:-1][read.lengths > 0]
-        low, high = (
-            given
-            if isinstance(given, tuple | list)
-            else (None, given)
-            if np.median(value[new]) < given
-            else (given, None)
-        )
+        value, new = read.values[:, channel], read.offsets[:-1][read.lengths > 0]
+        if not isinstance(given, tuple | list):
+            given = (None, given) if np.median(value[new]) < given else (given, None)
+        low, high = given
         if not (low if low is not None else -np.inf) < (high if high is not None else np.inf):
             raise InputError(f"The limits of {name!r} must be a low number and a higher one, not {given}.")
         for side, sign, level in ("low", -1, low), ("high", 1, high):
             if level is not None:
-                gap, ages = sign * (level - value), np.full(len(read), np.inf)
-                rows = first_and_last(read, gap <= 0)[0]
-                after = rows[rows >= 0]
-                before = np.maximum(after - 1, read.offsets[:-1][rows >= 0])
-                share = gap[before] / np.where(before < after, gap[before] - gap[after], 1)
-                ages[rows >= 0] = time[before] + share * (time[after] - time[before])
-                yield f"{name} {side}", ages
+                yield f"{name} {side}", crossing_ages(read, sign * (level - value))

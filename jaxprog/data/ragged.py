@@ -20,7 +20,7 @@ _MOST_LEVELS = 30
 BELOW, ABOVE = "^[<≤＜]=? *", "^[>≥＞]=? *"
 
 # "auto", "zero" or "first"; or when each unit was installed, as a column's name or by unit name.
-Start = str | Mapping[Any, Any]
+Start = str | Mapping[Any, object]
 PerUnit = Float[np.ndarray, " units"]
 
 

@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxprog.data.cases import Ends
+from jaxprog.data.lazy import pd
 from jaxprog.data.metadata import UnitMetadata
 from jaxprog.errors import InputError, listing, printable
 from jaxprog.evaluation import metrics
@@ -15,9 +16,6 @@ from jaxprog.methods.cross_validation import PerCase
 from jaxprog.model.status import Status
 from jaxprog.results.status import status_words
 from jaxprog.results.summaries import Report, as_text, counted
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _MOST_COMPARED = 4000
 _MEANINGS = {
@@ -109,30 +107,22 @@ class Backtest:
 
     def to_frame(self) -> "pd.DataFrame":
         """A row per case: unit, time, the true life left or its bound, the prediction and its own scores."""
-        import pandas as pd
-
         predicted, each = self.predictions, self._each()
-        columns: dict[str, Any] = {"unit": self.metadata.units[self.owner], "time": self.time, "rul": self.actual}
-        columns |= {
-            "censored": self.censored,
-            "lower": predicted.lower,
-            "median": predicted.median,
-            "upper": predicted.upper,
-        }
+        columns: dict[str, object] = {"unit": self.metadata.units[self.owner], "time": self.time, "rul": self.actual}
+        columns["censored"] = self.censored
+        columns |= {"lower": predicted.lower, "median": predicted.median, "upper": predicted.upper}
         columns |= {"covered": each["coverage"], "interval_score": each["interval_score"], "crps": each["crps"]}
         return pd.DataFrame(columns | {"p_by_end": predicted.chance, "status": status_words(predicted.codes)})
 
     def by_unit(self, alpha: float = 0.2, share: float = 0.5) -> "pd.DataFrame":
         """A row per unit: its end, its mean scores, its alpha-lambda accuracy at λ = `share` and prognostic horizon."""
-        import pandas as pd
-
         units = np.arange(len(self.metadata))
         place = np.arange(len(self.owner)) - np.searchsorted(self.owner, self.owner)
         time, median = np.full((2, len(units), place.max() + 1), np.nan)
         time[self.owner, place], median[self.owner, place] = self.time, self.predictions.median
         series = time, median, np.where(self.ends.failed, self.ends.age, np.nan)
         means = pd.DataFrame(self._each(alpha)).groupby(self.owner).mean().reindex(units)
-        columns: dict[str, Any] = {"unit": self.metadata.units, "end": self.ends.age, "censored": ~self.ends.failed}
+        columns: dict[str, object] = {"unit": self.metadata.units, "end": self.ends.age, "censored": ~self.ends.failed}
         columns |= {"cases": np.bincount(self.owner, minlength=len(units))}
         columns |= {name: means[name] for name in ("coverage", "interval_score", "crps", "bias", "mae")}
         columns |= {"alpha_lambda": metrics.alpha_lambda_accuracy(*series, alpha, share)}
@@ -187,10 +177,8 @@ class Backtest:
             return {"brier": np.nan, "concordance": np.nan}
         ahead = np.quantile(actual, 0.85) * (np.arange(20) + 0.5) / 20
         brier = metrics.brier_score(np.mean(lives[:, None] <= ahead[:, None], axis=-1), ahead, actual, failed).mean()
-        return {
-            "brier": float(brier),
-            "concordance": float(metrics.concordance(self.predictions.median[cases], actual, failed)),
-        }
+        concordance = metrics.concordance(self.predictions.median[cases], actual, failed)
+        return {"brier": float(brier), "concordance": float(concordance)}
 
     def _each(self, alpha: float = 0.2) -> dict[str, PerCase]:
         """Each case's scores; NaN if it is censored or diverged."""

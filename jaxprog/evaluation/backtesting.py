@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from jaxprog.api.arguments import Source, as_fleet, as_predictor
 from jaxprog.api.fitting import fit
@@ -21,7 +20,7 @@ from jaxprog.methods.cross_validation import CrossValidation, Fold, Outcomes, Po
 from jaxprog.model.law import Direction
 from jaxprog.model.names import describe
 from jaxprog.model.status import Status
-from jaxprog.numerics.draws import as_key
+from jaxprog.numerics.draws import Seed, as_key
 from jaxprog.results.fit import Fit
 from jaxprog.results.options import prediction_options
 from jaxprog.results.predictor import Predictor, predict_state
@@ -49,7 +48,7 @@ def backtest(
     horizon: float | None = None,
     filter: Filter | str | None = None,
     fit_options: Mapping[str, Any] | None = None,
-    key: PRNGKeyArray | int | None = None,
+    key: Seed = None,
     **options: Any,
 ) -> Backtest:
     """Hold units out, predict at each of their past readings from what was known then, and score the predictions.
@@ -148,7 +147,7 @@ def _checked_folds(folds: int | None, model: Source | str, fleet: Fleet, has_fit
 
 
 def _plausible_readings(model: Source | str, fleet: Fleet, fit_options: Mapping[str, Any]) -> Fleet:
-    """Without the readings that the fit would set aside, which must not pass for failures."""
+    """Without the readings that the fit would set aside, so that an outlier is not counted as a failure."""
     screens = model.screens if isinstance(model, Fit) else None
     if not isinstance(model, Fit) and fit_options.get("screen", True):
         screens = learn_screens(fleet, predictor_of(model).state_space_model)

@@ -6,6 +6,7 @@ unit's chance is linear: a one-factor Gaussian copula.
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import ndtr, ndtri
 
 PerUnit = Float[np.ndarray, " units"]
 
@@ -16,8 +17,6 @@ _LEAST_CHANCE = 1e-12
 
 def count_of(chances: PerUnit, slopes: PerUnit) -> Float[np.ndarray, " units+1"]:
     """Entry k is the chance of k failures. Each unit keeps its own chance, whatever the slope of its probit in f."""
-    from scipy.special import ndtr, ndtri
-
     if not slopes.any():
         return poisson_binomial(chances)
     intercepts, weights = ndtri(chances) * np.hypot(1, slopes), np.exp(-(_FACTORS**2) / 2)
@@ -31,8 +30,6 @@ def factor_slopes(chances: PerUnit, by_draw: Float[np.ndarray, "units draws"]) -
     The factor is the direction in which the draws move the expected count. A mixture over the few draws themselves
     would give a large fleet's count one narrow peak for each, and no tail beyond the last.
     """
-    from scipy.special import ndtri
-
     own, probits = (ndtri(np.clip(each, _LEAST_CHANCE, 1 - _LEAST_CHANCE)) for each in (chances, by_draw))
     probits = np.nan_to_num(probits - probits.mean(1, keepdims=True))
     factor = np.exp(-(own**2) / 2) @ probits

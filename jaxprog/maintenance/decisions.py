@@ -1,14 +1,14 @@
 """Maintenance decisions from predicted lives. Users reach these as methods of `RemainingLife`."""
 
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxprog.errors import InputError, listing, warn
-from jaxprog.maintenance.counts import count_of, factor_slopes
+from jaxprog.maintenance.counts import PerUnit, count_of, factor_slopes
 from jaxprog.model.law import Law, Number
 from jaxprog.model.status import Status
 from jaxprog.runtime.batching import map_units
@@ -16,46 +16,26 @@ from jaxprog.runtime.batching import map_units
 if TYPE_CHECKING:
     import pandas as pd
 
-PerUnit = Float[np.ndarray, " units"]
+    from jaxprog.results.remaining import RemainingLife
+
 
 # Replacement times are tried at these quantiles of life, and at equal steps between them.
 _KNOTS = np.array([NormalDist().cdf(score) for score in np.linspace(-5, 4, 19)])
 _STEPS_PER_KNOT = 8
-# Service beyond this many median lives earns nothing. Otherwise the least chance of lasting for ever would make the
-# mean life infinite, and running to failure free.
+# Operating time beyond this many median lives is not counted. Otherwise any chance of never failing would make the
+# mean life infinite, and the cost rate of running to failure zero.
 _LIVES_CREDITED = 3
 _LEAST_SAVING = 1e-4
 
 
-class Lives(Protocol):
-    """What a decision needs of a `RemainingLife`."""
-
-    law: Law
-    horizon: PerUnit
-    p_never: PerUnit
-    codes: np.ndarray
-
-    @property
-    def units(self) -> np.ndarray: ...
-
-    @property
-    def age(self) -> PerUnit: ...
-
-    def quantile(self, levels: np.ndarray) -> np.ndarray: ...
-
-    def cdf(self, time: np.ndarray) -> np.ndarray: ...
-
-    def to_frame(self) -> "pd.DataFrame": ...
-
-
-def ranking(life: Lives, within: float | PerUnit) -> "pd.DataFrame":
+def ranking(life: "RemainingLife", within: float | PerUnit) -> "pd.DataFrame":
     table = life.to_frame().drop(columns=["p_failed", "p_never"])
     table.insert(1, "p_within", _risk(life, within))
     # Chances that round to 0 or to 1 are told apart by the early end of the interval.
     return table.sort_values(["p_within", "rul_p05"], ascending=[False, True], kind="stable", ignore_index=True)
 
 
-def failure_count(life: Lives, within: float | PerUnit) -> Float[np.ndarray, " counts"]:
+def failure_count(life: "RemainingLife", within: float | PerUnit) -> Float[np.ndarray, " counts"]:
     if (lost := life.units[life.codes == Status.DIVERGED]).size:
         warn(f"The count of failures leaves out unit {listing(lost)}, whose prediction diverged.")
     chances, working = _risk(life, within), life.codes < Status.FAILED
@@ -68,15 +48,15 @@ def failure_count(life: Lives, within: float | PerUnit) -> Float[np.ndarray, " c
     return count_of(chances[working], factor_slopes(chances[working], by_draw[working]))
 
 
-def spares(life: Lives, within: float | PerUnit, level: float) -> int:
+def spares(life: "RemainingLife", within: float | PerUnit, level: float) -> int:
     if not 0 < level < 1:
         raise InputError(f"level is the chance that the spares are enough, between 0 and 1, not {level}.")
     enough = np.cumsum(failure_count(life, within))
     return int(np.searchsorted(enough[:-1], level))
 
 
-def replacement_time(life: Lives, cost_ratio: float | PerUnit) -> PerUnit:
-    """Age replacement (Barlow and Hunter 1960), with each unit's own law and the service that it has given."""
+def replacement_time(life: "RemainingLife", cost_ratio: float | PerUnit) -> PerUnit:
+    """Age replacement (Barlow and Hunter 1960), with each unit's own life distribution and current age."""
     ratio = _per_unit("cost_ratio", cost_ratio, len(life.codes))
     if not ((ratio >= 1) & np.isfinite(ratio)).all():
         raise InputError("cost_ratio is failure cost divided by replacement cost. It must be finite and at least 1.")
@@ -102,7 +82,7 @@ def _cdf_by_draw(law: Law, time: Number) -> Float[Array, " draws"]:
     return law.cdf_by_draw(time)
 
 
-def _risk(life: Lives, within: float | PerUnit) -> PerUnit:
+def _risk(life: "RemainingLife", within: float | PerUnit) -> PerUnit:
     period = _per_unit("within", within, len(life.codes))
     if not (period >= 0).all():
         raise InputError(f"within is a time from each unit's last reading, so it cannot be {period.min():g}.")

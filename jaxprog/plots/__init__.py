@@ -5,5 +5,5 @@ from jaxprog.plots.backtests import calibration as calibration
 from jaxprog.plots.diagnostics import arrhenius as arrhenius
 from jaxprog.plots.diagnostics import probability as probability
 from jaxprog.plots.diagnostics import residuals as residuals
+from jaxprog.plots.diagnostics import trace as trace
 from jaxprog.plots.fan import fan as fan
-from jaxprog.plots.trace import trace as trace

@@ -1,19 +1,25 @@
-"""Figures of a fit's diagnostics."""
+"""Figures that check a fit: its residuals, its stress laws and its iterations."""
 
 from statistics import NormalDist
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
+from scipy.special import betaincinv, ndtri
 
 from jaxprog.errors import InputError, check_choice, printable
+from jaxprog.model.names import describe
 from jaxprog.model.stress import Arrhenius
 from jaxprog.numerics.vectorising import evenly
 from jaxprog.plots import style
 from jaxprog.results.diagnostics import Diagnostics
+from jaxprog.results.fit import Fit
 
 _MOST_POINTS, _MOST_NAMES = 3000, 30
 _PERCENTS = (0.01, 0.1, 1, 5, 20, 50, 80, 95, 99, 99.9, 99.99)
+
+_COLOURS = (style.BLUE, style.ORANGE, style.GREEN, style.RED, style.INK)
+_LINES = ("-", "--", ":")
 
 
 def residuals(diagnostics: Diagnostics, by: str = "time", *, ax: Axes | None = None) -> Axes:
@@ -42,8 +48,6 @@ def residuals(diagnostics: Diagnostics, by: str = "time", *, ax: Axes | None = N
 
 def probability(diagnostics: Diagnostics, *, ax: Axes | None = None) -> Axes:
     """A normal probability plot of the residuals, with the band that holds each point 95% of the time."""
-    from scipy.special import betaincinv, ndtri
-
     scores = np.sort(_checked(diagnostics).residuals.residual.to_numpy())
     count, ranks = len(scores), np.union1d(evenly(len(scores), _MOST_POINTS), [0, len(scores) - 1]) + 1
     low, middle, high = (ndtri(betaincinv(ranks, count + 1 - ranks, level)) for level in (0.025, 0.5, 0.975))
@@ -99,3 +103,30 @@ def _checked(diagnostics: Diagnostics) -> Diagnostics:
     if not isinstance(diagnostics, Diagnostics):
         raise InputError(f"Expected the result of jp.diagnose(fit, fleet), not a {type(diagnostics).__name__}.")
     return diagnostics
+
+
+def trace(fit: Fit, parameter: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """The free parameters after each iteration, each as its distance from the estimate over its own range.
+
+    Args:
+        parameter: show this one alone, in its own units.
+    """
+    if not isinstance(fit, Fit) or not fit.trace:
+        raise InputError('Expected a fit that has a trace, such as one by jp.fit(..., method="stochastic-em").')
+    check_choice("parameter", parameter, (None, *fit.trace))
+    title = f"{describe(fit.model)}: {'converged' if fit.converged else 'not converged'}"
+    ax = style.axes(ax, "iteration", parameter or "(value - final estimate) / range", title)
+    ax.locator_params(axis="x", integer=True)
+    for number, name in enumerate([parameter] if parameter else fit.trace):
+        values, estimate = fit.trace[name].reshape(len(fit.trace[name]), -1), np.ravel(fit.parameters[name])
+        label = f"{name} = {', '.join(f'{each:.4g}' for each in estimate)}"
+        if parameter is None:
+            extent = np.ptp(np.vstack([values, estimate]), axis=0)
+            values, estimate = (values - estimate) / np.where(extent > 0, extent, 1), np.zeros(1)
+        line = _LINES[number // len(_COLOURS) % len(_LINES)]
+        drawn = ax.plot(np.arange(1, len(values) + 1), values, line, color=_COLOURS[number % len(_COLOURS)], lw=1.2)
+        drawn[0].set_label(label)
+    for level in estimate:
+        ax.axhline(level, color=style.MUTED, linewidth=0.8, zorder=1)
+    style.legend(ax)
+    return ax

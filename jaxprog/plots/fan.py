@@ -17,6 +17,7 @@ from jaxprog.errors import InputError
 from jaxprog.model.schedules import Scenarios, future_of
 from jaxprog.model.status import Status
 from jaxprog.numerics.draws import as_key
+from jaxprog.numerics.vectorising import evenly
 from jaxprog.plots import style
 from jaxprog.results.remaining import RemainingLife
 
@@ -56,7 +57,7 @@ def fan(
     ax = style.axes(ax, labels.time, labels.channels[0], headline(life, row, quantiles[row]))
 
     bounds = _bounds(fleet, level)
-    for other in np.unique(np.linspace(0, len(fleet) - 1, _MOST_OTHERS).astype(int)):
+    for other in evenly(len(fleet), _MOST_OTHERS):
         time, value = _readings(fleet, other)
         ax.plot(time, np.where(value == value.clip(*bounds), value, np.nan), color=style.MUTED, lw=0.6, alpha=0.35)
     time, value = _readings(fleet, row)
@@ -96,7 +97,7 @@ def fan(
 def _without_threshold(
     ax: Axes, model: Source, fleet: Fleet, life: RemainingLife, row: int, quantiles: np.ndarray
 ) -> Axes:
-    others = np.unique(np.linspace(0, len(fleet) - 1, _MOST_OTHERS).astype(int))
+    others = evenly(len(fleet), _MOST_OTHERS)
     past = smooth(model, fleet.take(np.append(others, row)))
     ax.plot(past.time[:-1].T, past.health[:-1].T, color=style.MUTED, linewidth=0.6, alpha=0.35)
     ax.plot(past.time[-1], past.health[-1], color=style.BLUE, marker=".", markevery=past.time[-1] == life.time[row])

@@ -1,18 +1,61 @@
-"""Shelf life from the straight lines of several batches, as in ICH Q1E, appendix B."""
+"""Shelf life from the regression lines of several batches, as in ICH Q1E, appendix B."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Float, Int, Shaped
 
+from jaxprog.data.lazy import pd
 from jaxprog.numerics.roots import increasing_root
 from jaxprog.numerics.tails import Number, f_tail, t_quantile
+from jaxprog.results.export import rounded
+from jaxprog.results.summaries import Tabular
+
+POOLINGS = ("separate lines", "common slope", "one line")
 
 PerBatch = Float[Array, " batches"]
 
 # The guideline's level for the tests of pooling. It is high, since stability studies have little power.
 POOLING_LEVEL = 0.25
+
+
+class ShelfLife(Tabular):
+    """Shelf life by ICH Q1E.
+
+    Attributes:
+        pooling: "separate lines", "common slope" or "one line", as the tests at the level 0.25 allow.
+        p_slopes, p_intercepts: of those tests. The second is NaN unless the slopes are pooled.
+        observed: the oldest age at a reading.
+        lives: where each batch's confidence limit for its mean meets the acceptance limit.
+    """
+
+    pooling: str
+    p_slopes: float
+    p_intercepts: float
+    residual_sd: float
+    observed: float
+    batches: Shaped[np.ndarray, " batches"]
+    intercepts: Float[np.ndarray, " batches"]
+    slopes: Float[np.ndarray, " batches"]
+    lives: Float[np.ndarray, " batches"]
+
+    @property
+    def life(self) -> float:
+        """The shortest shelf life of any batch."""
+        return float(self.lives.min())
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row per batch: batch, intercept, slope and shelf_life."""
+        columns = {"batch": self.batches, "intercept": self.intercepts, "slope": self.slopes, "shelf_life": self.lives}
+        return pd.DataFrame(columns)
+
+    def _heading(self) -> tuple[str, int]:
+        tests = {"slopes": self.p_slopes, "intercepts": self.p_intercepts}
+        told = "".join(f"; equal {name}, p = {chance:.3g}" for name, chance in tests.items() if not np.isnan(chance))
+        heading = f"Shelf life {rounded(self.life)}, from readings up to age {self.observed:g} ({self.pooling}{told})"
+        return heading, len(self.lives)
 
 
 class BatchLines(NamedTuple):

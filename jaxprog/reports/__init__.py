@@ -11,18 +11,16 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
-from jaxprog.api.arguments import as_fleet
+from jaxprog.api.arguments import Source, as_fleet
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, JaxprogWarning, check_choice
 from jaxprog.io.reading import read
 from jaxprog.methods.auto.destructive import is_destructive
-from jaxprog.model.base import Model
 from jaxprog.model.schedules import Load
+from jaxprog.numerics.draws import Seed
 from jaxprog.results.fit import Fit
-from jaxprog.results.predictor import Predictor
 from jaxprog.runtime.atomic import atomic_write, check_not_input
 
 Kind = Literal["fleet", "life-test"]
@@ -33,7 +31,7 @@ def report(
     out: str | os.PathLike,
     threshold: Threshold | None = None,
     *,
-    model: str | Model | Predictor | Fit = "auto",
+    model: str | Source = "auto",
     kind: Kind | None = None,
     load: Load | None = None,
     within: float | None = None,
@@ -43,7 +41,7 @@ def report(
     check: bool = True,
     title: str | None = None,
     inputs: dict[str, object] | None = None,
-    key: PRNGKeyArray | int | None = None,
+    key: Seed = None,
 ) -> Path:
     """Write one HTML page that needs no other file and prints well. Returns its path.
 
@@ -70,21 +68,20 @@ def report(
         sources["file"], fleet = fingerprint(Path(fleet).expanduser()), read(fleet)
     fleet = as_fleet(fleet, events=True)
     kind = kind or ("life-test" if load is not None or is_destructive(fleet) else "fleet")
-    options: dict[str, Any] = {"model": model, "load": load, "confidence": confidence, "check": check, "key": key}
-    options |= {"within": within} if kind == "fleet" else {"level": level, "age": age}
+    shared = page.Settings(model, load, confidence, check, key)
+    own: dict[str, Any] = {"within": within} if kind == "fleet" else {"level": level, "age": age}
     if (age if kind == "fleet" else within) is not None:
         raise InputError(f"{'age' if kind == 'fleet' else 'within'} has no effect in a {kind} report. Leave it out.")
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JaxprogWarning)
-        content = (running if kind == "fleet" else life_test).content(fleet, threshold, **options)
+        content = (running if kind == "fleet" else life_test).content(fleet, threshold, shared, **own)
     told = {str(each.message): each for each in caught}
     for each in told.values():
         warnings.warn(each.message, stacklevel=2)
     cautions = [text for text, each in told.items() if each.category is JaxprogWarning]
-    settings = (
-        {"threshold": threshold, "kind": kind} | options | {"model": model.model if isinstance(model, Fit) else model}
-    )
+    settings = {"threshold": threshold, "kind": kind} | shared._asdict() | own
+    settings["model"] = model.model if isinstance(model, Fit) else model
     given = {name: value for name, value in (sources | settings).items() if value is not None}
     with atomic_write(target) as file:
         file.write(page.rendered(title, content, cautions, given | _circumstances(fleet)).encode())

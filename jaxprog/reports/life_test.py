@@ -1,11 +1,11 @@
 """The report on a life test: life in use with its bounds, other models, the fit and its diagnostics."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from scipy.special import ndtri
 
 from jaxprog import plots
 from jaxprog.api.bounding import compare_models, fit_life_test, life_bounds, usual_models
@@ -13,11 +13,12 @@ from jaxprog.api.diagnosing import diagnose
 from jaxprog.api.lifetime import level_for_new_units
 from jaxprog.data.fleet import Fleet
 from jaxprog.errors import InputError, printable
+from jaxprog.model.base import Model
 from jaxprog.model.names import describe
 from jaxprog.numerics.vectorising import evenly
 from jaxprog.plots import style
 from jaxprog.qualification.stress_choice import in_words
-from jaxprog.reports.page import Content, Part, picture, summary, table
+from jaxprog.reports.page import Content, Part, Settings, picture, summary, table
 from jaxprog.results.diagnostics import Diagnostics
 from jaxprog.results.export import rounded
 from jaxprog.results.fit import Fit
@@ -26,18 +27,8 @@ _SHOWN_UNITS, _MOST_COLOURS = 300, 6
 _TABLED, _PLOTTED = (0.01, 0.1, 0.5), (0.001, 0.003, 0.03, 0.2, 0.35, 0.65, 0.8, 0.9, 0.97, 0.99)
 
 
-def content(
-    fleet: Fleet,
-    threshold: Any,
-    *,
-    model: Any,
-    load: Any,
-    level: float,
-    age: float | None,
-    confidence: float,
-    check: bool,
-    key: Any,
-) -> Content:
+def content(fleet: Fleet, threshold: Any, settings: Settings, level: float, age: float | None) -> Content:
+    model, load, confidence, check, key = settings
     if threshold is None:
         raise InputError("A report on a life test needs the threshold at which a unit has failed.")
     fit = model if isinstance(model, Fit) else fit_life_test(model, fleet, load, key=key)
@@ -66,8 +57,8 @@ def content(
             f"Each bound is one-sided, with {sure}. It assumes a correct model and the same ageing mechanism in use.",
             table(shown),
             [
-                picture("The readings and the threshold.", partial(_readings, fleet, fit, limit)),
-                picture("The share of new units that have failed by each age in use.", partial(_failed, bounds, time)),
+                picture("The readings and the threshold.", _readings, fleet, fit, limit),
+                picture("The share of new units that have failed by each age in use.", _failed, bounds, time),
             ],
         ]
     }
@@ -78,21 +69,15 @@ def content(
             f"Across {len(compared)} plausible models the estimate ranges from {rounded(compared.estimate.min())} to"
             f" {rounded(compared.estimate.max())}, and the lowest bound is {rounded(compared.lower.min())}."
         )
-        columns = {
-            "model": "model",
-            "bic": "BIC above the lowest",
-            "estimate": row.quantity,
-            "lower": "lower",
-            "upper": "upper",
-        }
+        shown = compared[["model", "bic", "estimate", "lower", "upper"]]
+        shown = shown.rename(columns={"bic": "BIC above the lowest", "estimate": row.quantity})
         told = "This report uses the first model. A BIC over 10 above the lowest is strong evidence against a model."
-        sections["Other models"] = [told, table(compared[list(columns)].rename(columns=columns))]
+        sections["Other models"] = [told, table(shown)]
     diagnostics = diagnose(fit, fleet, key=key)
     if diagnostics.p_value < 0.05:
         statements.append("The stress law does not fit all the test conditions, so this extrapolation may be wrong.")
-    return Content(
-        "Life test", statements, sections | {"The fit": summary(fit), "Diagnostics": _checks(diagnostics, use)}
-    )
+    sections |= {"The fit": summary(fit), "Diagnostics": _checks(diagnostics, use)}
+    return Content("Life test", statements, sections)
 
 
 def _rounded_down(bound: float) -> str:
@@ -101,33 +86,24 @@ def _rounded_down(bound: float) -> str:
     return rounded(np.floor(bound / grain) * grain)
 
 
-def _differs(candidate: Any, fit: Fit) -> bool:
-    return (
-        describe(candidate) != describe(fit.model)
-        if hasattr(candidate, "path")
-        else type(candidate) is not type(fit.model)
-    )
+def _differs(candidate: Model, fit: Fit) -> bool:
+    if hasattr(candidate, "path"):
+        return describe(candidate) != describe(fit.model)
+    return type(candidate) is not type(fit.model)
 
 
 def _checks(diagnostics: Diagnostics, use: dict[str, float]) -> list[Part]:
     loads = [law.load for law in diagnostics.model.stress]
     groups = {"time": "age", **{name: name for name in loads}, "unit": "unit"}
-    pictures = [
-        picture(f"Residuals by {word}.", partial(_on, plots.residuals, diagnostics, by=by))
-        for by, word in groups.items()
-    ]
-    pictures.append(picture("Normal probability plot of the residuals.", partial(_on, plots.probability, diagnostics)))
+    pictures = [picture(f"Residuals by {word}.", plots.residuals, diagnostics, by) for by, word in groups.items()]
+    pictures.append(picture("Normal probability plot of the residuals.", plots.probability, diagnostics))
     if diagnostics.speeds is None:
         return [*diagnostics.findings, pictures]
     for name in loads:
-        draw = partial(_on, plots.arrhenius, diagnostics, load=name, use=use.get(name))
-        pictures.append(picture(f"The speed of ageing at each condition, and the stress law for {name}.", draw))
+        caption = f"The speed of ageing at each condition, and the stress law for {name}."
+        pictures.append(picture(caption, plots.arrhenius, diagnostics, load=name, use=use.get(name)))
     speeds = diagnostics.speeds.rename(columns={"by_law": "speed from the law", "own": "estimated speed"})
     return [*diagnostics.findings, table(speeds), pictures]
-
-
-def _on(plot: Any, diagnostics: Diagnostics, ax: Axes, **options: Any) -> None:
-    plot(diagnostics, ax=ax, **options)
 
 
 def _readings(fleet: Fleet, fit: Fit, limit: float, ax: Axes) -> None:
@@ -138,31 +114,18 @@ def _readings(fleet: Fleet, fit: Fit, limit: float, ax: Axes) -> None:
     if len(levels := np.unique(loads)) > _MOST_COLOURS:
         name, loads, levels = None, 0 * shown.time, np.zeros(1)
     style.axes(ax, fleet.labels.time, fleet.labels.channels[0])
-    for level, colour in zip(
-        levels, (style.BLUE, style.GREEN, style.ORANGE, style.RED, style.INK, style.MUTED), strict=False
-    ):
+    colours = style.BLUE, style.GREEN, style.ORANGE, style.RED, style.INK, style.MUTED
+    for level, colour in zip(levels, colours, strict=False):
         rows = np.flatnonzero(loads == level)
         breaks = np.flatnonzero(np.diff(shown.owner[rows])) + 1
         time, value = (np.insert(column[rows], breaks, np.nan) for column in (shown.time, shown.values[:, 0]))
         label = "readings" if name is None else printable(f"{name} {level:g}")
-        ax.plot(
-            time,
-            value,
-            "o-",
-            color=colour,
-            markersize=2.5,
-            linewidth=0.5,
-            alpha=0.7,
-            label=label,
-            rasterized=len(time) > 3000,
-        )
+        ax.plot(time, value, "o-", color=colour, ms=2.5, lw=0.5, alpha=0.7, label=label, rasterized=len(time) > 3000)
     ax.axhline(limit, color=style.RED, linestyle="--", linewidth=1.2, label="threshold")
     style.legend(ax)
 
 
 def _failed(bounds: pd.DataFrame, time: str, ax: Axes) -> None:
-    from scipy.special import ndtri
-
     lives = bounds.dropna(subset="level")
     scores, marks = ndtri(lives.level), np.array([0.1, 1, 10, 50, 90, 99])
     estimate, lower, upper = (

@@ -4,15 +4,17 @@ import base64
 import io
 from collections.abc import Callable, Mapping, Sequence
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jinja2
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxprog.api.arguments import Source
 from jaxprog.errors import printable
+from jaxprog.model.schedules import Load
+from jaxprog.numerics.draws import Seed
 from jaxprog.results.export import rounded
 from jaxprog.results.fit import Fit
 from jaxprog.results.summaries import SummaryTable, shown
@@ -43,6 +45,16 @@ class Content(NamedTuple):
     sections: dict[str, list[Part]]
 
 
+class Settings(NamedTuple):
+    """The arguments of `report` that both kinds of report use."""
+
+    model: str | Source
+    load: Load | None
+    confidence: float
+    check: bool
+    key: Seed
+
+
 def table(frame: pd.DataFrame) -> PageTable:
     def cell(value: object, column: str) -> str:
         if not isinstance(value, float | np.floating):
@@ -56,9 +68,9 @@ def table(frame: pd.DataFrame) -> PageTable:
     return PageTable(header, rows, [dtype.kind in "iuf" for dtype in frame.dtypes])
 
 
-def picture(caption: str, draw: Callable[[Axes], object]) -> Picture:
+def picture(caption: str, draw: Callable[..., object], *args: object, **options: object) -> Picture:
     figure, file = Figure(figsize=(5.4, 3.6), layout="constrained"), io.BytesIO()
-    draw(figure.subplots())
+    draw(*args, ax=figure.subplots(), **options)
     figure.savefig(file, format="svg", metadata={"Date": None, "Creator": None})
     return Picture(caption, base64.b64encode(file.getvalue()).decode())
 
@@ -73,9 +85,10 @@ def summary(fit: Fit) -> list[Part]:
 
 
 def rendered(title: str | None, content: Content, cautions: Sequence[str], inputs: Mapping[str, object]) -> str:
-    def text(value: Any) -> Any:
-        is_plain = isinstance(value, str) and not hasattr(value, "__html__")
-        return "\n".join(map(printable, value.split("\n"))) if is_plain else value
+    def text(value: object) -> object:
+        if isinstance(value, str) and not hasattr(value, "__html__"):
+            return "\n".join(map(printable, value.split("\n")))
+        return value
 
     folder = resources.files("jaxprog.reports")
     loader = jinja2.FunctionLoader(lambda name: (folder / name).read_text(encoding="utf-8"))

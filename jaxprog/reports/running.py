@@ -2,7 +2,6 @@
 
 import warnings
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ from jaxprog.model.base import Model
 from jaxprog.model.status import Status
 from jaxprog.numerics.vectorising import evenly
 from jaxprog.plots.fan import headline
-from jaxprog.reports.page import Content, Part, picture, summary, table
+from jaxprog.reports.page import Content, Part, Settings, picture, summary, table
 from jaxprog.results.export import rounded
 from jaxprog.results.fit import Fit
 from jaxprog.results.remaining import RemainingLife
@@ -29,17 +28,8 @@ _READINGS, _BAND_TIMES = 40, 9
 _LIVES = {"rul_p05": "remaining life, 5%", "rul_p50": "median", "rul_p95": "95%"}
 
 
-def content(
-    fleet: Fleet,
-    threshold: Threshold | None,
-    *,
-    model: Any,
-    load: Any,
-    within: float | None,
-    confidence: float,
-    check: bool,
-    key: Any,
-) -> Content:
+def content(fleet: Fleet, threshold: Threshold | None, settings: Settings, within: float | None) -> Content:
+    model, load, confidence, check, key = settings
     fit = model if isinstance(model, Fit) else fit_model(model, fleet, threshold=threshold, key=key)
     with warnings.catch_warnings():  # The table of flagged units says it all.
         warnings.filterwarnings("ignore", "Units? |The column `note`", JaxprogWarning)
@@ -47,12 +37,10 @@ def content(
         within = float(f"{np.median(life.time) / 4 or life.time.max() or 1:.2g}") if within is None else within
         ranked = life.ranking(within)
         ranked = ranked.iloc[np.argsort(ranked.status.isin(["failed", "diverged"]).to_numpy(), kind="stable")]
-        fans = _fans(fit, fleet, life, ranked, load, key)
+        fans = _fans(fit, fleet, life, ranked, settings)
     time, working = fleet.labels.time, ranked[~ranked.status.isin(["failed", "diverged"])]
-    flagged, failed = (
-        ranked[(ranked.note != "") | ~ranked.status.isin(["ok", "failed"])],
-        (life.status == "failed").sum(),
-    )
+    flagged = ranked[(ranked.note != "") | ~ranked.status.isin(["ok", "failed"])]
+    failed = (life.status == "failed").sum()
     chances, period = life.failure_count(within), f"within {within:g} ({time}) of their last readings"
     spares = {level: life.spares(within, level) for level in sorted({0.5, 0.9, confidence, 0.99})}
 
@@ -78,7 +66,7 @@ def content(
             fans,
         ],
         "Flagged units": _flagged(flagged.rename(columns=names)[[fleet.labels.unit, "status", "note"]]),
-        "Back-test": _backtest(model, fleet, life, threshold, key) if check else ["The back-test was skipped."],
+        "Back-test": _backtest(fleet, life, threshold, settings) if check else ["The back-test was skipped."],
         "The fit": summary(fit),
     }
     return Content("Remaining life of a fleet", statements, sections)
@@ -92,9 +80,9 @@ def _flagged(flagged: pd.DataFrame) -> list[Part]:
     return [f"By status: {counts}.{rest}", table(flagged.head(_FLAGGED))]
 
 
-def _backtest(model: Any, fleet: Fleet, life: RemainingLife, threshold: Threshold | None, key: Any) -> list[Part]:
+def _backtest(fleet: Fleet, life: RemainingLife, threshold: Threshold | None, settings: Settings) -> list[Part]:
     """A fit that was given may have seen these units, so its kind of model is fitted again without them."""
-    chosen = evenly(len(fleet), _BACK_TESTED)
+    chosen, model = evenly(len(fleet), _BACK_TESTED), settings.model
     sample, source = fleet.take(chosen), model.model if isinstance(model, Fit) else model
     if isinstance(model, Fit) and not isinstance(source, Model):
         source = getattr(source, "name", "auto")
@@ -103,7 +91,7 @@ def _backtest(model: Any, fleet: Fleet, life: RemainingLife, threshold: Threshol
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxprogWarning)
             every = max(int(np.median(sample.lengths)) // _CUTS, 1)
-            result = backtest(source, sample, levels, folds=min(3, len(sample)), every=every, key=key)
+            result = backtest(source, sample, levels, folds=min(3, len(sample)), every=every, key=settings.key)
     except InputError as error:
         return [f"The model could not be back-tested. {error}"]
     if result.censored.all():
@@ -115,14 +103,14 @@ def _backtest(model: Any, fleet: Fleet, life: RemainingLife, threshold: Threshol
         f" counting units that have not failed. The predicted median has a mean absolute error of"
         f" {rounded(scores['mae'])} and a bias of {rounded(scores['bias'])} (positive means too long).",
         [
-            picture("Predicted and true remaining life.", lambda ax: plots.alpha_lambda(result, ax=ax)),
-            picture("Predicted and observed chance of failure.", lambda ax: plots.calibration(result, ax=ax)),
+            picture("Predicted and true remaining life.", plots.alpha_lambda, result),
+            picture("Predicted and observed chance of failure.", plots.calibration, result),
         ],
         *result.notes,
     ]
 
 
-def _fans(fit: Fit, fleet: Fleet, life: RemainingLife, ranked: pd.DataFrame, load: Any, key: Any) -> dict:
+def _fans(fit: Fit, fleet: Fleet, life: RemainingLife, ranked: pd.DataFrame, settings: Settings) -> dict:
     """What the page's script draws, with the units in the order of `ranked`."""
     order = pd.Index(life.units).get_indexer(ranked.unit)
     lives, notes, bands = np.empty((len(life), 3)), life.notes, np.zeros((len(life), 0, 3))
@@ -131,13 +119,12 @@ def _fans(fit: Fit, fleet: Fleet, life: RemainingLife, ranked: pd.DataFrame, loa
     reach = np.where(life.codes < Status.FAILED, np.where(np.isfinite(reach), reach, life.time), 0)
     if not np.isnan(life.threshold).all():
         with suppress(InputError):  # Not every model forecasts health.
-            bands = forecast(fit, fleet, reach[:, None] * np.linspace(0, 1, _BAND_TIMES), load=load, paths=400, key=key)
+            ahead = reach[:, None] * np.linspace(0, 1, _BAND_TIMES)
+            bands = forecast(fit, fleet, ahead, load=settings.load, paths=400, key=settings.key)
     read = fleet.keep(fleet.usable[:, 0])
 
     def unit(row: int) -> dict:
-        rows = read.offsets[row] + np.unique(
-            np.linspace(0, read.lengths[row] - 1, min(read.lengths[row], _READINGS)).round()
-        ).astype(int)
+        rows = read.offsets[row] + evenly(read.lengths[row], _READINGS)
         band = bands[row].T if reach[row] > 0 else np.zeros((3, 0))
         series = {"times": read.time[rows], "values": read.values[rows, 0], "life": lives[row]}
         single = {"now": life.time[row], "reach": reach[row], "threshold": life.threshold[row]}
@@ -153,6 +140,6 @@ def _fans(fit: Fit, fleet: Fleet, life: RemainingLife, ranked: pd.DataFrame, loa
     return labels | {"units": [unit(row) for row in order]}
 
 
-def _short(numbers: Any) -> list[float | None]:
+def _short(numbers: np.ndarray | list[float]) -> list[float | None]:
     """Six digits, and null for what JSON cannot hold."""
     return [float(f"{number:.6g}") if abs(number) < np.inf else None for number in np.asarray(numbers).tolist()]

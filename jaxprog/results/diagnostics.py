@@ -1,18 +1,16 @@
 """The result of `diagnose`."""
 
 import dataclasses
-from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.special import ndtr
 
+from jaxprog.data.lazy import pd
 from jaxprog.data.ragged import Labels
 from jaxprog.errors import check_choice
 from jaxprog.model.base import Model
 from jaxprog.results.export import to_text
 from jaxprog.results.summaries import Report, as_text
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _MOST_GROUPS = 12
 
@@ -42,8 +40,6 @@ class Diagnostics:
 
         `score` is the mean divided by its standard error, and should rarely exceed ±3. Over 12 values are binned.
         """
-        import pandas as pd
-
         check_choice("column", column, self.residuals.columns[:-2])
         groups = self.residuals[column]
         if column != "unit" and groups.dtype.kind == "f" and groups.nunique() > _MOST_GROUPS:
@@ -54,8 +50,6 @@ class Diagnostics:
     @property
     def findings(self) -> tuple[str, ...]:
         """In sentences: the residuals, any pattern in them, and the test of the stress laws."""
-        from scipy.special import ndtr
-
         residuals = self.residuals.residual
         found = [
             f"The {len(residuals)} residuals have mean {residuals.mean():z.2f} and standard deviation"
@@ -76,9 +70,8 @@ class Diagnostics:
 
     def summary(self) -> str:
         """The findings and the speeds, as text."""
-        return Report(
-            "\n".join([*map(as_text, self.findings), *([] if self.speeds is None else [to_text(self.speeds)])])
-        )
+        speeds = [] if self.speeds is None else [to_text(self.speeds)]
+        return Report("\n".join([*map(as_text, self.findings), *speeds]))
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -3,14 +3,11 @@
 import html
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxprog.data.lazy import pd
 from jaxprog.errors import printable
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 # What may end a cell, in one spreadsheet or another.
 _BREAKS = "\r\n\t;"
@@ -49,10 +46,8 @@ def to_text(frame: "pd.DataFrame") -> str:
     if "note" not in frame or not len(frame):
         return _with_text(frame, printable).to_string(**_style(frame))
     # Sentences would be pushed to the right, as numbers are.
-    lines, notes = (
-        to_text(frame.drop(columns="note")).split("\n"),
-        ["note" * bool((frame.note != "").any()), *frame.note],
-    )
+    lines = to_text(frame.drop(columns="note")).split("\n")
+    notes = ["note" * bool((frame.note != "").any()), *frame.note]
     return "\n".join(f"{line}  {printable(note)}".rstrip() for line, note in zip(lines, notes, strict=True))
 
 
@@ -63,7 +58,7 @@ def to_html(frame: "pd.DataFrame", caption: str = "") -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{heading}{table}</div>'
 
 
-def _style(frame: "pd.DataFrame") -> dict[str, Any]:
+def _style(frame: "pd.DataFrame") -> dict[str, object]:
     chances = [name for name in frame.select_dtypes("floating") if str(name).startswith("p_")]
     return {"index": False, "float_format": rounded, "formatters": dict.fromkeys(chances, "{:.3f}".format)}
 

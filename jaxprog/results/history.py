@@ -1,14 +1,10 @@
 """Filtered or smoothed estimates at every row of a fleet."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from jaxtyping import Float, Shaped
 
+from jaxprog.data.lazy import pd
 from jaxprog.results.summaries import Tabular, counted
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 class History(Tabular):
@@ -22,8 +18,6 @@ class History(Tabular):
     health_sd: Float[np.ndarray, "units rows"]
 
     def to_frame(self) -> "pd.DataFrame":
-        import pandas as pd
-
         real = ~np.isnan(self.time)
         columns = {name: getattr(self, name)[real] for name in ("time", "health", "health_sd")}
         return pd.DataFrame({"unit": np.repeat(self.units, real.sum(1)), **columns})

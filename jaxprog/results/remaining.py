@@ -2,14 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree, Shaped
 
+from jaxprog.data.lazy import pd
 from jaxprog.data.metadata import UnitMetadata
+from jaxprog.data.ragged import PerUnit
 from jaxprog.errors import InputError
 from jaxprog.life.fleet_life import (
     at_each,
@@ -32,10 +34,6 @@ from jaxprog.results.status import status_words, unit_notes
 from jaxprog.results.summaries import ROWS_SHOWN, Tabular, counted
 from jaxprog.runtime.batching import map_units
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-PerUnit = Float[np.ndarray, " units"]
 Points = Float[ArrayLike, "..."] | Sequence[float]
 
 _SMALL_FLEET, _BLOCK, _MOST_BLOCKS = 64, 4, 64
@@ -125,8 +123,6 @@ class RemainingLife(Tabular):
 
     def to_frame(self, levels: Sequence[float] = (0.05, 0.5, 0.95)) -> "pd.DataFrame":
         """A row per unit: unit, time, health, a quantile for each level, p_failed, p_never, status and note."""
-        import pandas as pd
-
         lives = {f"rul_p{100 * level:02g}": life for level, life in zip(levels, self.quantile(levels).T, strict=True)}
         chances = {"p_failed": self.p_failed, "p_never": self.p_never, "status": self.status, "note": self.notes}
         return pd.DataFrame({"unit": self.units, "time": self.time, "health": self.health, **lives, **chances})

@@ -7,13 +7,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from jaxprog.data.lazy import pd
 from jaxprog.data.metadata import UnitMetadata
 from jaxprog.results.history import History
 from jaxprog.results.status import status_words, unit_notes
 from jaxprog.results.summaries import Tabular, counted
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 if TYPE_CHECKING:
     from jaxprog.screening.records import Screening
@@ -74,8 +72,6 @@ class State(Tabular):
         return unit_notes(self.record, self.codes)
 
     def to_frame(self) -> "pd.DataFrame":
-        import pandas as pd
-
         columns = {"unit": self.units, "time": self.time, "readings": self.metadata.count}
         return pd.DataFrame(columns | {"health": self.health, "status": self.status, "note": self.notes})
 

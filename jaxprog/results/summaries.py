@@ -4,16 +4,13 @@ import abc
 import html
 import textwrap
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
 
+from jaxprog.data.lazy import pd
 from jaxprog.numerics.tracing import is_traced
 from jaxprog.results.export import to_html, to_text
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 ROWS_SHOWN = 16
 
@@ -58,7 +55,7 @@ def as_html(block: Block) -> str:
     return f"<p>{html.escape(block)}</p>" if isinstance(block, str) else block.html()
 
 
-def shown(cell: Any, style: str = ".5g") -> str:
+def shown(cell: str | float | np.ndarray, style: str = ".5g") -> str:
     return cell if isinstance(cell, str) else ", ".join(f"{number:{style}}" for number in np.ravel(cell))
 
 

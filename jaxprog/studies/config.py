@@ -46,7 +46,7 @@ def read_config(path: Path) -> dict[str, Any]:
     return settings | {"grid": _grid(grid) if isinstance(grid, dict) else grid}
 
 
-def _setting(name: str, value: Any) -> Any:
+def _setting(name: str, value: object) -> object:
     if not isinstance(value, dict) or name in ("loads", "freeze"):
         return value
     if name != "times":
@@ -57,7 +57,7 @@ def _setting(name: str, value: Any) -> Any:
     return np.linspace(value["start"], value["stop"], value["count"])
 
 
-def _built(role: str, table: dict[str, Any]) -> Any:
+def _built(role: str, table: dict[str, Any]) -> object:
     """An instance of the class that the table names, with its other entries as arguments."""
     classes = named_classes(_KINDS.get(role, Parametric))
     if role not in _KINDS:  # A part of a model, such as a clock, may share its name with a whole model.
@@ -75,8 +75,8 @@ def _built(role: str, table: dict[str, Any]) -> Any:
         raise InputError(f"The settings of the {role} {table['name']!r} cannot be used: {error}") from None
 
 
-def _grid(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    grid: dict[str, Any] = {}
+def _grid(table: dict[str, object], prefix: str = "") -> dict[str, object]:
+    grid: dict[str, object] = {}
     for name, values in table.items():
         if isinstance(values, list):
             grid[prefix + name] = [_setting(name, value) for value in values]

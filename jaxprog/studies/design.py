@@ -76,7 +76,7 @@ def cells(base: Design, grid: Mapping[str, Iterable]) -> list[Cell]:
     return [Cell(point, _varied(base, {name: axes[name][label] for name, label in point.items()})) for point in points]
 
 
-def _labelled(name: str, values: object) -> dict[Any, Any]:
+def _labelled(name: str, values: object) -> dict[object, object]:
     if isinstance(values, str) or not isinstance(values, Iterable) or not (choices := list(values)):
         raise InputError(f"The grid's {name} must be a list of one or more values, not {values!r}.")
     if isinstance(values, Mapping):

@@ -102,7 +102,7 @@ def _kept(path: Path, asked: dict[str, Any]) -> dict[str, Any]:
     return kept
 
 
-def _changes(name: str, old: Any, new: Any) -> Iterator[str]:
+def _changes(name: str, old: object, new: object) -> Iterator[str]:
     if json.dumps(old) == json.dumps(new):
         return
     if isinstance(old, dict) and isinstance(new, dict):
@@ -110,7 +110,7 @@ def _changes(name: str, old: Any, new: Any) -> Iterator[str]:
             if field not in old and new[field] in _GAINED.get(field, ()):
                 continue
             yield from _changes(f"{name}.{field}".lstrip("."), old.get(field), new.get(field))
-    elif name == "cells" and isinstance(old, list) and len(old) == len(new):
+    elif name == "cells" and isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
         for pair in zip(old, new, strict=True):
             yield from _changes("", *pair)
     elif isinstance(old, list | dict) or isinstance(new, list | dict):

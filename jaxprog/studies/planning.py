@@ -1,4 +1,4 @@
-"""The verb `plan`: the accelerated test that pins down a quantile of life best."""
+"""The verb `plan` and its result: the accelerated test that estimates a quantile of life most precisely."""
 
 import itertools
 from collections.abc import Mapping
@@ -8,23 +8,102 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxprog.api.lifetime import level_for_new_units
+from jaxprog.data.lazy import pd
 from jaxprog.errors import InputError, listing, warn
 from jaxprog.inference.fitting.base import fitter_for, is_read_once
 from jaxprog.inference.fitting.space import Freeze, Space, frozen
-from jaxprog.model.base import Model
-from jaxprog.model.parameters import parameters
-from jaxprog.numerics.draws import as_key
-from jaxprog.qualification.information import reading_moments
-from jaxprog.qualification.optimal_design import Groups, Limits, best_groups, log_quantile, variance_per_unit
+from jaxprog.model.base import Model, has_life_law
+from jaxprog.model.parameters import assign, parameters
+from jaxprog.numerics.draws import Seed, as_key
+from jaxprog.qualification.optimal_design import (
+    Groups,
+    Limits,
+    best_groups,
+    log_quantile,
+    reading_moments,
+    variance_per_unit,
+)
+from jaxprog.results.export import rounded
 from jaxprog.results.fit import Fit
+from jaxprog.results.summaries import Tabular, counted
+from jaxprog.runtime.batching import map_units
 from jaxprog.runtime.compilation import call_compiled, compiled_hastily
 from jaxprog.studies.design import check_count
-from jaxprog.studies.plans import Plan
+from jaxprog.studies.replication import named_entries
+from jaxprog.studies.running import study
 
 _USUAL_READINGS = 6
+
+
+class Plan(Tabular):
+    """An accelerated test, as groups of units that are treated alike.
+
+    Attributes:
+        fixed: the parameters that the plan takes as known. Give them to `fit` as `freeze`.
+        life: the quantile of life in use, under the planning model.
+        standard_error: that of its logarithm, which is about its relative error.
+        equal_allocation: the same for three even levels of each load, even times and groups of one size.
+    """
+
+    model: Model
+    fixed: tuple[str, ...]
+    threshold: float
+    use: dict[str, np.ndarray]
+    level: float
+    group_loads: Float[np.ndarray, "groups loads"]
+    group_times: Float[np.ndarray, "groups readings"]
+    counts: Int[np.ndarray, " groups"]
+    life: float
+    standard_error: float
+    equal_allocation: float
+
+    @property
+    def times(self) -> Float[np.ndarray, "units readings"]:
+        """A row for each unit, as `simulate` and `study` take them."""
+        return self.group_times.repeat(self.counts, axis=0)
+
+    @property
+    def loads(self) -> dict[str, Float[np.ndarray, "units 1"]]:
+        """Each unit's loads, as `simulate` and `study` take them."""
+        return dict(zip(self.use, self.group_loads.repeat(self.counts, axis=0).T[..., None], strict=True))
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row per group: its loads, its number of units, and the times at which they are read."""
+        times = [", ".join(f"{time:g}" for time in row) for row in self.group_times]
+        return pd.DataFrame(self.group_loads, columns=list(self.use)).assign(units=self.counts, times=times)
+
+    def confirm(self, replications: int = 500, *, key: Seed = None) -> float:
+        """The standard error over `replications` simulated tests. Unlike `standard_error`, it holds for few units."""
+        sizes: dict[str, Any] = {"replications": replications, "test_units": 1, "at": float(self.group_times.max())}
+        runs = study(self.model, self.times, len(self.times), loads=self.loads, freeze=self.fixed, key=key, **sizes)
+        table = runs.by_replication().query("~failed")
+        estimates = {}
+        for name, each in parameters(self.model).items():
+            if set(columns := [f"{entry}:estimate" for entry in named_entries(name, each.value)]) <= set(table):
+                estimates[name] = table[columns].to_numpy().reshape(-1, *np.shape(each.value))
+        shared = self.model, self.threshold, self.use, self.level, as_key(key)
+        logs = map_units(_log_life, shared, (estimates,), heavy=not has_life_law(self.model), precise=True)
+        if lost := replications - int(np.isfinite(logs).sum()):
+            warn(f"{lost} of {replications} simulated tests gave no finite life above zero, and are left out.")
+        return float(np.std(logs[np.isfinite(logs)], ddof=1))
+
+    def _heading(self) -> tuple[str, int]:
+        return self.heading, len(self.counts)
+
+    @property
+    def heading(self) -> str:
+        return (
+            f"Plan for {counted(self.counts.sum(), 'unit')}. B{100 * self.level:g} of about {rounded(self.life)} would"
+            f" be known to a factor of {np.exp(min(1.96 * self.standard_error, 99)):.3g} with 95% confidence.\nStandard"
+            f" error of its logarithm: {self.standard_error:.3g}; with equal allocation, {self.equal_allocation:.3g}"
+        )
+
+
+def _log_life(model: Model, threshold: Array, use: dict, level: Array, key: PRNGKeyArray, values: dict) -> Array:
+    return log_quantile(assign(model, values), threshold, use, level, key)
 
 
 def plan(
@@ -39,7 +118,7 @@ def plan(
     readings: int | None = None,
     middle: float = 0.0,
     freeze: Freeze | None = None,
-    key: PRNGKeyArray | int | None = None,
+    key: Seed = None,
 ) -> Plan:
     """The loads, allocation and reading times that give a quantile of life in use the least standard error.
 
@@ -151,7 +230,7 @@ def _rounded(groups: Groups, limits: Limits, units: int) -> tuple[Groups, np.nda
     table, position = np.unique(np.hstack([loads, times]), axis=0, return_inverse=True)
     shares = np.bincount(position.ravel(), groups.shares)
     table, shares = table[shares > 1e-3], shares[shares > 1e-3]
-    # Every group gets a unit, and then each further one goes where it is most owed.
+    # Every group gets a unit, and then each further one goes to the group furthest below its share.
     counts = np.ones(len(shares), int)
     counts += np.floor(np.maximum(shares * (units - len(shares)) - 1, 0)).astype(int)
     while counts.sum() < units:

@@ -1,7 +1,5 @@
 """From a design in the user's terms to a job that compiles."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -44,10 +42,8 @@ def prepare(design: Design, key: Key) -> Job:
     for each in (truth, model):
         with_own_loads(each, schedule)  # Refuses a load that is absent or impossible.
     with jax.enable_x64(True):
-        training, test = (
-            jax.device_get(_dealt(*each).to_readings())
-            for each in ((schedule, design.units), (early, design.test_units))
-        )
+        training = jax.device_get(_dealt(schedule, design.units).to_readings())
+        test = jax.device_get(_dealt(early, design.test_units).to_readings())
     return Job(
         truth=truth,
         model=model,
@@ -89,7 +85,7 @@ def _dealt(schedule: Fleet, units: int) -> Fleet:
 
 def _usual_horizon(design: Design, early: Fleet) -> float:
     """Three times the median age at failure of the units that work when they are predicted."""
-    lives: Any = pilot(design.model, design, early).remaining_life
+    lives = np.asarray(pilot(design.model, design, early).remaining_life)
     if not lives.any():
         raise InputError(f"Units are past the threshold of {design.threshold:g} before they are predicted. Lower `at`.")
     horizon = 3 * (early.time.max() + np.median(lives[lives > 0]))

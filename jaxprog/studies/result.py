@@ -2,11 +2,11 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxprog.data.lazy import pd
 from jaxprog.errors import listing
 from jaxprog.model.base import Model
 from jaxprog.model.parameters import parameters
@@ -14,9 +14,6 @@ from jaxprog.results import export
 from jaxprog.results.summaries import Report, as_text, counted
 from jaxprog.studies.design import Cell
 from jaxprog.studies.replication import Outcomes, named_entries
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 Column = Float[np.ndarray, " replications"]
 
@@ -46,8 +43,6 @@ class Study:
 
     def to_frame(self) -> "pd.DataFrame":
         """A row per cell and metric: the settings, quantity, metric, value, standard_error, replications and failed."""
-        import pandas as pd
-
         rows = []
         for position, (cell, outcomes) in enumerate(zip(self.cells, self.outcomes, strict=True)):
             sound = outcomes["failed"] == 0
@@ -58,8 +53,6 @@ class Study:
 
     def by_replication(self) -> "pd.DataFrame":
         """A row per replication: the settings, whether it failed, its scores and its estimates."""
-        import pandas as pd
-
         tables = [
             pd.DataFrame(cell.labels | {"replication": np.arange(len(outcomes["failed"]))} | outcomes)
             for cell, outcomes in zip(self.cells, self.outcomes, strict=True)
@@ -86,9 +79,8 @@ class Study:
 
     @property
     def heading(self) -> str:
-        count = len(self.cells)
         each = len(self.outcomes[0]["failed"])
-        return f"Study of {counted(count, 'setting')} x {each} replications; {self.failed} failed"
+        return f"Study of {counted(len(self.cells), 'setting')} x {each} replications; {self.failed} failed"
 
     def summary(self) -> str:
         """The table and the notes, as text."""
@@ -127,7 +119,7 @@ class Study:
                     yield entry, "squared_error", (estimates - value) ** 2
 
 
-def _summarised(metric: str, column: Column) -> dict[str, Any]:
+def _summarised(metric: str, column: Column) -> dict[str, object]:
     """A mean with its Monte-Carlo standard error. A mean square becomes its root, by the delta method."""
     count = len(column)
     mean = column.mean() if count else np.nan

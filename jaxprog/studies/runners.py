@@ -4,16 +4,14 @@ from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
 from jaxprog.errors import warn
 from jaxprog.runtime.batching import as_here, cores
 from jaxprog.runtime.cluster import Cluster, connected
-from jaxprog.studies.chunks import Budget, Indices, Layout, layout_of, run_chunk, sharded
+from jaxprog.studies.chunks import Budget, Indices, Layout, layout_of, one_replication, run_chunk
 from jaxprog.studies.replication import Job, Outcomes
 
 # A cell's position, some of its replications, and their outcomes.
@@ -25,7 +23,7 @@ _CARRY_ON = "With a folder, the same call resumes from the chunks that have fini
 
 
 class Lost(dict):
-    """The outcomes of replications that killed their workers. They are not kept, so a later run tries them again."""
+    """The outcomes of replications that crashed their workers. They are not kept, so a later run tries them again."""
 
 
 def run_here(jobs: Sequence[Job], wanted: Sequence[Indices], budget: Budget) -> Chunks:
@@ -45,7 +43,7 @@ def run_here(jobs: Sequence[Job], wanted: Sequence[Indices], budget: Budget) -> 
             pool.shutdown(cancel_futures=True)
 
 
-def run_on_cluster(client: Any, jobs: Sequence[Job], wanted: Sequence[Indices], budget: Budget) -> Chunks:
+def run_on_cluster(client: object, jobs: Sequence[Job], wanted: Sequence[Indices], budget: Budget) -> Chunks:
     """Chunks as they come back. Dask gives a lost worker's chunks to the others, until one has killed too many."""
     with connected(client, "study", _CARRY_ON) as cluster:
         held = {cell: cluster.hold(job) for cell, job in enumerate(jobs) if wanted[cell].size}
@@ -72,7 +70,7 @@ def run_on_cluster(client: Any, jobs: Sequence[Job], wanted: Sequence[Indices], 
 
 
 def _on_workers(
-    cluster: Cluster, jobs: dict[int, Any], budget: Budget, wanted: dict[int, Indices]
+    cluster: Cluster, jobs: dict[int, object], budget: Budget, wanted: dict[int, Indices]
 ) -> Iterator[tuple[int, Indices, Outcomes | None]]:
     """The outcomes are None for a chunk that Dask has given up."""
     for cell, indices in wanted.items():
@@ -87,9 +85,8 @@ def _on_workers(
 
 def _failed(job: Job, count: int) -> Lost:
     """The job's columns, found by tracing it without running it."""
-    mesh = Mesh(np.array(jax.local_devices()[:1]), ("replications",))
     with jax.enable_x64(True):
-        names = jax.eval_shape(partial(sharded, job, False, mesh), np.zeros(1, np.int32))
+        names = jax.eval_shape(partial(one_replication, job, False), np.int32(0))
     return Lost({name: np.full(count, np.nan) for name in names}, failed=np.ones(count))
 
 

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from jaxtyping import ArrayLike, Float
 
 from jaxprog.errors import InputError, warn
 from jaxprog.inference.filters.base import Filter
@@ -16,7 +16,7 @@ from jaxprog.inference.fitting.base import Fitter
 from jaxprog.inference.fitting.posterior import Uncertainty
 from jaxprog.inference.fitting.space import Freeze
 from jaxprog.model.base import Model
-from jaxprog.numerics.draws import as_key
+from jaxprog.numerics.draws import Seed, as_key
 from jaxprog.results.fit import Fit
 from jaxprog.runtime.progress import progress
 from jaxprog.studies.chunks import Budget
@@ -26,6 +26,9 @@ from jaxprog.studies.preparing import prepare
 from jaxprog.studies.replication import Job, Outcomes
 from jaxprog.studies.result import Study
 from jaxprog.studies.runners import Finished, Lost, run_here, run_on_cluster
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def study(
@@ -48,10 +51,10 @@ def study(
     paths: int = 1000,
     uncertainty: Uncertainty | str | bool | None = None,
     folder: str | os.PathLike | None = None,
-    client: Any = None,
+    client: "Client | str | None" = None,
     memory: float = 1e9,
     chunk_size: int | None = None,
-    key: PRNGKeyArray | int | None = None,
+    key: Seed = None,
 ) -> Study:
     """Many times over: simulate a fleet, fit to it, track and predict new units, and score against the truth.
 
@@ -89,7 +92,9 @@ def study(
     return result
 
 
-def _gathered(jobs: Sequence[Job], budget: Budget, folder: Folder | None, client: Any) -> tuple[Outcomes, ...]:
+def _gathered(
+    jobs: Sequence[Job], budget: Budget, folder: Folder | None, client: "Client | str | None"
+) -> tuple[Outcomes, ...]:
     """Each cell's columns: what the folder holds already, and then the rest."""
     count = budget.replications
     columns: tuple[Outcomes, ...] = tuple({} for _ in jobs)

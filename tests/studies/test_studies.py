@@ -18,9 +18,9 @@ from pandas.testing import assert_frame_equal
 import jaxprog as jp
 from jaxprog.numerics.draws import as_key
 from jaxprog.studies import chunks, runners
+from jaxprog.studies.chunks import peak_bytes
 from jaxprog.studies.config import read_config
 from jaxprog.studies.folder import Folder
-from jaxprog.studies.footprint import peak_bytes
 from jaxprog.studies.preparing import prepare
 
 # Only the drift is fitted, so the estimate is a weighted least squares whose error is known.

@@ -9,6 +9,7 @@ from typer import Option
 import jaxprog as jp
 from jaxprog.cli.options import DirectionOption, File, FormatOption, OptionalThreshold, Reader, grouped, threshold_of
 from jaxprog.cli.output import Format, save_plot, say, show, tell
+from jaxprog.data.lazy import pd
 from jaxprog.errors import InputError
 
 
@@ -52,8 +53,6 @@ def backtest(
     horizon: Annotated[float | None, Option(metavar="TIME", help="How far to look past each reading.")] = None,
 ) -> None:
     """Predict at past readings of the units in FILE, using only the readings up to then, and score the results."""
-    import pandas as pd
-
     if train is not None and folds is not None:
         raise InputError("--train fits once, so --folds would have no effect. Give one of them.")
     if threshold is None and (events is None or train is not None):

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxprog.cli.options import File, FormatOption, Reader, grouped
 from jaxprog.cli.output import Format, say, show, tell
+from jaxprog.data.lazy import pd
 from jaxprog.data.metadata import admit
 from jaxprog.data.ragged import first_and_last
 from jaxprog.errors import listing, printable
@@ -17,8 +18,6 @@ _UNITS_SHOWN = 40
 @grouped
 def inspect(file: File, reader: Reader, format: FormatOption = Format.table) -> None:
     """Show how FILE is understood, and what it holds for each unit."""
-    import pandas as pd
-
     request = Request(file, **reader.given)
     fleet = understand(request)
     labels, metadata = fleet.labels, admit(fleet).metadata

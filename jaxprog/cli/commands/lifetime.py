@@ -38,10 +38,8 @@ def lifetime(
     asked: dict[str, Any] = {"load": use, "levels": level or (0.1, 0.5), "ages": age or ()}
     asked |= {"confidence": confidence, "one_sided": one_sided}
     if compare:
-        show(
-            jp.compare_models(fleet, threshold, stress=choice.build().stress if choice.stress else None, **asked),
-            format,
-        )
+        stress = choice.build().stress if choice.stress else None
+        show(jp.compare_models(fleet, threshold, stress=stress, **asked), format)
         return
     fit = fit_life_test(life_test_model(choice, fleet, use), fleet, use, screen=not choice.no_screen)
     tell(fit.summary())

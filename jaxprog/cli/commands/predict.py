@@ -16,17 +16,19 @@ from jaxprog.cli.options import (
     DirectionOption,
     EventsOption,
     File,
+    FitOption,
     FormatOption,
     OptionalThreshold,
     Reader,
     WithinOption,
+    check_fit_options,
     grouped,
     loaded,
-    read_fleets,
     threshold_of,
 )
 from jaxprog.cli.output import Format, new_axes, save_plot, show, tell
-from jaxprog.errors import InputError, listing
+from jaxprog.data.lazy import pd
+from jaxprog.errors import InputError
 from jaxprog.methods.choice import unscreened
 from jaxprog.results.remaining import given_events
 from jaxprog.runtime.atomic import locked
@@ -40,7 +42,7 @@ def predict(
     threshold: OptionalThreshold = None,
     events: EventsOption = None,
     train: Annotated[Path | None, Option(metavar="FILE", help="Fit to this table instead of FILE.")] = None,
-    fit: Annotated[Path | None, Option(metavar="FILE", help="Use this saved fit instead of fitting.")] = None,
+    fit: FitOption = None,
     state: Annotated[
         Path | None, Option(metavar="FILE", help="Add the readings to this saved state, and predict all its units.")
     ] = None,
@@ -63,14 +65,19 @@ def predict(
     ] = 600,
 ) -> None:
     """Predict the remaining life of each unit in FILE. With --state, running twice on one file is safe."""
-    _check_together(choice.given + ["--train"] * (train is not None), fit, state, plot, plot_unit)
-    options: dict[str, Any] = {"direction": direction, "horizon": horizon, "load": future_load(load)}
-    if threshold is None and events is None and fit is None:
-        raise InputError("Failure is not defined. Give --threshold, or a log of failures with --events.")
+    check_fit_options(threshold, events, fit, choice.given + ["--train"] * (train is not None))
+    if state is not None and fit is None:
+        raise InputError("--state needs a saved fit. Run jaxprog fit FILE --out FIT, and give --fit FIT.")
+    if state is not None and plot is not None:
+        raise InputError("A state keeps no readings to plot. Plot from a file of the whole history, without --state.")
+    if plot_unit is not None and plot is None:
+        raise InputError("--plot-unit needs --plot FILE.")
     if events is not None and state is not None:
         raise InputError("A state cannot store events. Predict from a file of the whole history, without --state.")
+    options: dict[str, Any] = {"direction": direction, "horizon": horizon, "load": future_load(load)}
     model, source = choice.build(), None if fit is None else loaded(fit, Source, "fit")
-    fleets = read_fleets(reader, file, train, events, sensors=threshold is None)
+    tables = [(file, events)] if train is None else [(file, None), (train, events)]
+    fleets = [reader.read(path, log, sensors=threshold is None) for path, log in tables]
     level = threshold_of(threshold, *fleets)
     if source is None:
         source = jp.fit(model, fleets[-1], threshold=level, screen=not choice.no_screen)
@@ -94,19 +101,6 @@ def predict(
         save_plot(jp.plots.fan(source, fleets[0], level, unit=plot_unit, ax=new_axes(), **options), plot)
 
 
-def _check_together(
-    fitting: list[str], fit: Path | None, state: Path | None, plot: Path | None, plot_unit: str | None
-) -> None:
-    if fit is not None and fitting:
-        raise InputError(f"--fit already gives the model, so {listing(fitting)} would have no effect. Leave one out.")
-    if state is not None and fit is None:
-        raise InputError("--state needs a saved fit. Run jaxprog fit FILE --out FIT, and give --fit FIT.")
-    if state is not None and plot is not None:
-        raise InputError("A state keeps no readings to plot. Plot from a file of the whole history, without --state.")
-    if plot_unit is not None and plot is None:
-        raise InputError("--plot-unit needs --plot FILE.")
-
-
 def _known(path: Path | None, source: Source) -> jp.State | None:
     if path is None or not path.exists():
         return None
@@ -119,14 +113,14 @@ def _known(path: Path | None, source: Source) -> jp.State | None:
     return known
 
 
-def _decisions(life: jp.RemainingLife, within: float | None, confidence: float, cost_ratio: float | None) -> Any:
+def _decisions(life: jp.RemainingLife, within: float | None, level: float, cost_ratio: float | None) -> "pd.DataFrame":
     """The table of lives, with a column for each decision that was asked for. Spares go to standard error."""
     table = life.to_frame() if within is None else life.ranking(within)
     if within is not None:
         chances, failed = life.failure_count(within), (life.status == "failed").sum()
         tell(f"Failures expected within {within:g}: {np.arange(len(chances)) @ chances:.3g}")
-        spares = life.spares(within, confidence)
-        tell(f"Spares for {100 * confidence:g}% confidence: {spares}, plus {failed} for units that have already failed")
+        spares = life.spares(within, level)
+        tell(f"Spares for {100 * level:g}% confidence: {spares}, plus {failed} for units that have already failed")
     if cost_ratio is not None:
         times = dict(zip(life.units, life.replacement_time(cost_ratio), strict=True))
         table.insert(table.columns.get_loc("status"), "replace_in", table.unit.map(times))

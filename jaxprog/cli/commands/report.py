@@ -12,15 +12,17 @@ from jaxprog.cli.options import (
     ConfidenceOption,
     EventsOption,
     File,
+    FitOption,
     OptionalThreshold,
     Reader,
     WithinOption,
+    check_fit_options,
     grouped,
     loaded,
     threshold_of,
 )
 from jaxprog.cli.output import tell
-from jaxprog.errors import InputError, listing
+from jaxprog.errors import InputError
 from jaxprog.reports import fingerprint
 from jaxprog.runtime.atomic import check_not_input
 
@@ -33,7 +35,7 @@ def report(
     out: Annotated[Path, Option(metavar="FILE", help="Where to write the page.")] = Path("report.html"),
     threshold: OptionalThreshold = None,
     events: EventsOption = None,
-    fit: Annotated[Path | None, Option(metavar="FILE", help="Use this saved fit instead of fitting.")] = None,
+    fit: FitOption = None,
     kind: Annotated[
         str | None,
         Option(metavar="fleet|life-test", help="By default life-test for a destructive test or with --load."),
@@ -47,10 +49,7 @@ def report(
     title: Annotated[str | None, Option(metavar="TEXT", help="The page's heading.")] = None,
 ) -> None:
     """Write one HTML page on the running fleet or the life test in FILE."""
-    if threshold is None and events is None and fit is None:
-        raise InputError("Failure is not defined. Give --threshold, or a log of failures with --events.")
-    if fit is not None and choice.given:
-        raise InputError(f"--fit already gives the model, so {listing(choice.given)} would have no effect.")
+    check_fit_options(threshold, events, fit, choice.given)
     if choice.no_screen:
         raise InputError("For a report without screening, run jaxprog fit --no-screen --out FIT, and give --fit FIT.")
     listed = Path(threshold) if threshold and Path(threshold).is_file() else None
@@ -63,18 +62,12 @@ def report(
     flags = {"threshold": threshold, "events": events, "fit": fit, "load": load, "no_check": no_check, "title": title}
     inputs: dict[str, object] = {"command": _command(file, flags | asked | vars(choice) | vars(reader))}
     inputs |= {name: fingerprint(path) for name, path in files.items() if path is not None}
-    options: dict[str, Any] = asked | {
-        "model": model,
-        "load": use,
-        "check": not no_check,
-        "title": title,
-        "inputs": inputs,
-    }
-    tell(f"Report saved to {jp.report(fleet, out, threshold_of(threshold, fleet), **options)}")
+    asked |= {"model": model, "load": use, "check": not no_check, "title": title, "inputs": inputs}
+    tell(f"Report saved to {jp.report(fleet, out, threshold_of(threshold, fleet), **asked)}")
 
 
-def _command(file: Path, options: dict[str, Any]) -> str:
-    """One that writes the same page from the files' folder. A page that is passed around should not give that away."""
+def _command(file: Path, options: dict[str, object]) -> str:
+    """The command that writes the same page. It names files without their folders, since the page may be shared."""
     words = ["jaxprog", "report", file.name]
     for name, given in options.items():
         for value in given if isinstance(given, list) else [] if given is None or given is False else [given]:

@@ -1,12 +1,13 @@
 """`jaxprog tm21`."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
 import jaxprog as jp
 from jaxprog.cli.options import File, FormatOption, Reader, grouped
 from jaxprog.cli.output import Format, say, show
+from jaxprog.data.lazy import pd
 from jaxprog.errors import InputError, printable
 from jaxprog.qualification.tm21.lm80 import Condition, broken, conditions, same_setting, setting
 from jaxprog.qualification.tm21.projection import check_options, project
@@ -33,8 +34,6 @@ def tm21(
     format: FormatOption = Format.table,
 ) -> None:
     """Project the lumen maintenance life of LEDs by TM-21, from the LM-80 test in FILE. Times are hours."""
-    import pandas as pd
-
     check_options(maintained, edition)
     if per_unit and (by or sample_size or temperature is not None or edition != 2011):
         raise InputError("--per-unit applies none of TM-21's rules, so it can be combined only with --maintained.")
@@ -94,14 +93,15 @@ def _check_alike(tests: list[Condition], by: list[str]) -> None:
             raise broken("one current", f"only the temperature may differ between the tests, but {name} differs too")
 
 
-def _row(name: str, outcome: Outcome) -> dict[str, Any]:
+def _row(name: str, outcome: Outcome) -> dict[str, object]:
     fields = ("reported", "life", "rate", "initial", "sample_size", "duration")
     if isinstance(outcome, InputError):
         return {"condition": name, **dict.fromkeys(fields), "rule": str(outcome)}
     return {"condition": name, **{field: getattr(outcome, field) for field in fields}, "rule": None}
 
 
-def _report(result: Any) -> str:
+def _report(result: Outcome) -> str:
+    assert isinstance(result, jp.LumenProjection) and result.window is not None
     source = "projected" if result.observed is None else "reached in the test"
     return (
         f"{result.reported}\n"

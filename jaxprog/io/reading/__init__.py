@@ -8,14 +8,11 @@ is imported with the package, since most of the others load PyArrow.
 
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from jaxprog.data.fleet import Fleet
+from jaxprog.data.lazy import pd
 from jaxprog.data.ragged import Start
 from jaxprog.io.reading.request import Column, DateOrder, Layout, Request
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def read(
@@ -59,11 +56,11 @@ def read(
 
 def understand(request: Request) -> Fleet:
     """The fleet in a file. The request's `found` then says how it was read."""
-    from jaxprog.io.reading.combining import fleet_of
+    from jaxprog.io.reading.combining import fleet_of_rows, gathered
     from jaxprog.io.reading.sources import open_parts
 
     with request.blamed():
-        return fleet_of(open_parts(request), request)
+        return fleet_of_rows(gathered(open_parts(request), request), request)
 
 
 def read_thresholds(path: str | os.PathLike) -> dict[str, str]:

@@ -1,7 +1,6 @@
 """From one table, or from the tables of many files or sheets, to a fleet."""
 
 import dataclasses
-from collections.abc import Iterable
 from itertools import pairwise
 
 import numpy as np
@@ -16,10 +15,6 @@ from jaxprog.io.reading.layouts import Rows, rows_of
 from jaxprog.io.reading.names import as_seen
 from jaxprog.io.reading.request import NoTableError, NoTimesError, Request, check_size, option
 from jaxprog.io.reading.sources import Part
-
-
-def fleet_of(parts: list[Part], request: Request) -> Fleet:
-    return fleet_of_rows(_gathered(parts, request), request)
 
 
 def fleet_of_rows(rows: Rows, request: Request) -> Fleet:
@@ -53,7 +48,7 @@ def _start(rows: Rows, request: Request) -> str | PerUnit:
     return origins(in_order_of(rows.units, request.start), rows.clock == "dates")
 
 
-def _gathered(parts: list[Part], request: Request) -> Rows:
+def gathered(parts: list[Part], request: Request) -> Rows:
     if len(parts) == 1 and not parts[0].label:
         rows = rows_of(parts[0].open(request))
         return _renamed(rows, parts[0].name) if request.unit in ("file", "sheet") and not rows.named else rows
@@ -148,26 +143,21 @@ def joined(found: dict[Part, Rows], request: Request) -> Rows:
     position = {name: at for at, name in enumerate(dict.fromkeys(name for rows in tables for name in rows.units))}
     check_size(len(position), "units")
     loads = {
-        name: _stacked(rows.loads.get(name, np.full(len(rows.time), np.nan)) for rows in tables)
+        name: np.concatenate([rows.loads.get(name, np.full(len(rows.time), np.nan)) for rows in tables])
         for name in dict.fromkeys(name for rows in tables for name in rows.loads)
     }
     levels: dict[str, dict[str, None]] = {}
     for name, own in (each for rows in tables for each in rows.labels.categories):
         levels.setdefault(name, {}).update(dict.fromkeys(own))
-    sides = (np.zeros(len(rows.time), np.int8) if rows.censored is None else rows.censored for rows in tables)
+    sides = [np.zeros(len(rows.time), np.int8) if rows.censored is None else rows.censored for rows in tables]
+    categories = tuple((name, tuple(each)) for name, each in levels.items())
     return model._replace(
-        censored=_stacked(sides) if any(rows.censored is not None for rows in tables) else None,
-        labels=dataclasses.replace(
-            model.labels, categories=tuple((name, tuple(each)) for name, each in levels.items())
-        ),
-        installed=None if model.installed is None else _stacked(np.asarray(rows.installed) for rows in tables),
+        censored=np.concatenate(sides) if any(rows.censored is not None for rows in tables) else None,
+        labels=dataclasses.replace(model.labels, categories=categories),
+        installed=None if model.installed is None else np.concatenate([np.asarray(rows.installed) for rows in tables]),
         units=np.array(list(position), object),
-        owner=_stacked(np.array([position[name] for name in rows.units])[rows.owner] for rows in tables),
-        time=_stacked(rows.time for rows in tables),
-        values=_stacked(rows.values for rows in tables),
+        owner=np.concatenate([np.array([position[name] for name in rows.units])[rows.owner] for rows in tables]),
+        time=np.concatenate([rows.time for rows in tables]),
+        values=np.concatenate([rows.values for rows in tables]),
         loads=loads,
     )
-
-
-def _stacked(arrays: Iterable[np.ndarray]) -> np.ndarray:
-    return np.concatenate(list(arrays))

@@ -1,4 +1,4 @@
-"""Times: ages as numbers, and dates and durations as hours. Day and month are told apart or asked about."""
+"""Read times: ages as numbers, and dates and durations as hours, with any time zone and order of day and month."""
 
 import re
 
@@ -7,18 +7,43 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Float
 
+from jaxprog.data.lazy import pd
 from jaxprog.errors import InputError
 from jaxprog.io.reading import headers
 from jaxprog.io.reading.cells import CLOCK, IN_WORDS, YEAR_FIRST, YEAR_LAST, is_clock
 from jaxprog.io.reading.numbers import numbers, without_missing
 from jaxprog.io.reading.request import option
 from jaxprog.io.reading.table import Table, matches
-from jaxprog.io.reading.zones import without_zones
 
 Hours = Float[np.ndarray, " rows"]
 
 # The day numbers of 1970. Only those for the years 1982 to 2119 are taken for dates.
 _EPOCHS, _DAYS = {"a spreadsheet's": 25_569, "MATLAB's": 719_529}, (4431, 54_431)
+
+_ZONED = r"(?i)^(?P<local>.*?\d:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]\.?m\b\.?)?)\s*(?P<zone>.*?)(?P<year> \d{4})?$"
+_OFFSET = re.compile(r"(?:GMT|UTC|UT)? ?([+-])([01]?\d)(?::?([0-5]\d))?(?: [A-Z]{2,5})?")
+_HOURS_AHEAD = {
+    name: hours
+    for hours, names in {
+        0: "Z UT UTC GMT WET",
+        1: "BST WEST CET MEZ",
+        2: "CEST MESZ EET",
+        3: "EEST MSK",
+        9: "JST KST",
+        9.5: "ACST",
+        10: "AEST",
+        10.5: "ACDT",
+        11: "AEDT",
+        12: "NZST",
+        13: "NZDT",
+        -4: "EDT",
+        -5: "EST CDT",
+        -6: "CST MDT",
+        -7: "MST PDT",
+        -8: "PST",
+    }.items()
+    for name in names.split()
+}
 
 
 def times(table: Table, column: int) -> tuple[Hours, str]:
@@ -61,7 +86,7 @@ def _dates(table: Table, column: int, cells: pa.ChunkedArray) -> Hours:
     if (hours := _from_iso(cells)) is not None:
         return hours
     coded = cells.combine_chunks().dictionary_encode(null_encoding="encode")
-    (distinct, ahead), position = without_zones(coded.dictionary), np.asarray(coded.indices)
+    (distinct, ahead), position = _without_zones(coded.dictionary), np.asarray(coded.indices)
     if (unknown := np.isnan(ahead)[position]).any():
         raise InputError(
             f"{table.place(column, unknown.argmax())}, whose time zone is not recognised. End every date with an"
@@ -94,8 +119,6 @@ def _from_iso(cells: pa.Array) -> Hours | None:
 
 def _leniently(cells: pa.Array) -> Hours:
     """Month names, AM and PM and the like. NaN where that fails."""
-    import pandas as pd
-
     # The lenient parser would fill gaps from today's date, and take a 13th month for a day.
     whole = rf"^\d{{4}}-(0\d|1[0-2])-\d\d|{IN_WORDS}"
     texts = pc.if_else(pc.match_substring_regex(cells, whole), cells, None).to_pylist()
@@ -129,3 +152,26 @@ def _check(table: Table, column: int, unreadable: np.ndarray, what: str) -> None
 def _hours(cells: pa.Array) -> Hours:
     per_second = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}[cells.type.unit]
     return np.asarray(cells.cast(pa.int64()).cast(pa.float64(), safe=False)) / (3600 * per_second)
+
+
+def _without_zones(stamps: pa.Array) -> tuple[pa.Array, Float[np.ndarray, " stamps"]]:
+    """Local times, and the hours that each is ahead of UTC, or NaN. Date parsers disagree on the sign of GMT+1."""
+    stamps = pc.replace_substring(pc.utf8_normalize(stamps, "NFKC"), "−", "-")
+    stamps = pc.replace_substring_regex(stamps, r"(:\d\d),(\d)", r"\1.\2")
+    stamps = pc.replace_substring_regex(stamps, r"(?i)^([^:]*\d) ?\(?((?:GMT|UTC)[^)]*)\)?", r"\1 00:00 \2")
+    zone = pc.struct_field(pc.extract_regex(stamps, _ZONED), "zone").fill_null("")
+    zones = pc.if_else(stamps.is_valid(), zone, None).dictionary_encode()
+    names = zones.dictionary.to_pylist()
+    ahead = [_ahead(name) for name in names]
+    # With no zone at all, or one unknown abbreviation throughout, the intervals are right as they stand.
+    if len(names) == 1 and np.isnan(ahead[0]) and re.fullmatch("[A-Za-z]{0,5}", names[0]):
+        ahead = [0.0]
+    local = pc.replace_substring_regex(stamps, _ZONED, r"\1\3")
+    return local, np.array([*ahead, 0.0])[np.asarray(zones.indices.fill_null(-1))]
+
+
+def _ahead(zone: str) -> float:
+    name = re.sub(r"(?<=\w) ?[(\[].*", "", zone.upper()).strip("()")
+    if offset := _OFFSET.fullmatch(name):
+        return (int(offset[2]) + int(offset[3] or 0) / 60) * (-1 if offset[1] == "-" else 1)
+    return _HOURS_AHEAD.get(name, np.nan)

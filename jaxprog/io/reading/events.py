@@ -7,12 +7,12 @@ from jaxprog.data.events import HEADERS, plain
 from jaxprog.errors import InputError, listing
 from jaxprog.io.reading import headers
 from jaxprog.io.reading.dates import times
+from jaxprog.io.reading.finding import rows_at
+from jaxprog.io.reading.header_row import ROWS_ABOVE
 from jaxprog.io.reading.names import unit_names
 from jaxprog.io.reading.request import Request
 from jaxprog.io.reading.sources import open_grid
 from jaxprog.io.reading.table import TEXT, Table, filled_rows
-
-_ROWS_ABOVE = 400
 
 
 def events_in(request: Request) -> pd.DataFrame:
@@ -51,9 +51,7 @@ def _table(request: Request) -> Table:
     names, grid = open_grid(request)
     rows = np.arange(len(grid[0]) if grid else 0) + 1
     if names is None:
-        top = [
-            [cell or "" for cell in row] for row in zip(*(each[:_ROWS_ABOVE].to_pylist() for each in grid), strict=True)
-        ]
+        top = rows_at(grid, 0, ROWS_ABOVE)
         at = next((at for at, row in enumerate(top) if {"unit", "time"} <= _roles(row, request).keys()), 0)
         names, grid, rows = top[at] if top else [], [column[at + 1 :] for column in grid], rows[at + 1 :]
     if not {"unit", "time"} <= _roles(names, request).keys():

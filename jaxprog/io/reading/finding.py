@@ -29,7 +29,7 @@ def find_table(grid: Grid, request: Request, rows: Numbering | None = None) -> T
     if (filled := filled_rows(grid)) is not None:
         grid, rows = [column.filter(filled) for column in grid], rows[filled]
 
-    top = _rows(grid, 0, ROWS_ABOVE)
+    top = rows_at(grid, 0, ROWS_ABOVE)
     at, first = _header(TopRows(top, request), rows)
     names = [""] * len(grid) if at is None else [" ".join(revived(name).split()) for name in top[at]]
     request.found["header"] = "none" if at is None else f"row {rows[at]}"
@@ -41,7 +41,7 @@ def find_table(grid: Grid, request: Request, rows: Numbering | None = None) -> T
         keep[last[len(last) - _footer(_taken(grid, last)) :]] = False
 
     if left_out := [row for row in np.flatnonzero(~keep).tolist() if row != at]:
-        quoted = (f"{rows[row]} ({' '.join(filter(None, _rows(grid, row, 1)[0]))[:30]!r})" for row in left_out[:6])
+        quoted = (f"{rows[row]} ({' '.join(filter(None, rows_at(grid, row, 1)[0]))[:30]!r})" for row in left_out[:6])
         more = f" and {len(left_out) - 6} more" * (len(left_out) > 6)
         request.note(f"Rows left out as titles, headers or summaries: {listing(quoted)}{more}.")
     if not keep.any():
@@ -53,13 +53,13 @@ def find_table(grid: Grid, request: Request, rows: Numbering | None = None) -> T
     )
 
 
-def _rows(grid: Grid, start: int, count: int) -> list[Row]:
+def rows_at(grid: Grid, start: int, count: int) -> list[Row]:
     columns = (column.slice(start, count).to_pylist() for column in grid)
     return [[cell or "" for cell in row] for row in zip(*columns, strict=True)]
 
 
 def _taken(grid: Grid, rows: Int[np.ndarray, " some"]) -> list[Row]:
-    span = _rows(grid, rows[0], rows[-1] - rows[0] + 1)
+    span = rows_at(grid, rows[0], rows[-1] - rows[0] + 1)
     return [span[row - rows[0]] for row in rows]
 
 
@@ -118,7 +118,7 @@ def _other_tables(grid: Grid, rows: Numbering, heading: list[Row], first: int) -
     gaps = np.flatnonzero(np.diff(rows) > 1)[-ROWS_SEARCHED:] + 1
     start, openers = None, np.union1d(np.flatnonzero(odd)[-5000:], gaps)
     for at in openers[openers > first].tolist():
-        row = _rows(grid, at, 1)[0]
+        row = rows_at(grid, at, 1)[0]
         if start is None and _heads_statistics(grid, heading[0], at):
             start = at
         elif any(headers.alike(row, each) for each in heading):
@@ -126,7 +126,7 @@ def _other_tables(grid: Grid, rows: Numbering, heading: list[Row], first: int) -
             if start is not None and at > start + 1 and headers.alike(row, heading[0]):
                 left_out[start:at], start = True, None
         elif start is None and _opens_summary(grid, rows, heading[0], at, numeric):
-            has_title = rows[at - 1] - rows[at - 2] > 1 and sum(map(bool, _rows(grid, at - 1, 1)[0])) == 1
+            has_title = rows[at - 1] - rows[at - 2] > 1 and sum(map(bool, rows_at(grid, at - 1, 1)[0])) == 1
             start = at - has_title
     left_out[len(rows) if start is None else start :] = True
     return left_out
@@ -134,7 +134,7 @@ def _other_tables(grid: Grid, rows: Numbering, heading: list[Row], first: int) -
 
 def _heads_statistics(grid: Grid, header: Row, at: int) -> bool:
     """Whether the row repeats some of the header, over rows that are labelled Mean, Max and so on."""
-    return set(_rows(grid, at, 1)[0]) <= {"", *header} and _are_statistics(_rows(grid, at + 1, 3))
+    return set(rows_at(grid, at, 1)[0]) <= {"", *header} and _are_statistics(rows_at(grid, at + 1, 3))
 
 
 def _are_statistics(rows: list[Row]) -> bool:
@@ -145,7 +145,7 @@ def _are_statistics(rows: list[Row]) -> bool:
 
 def _opens_summary(grid: Grid, rows: Numbering, header: Row, at: int, numeric: list[int]) -> bool:
     """Whether the row is a summary's title or header. A second table of readings is refused."""
-    row = _rows(grid, at, 1)[0]
+    row = rows_at(grid, at, 1)[0]
     cells, after_gap = [cell for cell in row if cell], rows[at] - rows[at - 1] > 1
     kinds, corner = list(map(kind, cells)), row.index(cells[0])
     is_header = kinds.count("text") > 1 and not {"number", "date"} & set(kinds)
@@ -153,7 +153,7 @@ def _opens_summary(grid: Grid, rows: Numbering, header: Row, at: int, numeric: l
         return True
     if not (is_header or after_gap):
         return False
-    below = _rows(grid, at + 1, 50)
+    below = rows_at(grid, at + 1, 50)
     if not is_header:
         # Labelled statistics, where the table has its times.
         return (

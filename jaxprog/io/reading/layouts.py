@@ -190,17 +190,10 @@ def _row_per_unit(table: Table, roles: Roles) -> Rows:
     timed = roles.take(_timed_columns(table, roles))
     if not timed:
         raise InputError(f"With a row per unit the headers are times, but they are {listing(table.names)}.")
-    # Next to the times, a header that is a slip of the pen would turn readings into a load.
-    slips = [
-        at
-        for at in roles.free
-        if at and (table.names[at].casefold() in MISSING - {""} or re.search(r" \d[\d.,]*$", table.names[at]))
-    ]
-    slips = [
-        at
-        for at in slips
-        if at in (timed[0] - 1, timed[-1] + 1) and not headers.role(table.names[at]) and table.request.loads is None
-    ]
+    # Next to the times, a mistyped header would turn readings into a load.
+    beside = {timed[0] - 1, timed[-1] + 1} & set(roles.free) - {0} if table.request.loads is None else set()
+    unknown = {at: table.names[at] for at in beside if not headers.role(table.names[at])}
+    slips = [at for at, name in unknown.items() if name.casefold() in MISSING - {""} or re.search(r" \d[\d.,]*$", name)]
     stray = [column for column in roles.free if timed[0] < column < timed[-1] or column in slips]
     if stray := [column for column in stray if table.kinds[column] == "number"]:
         raise InputError(f"Column {stray[0] + 1} is among the times, but has the header {table.names[stray[0]]!r}.")

@@ -4,7 +4,7 @@ import io
 import tempfile
 import warnings
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -90,7 +90,7 @@ def _tables(name: str, value: Any, request: Request) -> dict[str, pa.Table | Gri
     }
 
 
-def _of_vectors(variables: Mapping[str, Any], request: Request, least: int = 2) -> pa.Table | None:
+def _of_vectors(variables: Mapping[str, object], request: Request, least: int = 2) -> pa.Table | None:
     """Vectors as long as the times are columns, as are single values. A matrix has a column for each unit."""
     arrays = {name: np.squeeze(each) for name, each in variables.items() if isinstance(each, np.ndarray)}
     arrays = {name: each for name, each in arrays.items() if not each.dtype.names}
@@ -132,14 +132,14 @@ def _with_matrix(
     return pa.table(long)
 
 
-def _column(values: Any) -> pa.Array:
+def _column(values: Iterable) -> pa.Array:
     array = np.asarray(values)
     if array.dtype.kind in "biufMm":
         return pa.array(array.astype(array.dtype.newbyteorder("=")), from_pandas=True)
     return pa.array([_text(cell) or None for cell in array], pa.large_string())
 
 
-def _grid(rows: Any) -> Grid:
+def _grid(rows: Iterable[Iterable]) -> Grid:
     return grid_of([[_text(cell) for cell in row] for row in rows])
 
 

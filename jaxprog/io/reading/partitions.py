@@ -17,40 +17,31 @@ from jaxprog.io.reading.sources import Part, only_table
 
 def units_in(request: Request, file: File) -> list[str]:
     """The names of a file's units, in order of first appearance."""
-    own = _request_for(file, request)
-    with own.blamed():
-        try:
-            return _named_rows(file, own).units.tolist()
-        except NoTableError:  # The writers of data sets leave empty partitions.
-            return []
+    rows = _rows(request, file)
+    return [] if rows is None else rows.units.tolist()
 
 
 def fleet_in(request: Request, files: Sequence[File], names: Sequence[str]) -> Fleet:
     """The named units, with their rows from all of the files."""
-    wanted = set(names)
+    wanted, tables = set(names), ((file, _rows(request, file)) for file in files)
     found = {
-        Part(file.name, file.label, partial(only_table, file)): _only(_rows(request, file), wanted) for file in files
+        Part(file.name, file.label, partial(only_table, file)): _only(rows, wanted) for file, rows in tables if rows
     }
     own = dataclasses.replace(request, found={}, notes=[])
     with own.blamed():
         return fleet_of_rows(joined(found, own), own)
 
 
-def _request_for(file: File, request: Request) -> Request:
-    return dataclasses.replace(request, path=file.path, found={}, notes=[], part=file.name)
-
-
-def _named_rows(file: File, request: Request) -> Rows:
-    rows = rows_of(only_table(file, request))
-    if not rows.named:
-        raise InputError("No column names the units, which a partition needs. Give it, as in unit='serial'.")
-    return rows
-
-
-def _rows(request: Request, file: File) -> Rows:
-    own = _request_for(file, request)
+def _rows(request: Request, file: File) -> Rows | None:
+    own = dataclasses.replace(request, path=file.path, found={}, notes=[], part=file.name)
     with own.blamed():
-        return _named_rows(file, own)
+        try:
+            rows = rows_of(only_table(file, own))
+        except NoTableError:  # The writers of data sets leave empty partitions.
+            return None
+        if not rows.named:
+            raise InputError("No column names the units, which a partition needs. Give it, as in unit='serial'.")
+        return rows
 
 
 def _only(rows: Rows, names: set[str]) -> Rows:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
+from jaxprog.data.lazy import pd
 from jaxprog.errors import InputError, listing
 from jaxprog.io.reading import folders
 from jaxprog.io.reading.bulk import bulk_table
@@ -166,8 +167,6 @@ def _parquet(data: bytes, request: Request) -> pa.Table:
     # pandas stores a period as a count of days, months or the like.
     for column in (stored.schema.pandas_metadata or {}).get("columns", ()):
         if str(column["numpy_type"]).startswith("period[") and (name := column["field_name"]) in stored.column_names:
-            import pandas as pd
-
             counts = pa.chunked_array([getattr(chunk, "storage", chunk) for chunk in stored[name].chunks], pa.int64())
             periods = pd.arrays.PeriodArray(counts.fill_null(pd.NaT.value).to_numpy(), dtype=column["numpy_type"])
             stored = stored.set_column(stored.column_names.index(name), name, pa.array(periods.to_timestamp()))

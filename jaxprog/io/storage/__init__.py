@@ -28,7 +28,7 @@ def save(path: str | os.PathLike, item: Saved) -> None:
     archive.write(path, encoder.encode(item), encoder.arrays)
 
 
-def load(path: str | os.PathLike, *, like: Any = None) -> Any:
+def load(path: str | os.PathLike, *, like: object = None) -> Any:
     """The fit, state or model in a file that `save` wrote. Nothing in the file is run or imported.
 
     Args:

@@ -25,7 +25,7 @@ _MOST_COMPRESSION = 200
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, ValueError, TypeError, AttributeError)
 
 
-def write(path: str | os.PathLike, contents: Any, arrays: Sequence[np.ndarray]) -> None:
+def write(path: str | os.PathLike, contents: object, arrays: Sequence[np.ndarray]) -> None:
     """The same contents give the same bytes, since no entry is dated."""
     document = {"format": "jaxprog", "version": VERSION, "written_by": version("jaxprog"), "contents": contents}
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:

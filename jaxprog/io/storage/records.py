@@ -15,7 +15,7 @@ _PLACES = "numerics model inference life models core data results screening surv
 _ALLOWED = tuple(f"jaxprog.{place}." for place in _PLACES.split())
 
 
-def is_record(kind: Any) -> bool:
+def is_record(kind: object) -> bool:
     """Whether it is a NamedTuple, an Equinox module or a frozen dataclass."""
     if not isinstance(kind, type):
         return False
@@ -42,7 +42,7 @@ def catalogue() -> dict[str, type]:
     }
 
 
-def build(kind: Any, values: Mapping[str, Any]) -> Any:
+def build(kind: Any, values: Mapping[str, object]) -> Any:
     """A record with exactly these values, and defaults for fields that it has gained since they were saved."""
     if unknown := [name for name in values if name not in field_names(kind)]:
         raise InputError(
@@ -60,7 +60,7 @@ def build(kind: Any, values: Mapping[str, Any]) -> Any:
     return record
 
 
-def _default(kind: type, field: dataclasses.Field) -> Any:
+def _default(kind: type, field: dataclasses.Field) -> object:
     default = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
     default = field.metadata.get("if_absent", default)  # Where new records are to differ from those saved before.
     if default is dataclasses.MISSING:

@@ -26,12 +26,12 @@ class Encoder:
 
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
-        self.code: dict[str, Any] = {}
+        self.code: dict[str, object] = {}
         self._catalogue = catalogue()
         # Each entry holds on to its object, so that no other can take its id.
-        self._seen: dict[int, tuple[int, Any]] = {}
+        self._seen: dict[int, tuple[int, object]] = {}
 
-    def encode(self, value: Any, place: str = "") -> Any:
+    def encode(self, value: object, place: str = "") -> object:
         """`place` is the field that holds the value, as in "StateSpaceModel.step"."""
         if id(value) in self._seen:
             return {"same": self._seen[id(value)][0]}
@@ -48,16 +48,16 @@ class Encoder:
             return items if isinstance(value, tuple) else {"list": items}
         if isinstance(value, dict):
             return {"dict": [[self.encode(key, place), self.encode(item, place)] for key, item in value.items()]}
-        return {"code": self._named(value, value.__name__ if is_record(value) else place)}
+        return {"code": self._named(value, value.__name__ if isinstance(value, type) and is_record(value) else place)}
 
-    def _record(self, record: Any) -> dict[str, Any]:
+    def _record(self, record: object) -> dict[str, object]:
         kind = type(record)
         fields = {name: self.encode(getattr(record, name), f"{kind.__name__}.{name}") for name in field_names(kind)}
         is_ours = self._catalogue.get(kind.__name__) is kind
         name = kind.__name__ if is_ours else {"code": self._named(kind, kind.__name__)}
         return {"class": name, "fields": fields}
 
-    def _array(self, value: Any) -> dict[str, Any]:
+    def _array(self, value: np.ndarray | jax.Array) -> dict[str, object]:
         if is_traced(value):
             raise InputError("Nothing can be saved inside jax.jit or jax.grad. Save the result outside.")
         if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -69,12 +69,12 @@ class Encoder:
         self.arrays.append(array)
         return {"array": len(self.arrays) - 1}
 
-    def _remembered(self, value: Any, node: dict[str, Any]) -> dict[str, Any]:
+    def _remembered(self, value: object, node: dict[str, object]) -> dict[str, object]:
         """What several parts share is written once, and is shared again when it is loaded."""
         self._seen[id(value)] = len(self._seen), value
         return node | {"id": len(self._seen) - 1}
 
-    def _named(self, code: Any, name: str) -> str:
+    def _named(self, code: object, name: str) -> str:
         while unwrapped(self.code.setdefault(name, code)) is not unwrapped(code):
             name += "'"
         return name
@@ -83,9 +83,9 @@ class Encoder:
 class Decoder:
     """Builds a tree from the package's records and from `code`, and from nothing else."""
 
-    def __init__(self, read_array: Callable[[int], np.ndarray], code: Mapping[str, Any]) -> None:
+    def __init__(self, read_array: Callable[[int], np.ndarray], code: Mapping[str, object]) -> None:
         self._read_array, self._code, self._catalogue = read_array, code, catalogue()
-        self._seen: dict[int, Any] = {}
+        self._seen: dict[int, object] = {}
 
     def decode(self, node: Any) -> Any:
         if not isinstance(node, dict):
@@ -132,7 +132,7 @@ class Decoder:
         raise ValueError(f"an entry has the keys {sorted(node)}")
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """A scalar as JSON. Any other object can only be a unit's name, and those are compared as text."""
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float) and not math.isfinite(value):

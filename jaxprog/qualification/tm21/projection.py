@@ -7,18 +7,15 @@ standard itself was not consulted. A test has a few dozen readings, so this runs
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxprog.data.fleet import Fleet
+from jaxprog.data.lazy import pd
 from jaxprog.errors import InputError, check_choice, listing, warn
 from jaxprog.model.stress import ZERO_CELSIUS
 from jaxprog.qualification.tm21.lm80 import SLACK, Condition, broken, conditions, normalised, same_setting, visits
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 Series = Float[np.ndarray, " visits"]
 
@@ -126,30 +123,18 @@ def project(test: Condition, maintained: float, edition: int) -> LumenProjection
     if edition == 2021 and rate < _LEAST_RATE_2021:
         rate, initial = _LEAST_RATE_2021, float(mean[-1]) * math.exp(_LEAST_RATE_2021 * time[-1])
     window = float(time[fitted][0]), float(time[-1])
-    return LumenProjection(
-        rate,
-        initial,
-        window[1],
-        units,
-        maintained,
-        edition,
-        window,
-        _reached(time, mean, maintained),
-        None,
-        test.current,
-    )
+    observed = _reached(time, mean, maintained)
+    return LumenProjection(rate, initial, window[1], units, maintained, edition, window, observed, current=test.current)
 
 
 def tm21_interpolate(tested: Mapping[float, LumenProjection], temperature: float) -> LumenProjection:
     """The projection at a case temperature in °C, from those at the nearest tested temperatures on either side."""
     if len({(each.maintained, each.edition) for each in tested.values()}) != 1:
         raise InputError("Give projections by temperature, all made with the same `maintained` and `edition`.")
-    if not min(tested) <= temperature <= max(tested):
-        advice = f". Report the life at {min(tested):g} °C instead" if temperature < min(tested) else ""
-        raise broken(
-            "no extrapolation",
-            f"{temperature:g} °C is outside the tested {min(tested):g} to {max(tested):g} °C{advice}",
-        )
+    if not (coldest := min(tested)) <= temperature <= (hottest := max(tested)):
+        advice = f". Report the life at {coldest:g} °C instead" if temperature < coldest else ""
+        detail = f"{temperature:g} °C is outside the tested {coldest:g} to {hottest:g} °C{advice}"
+        raise broken("no extrapolation", detail)
     low, high = max(each for each in tested if each <= temperature), min(each for each in tested if each >= temperature)
     cool, hot = tested[low], tested[high]
     if low == high:
@@ -193,8 +178,6 @@ def tm21_per_unit(fleet: Fleet, maintained: float = 70.0) -> "pd.DataFrame":
 
     The columns are unit, initial, rate, life and status. This is not a result that TM-21 allows to be reported.
     """
-    import pandas as pd
-
     check_options(maintained, 2011)
     fleet = fleet.keep(fleet.usable[:, 0])
     dark = np.bincount(fleet.owner, fleet.values[:, 0] <= 0, len(fleet)) > 0
