@@ -1,6 +1,7 @@
 """The manual: its links, and its examples, docstrings and notebooks, each run and held to what the text says."""
 
 import doctest
+import functools
 import inspect
 import re
 from operator import attrgetter
@@ -123,12 +124,32 @@ def test_examples_give_what_they_should(page, tmp_path, monkeypatch):
     assert [claim for claim in CLAIMS[page.name] if not eval(claim, globals() | names)] == []
 
 
+PUBLIC = public_objects()
+DOCSTRINGS = {name: inspect.getdoc(thing) or "" for name, thing in PUBLIC.items()}
+
+
+@functools.cache
+def run_example(name):
+    """The names that a docstring's example leaves behind. A comment in it may name another example to start from."""
+    earlier = re.search(r"# After the example of ([\w.]+)\.", DOCSTRINGS[name])
+    names = run_example(earlier[1]) if earlier else {"jp": jp, "jax": jax, "jnp": jnp, "np": np, "Path": Path}
+    example = doctest.DocTestParser().get_doctest(DOCSTRINGS[name], names, name, None, 0)
+    failed, tried = doctest.DocTestRunner(verbose=False).run(example, clear_globs=False)
+    assert tried and not failed, f"The example of {name} does not give what it shows."
+    return example.globs
+
+
+@pytest.fixture(scope="module")
+def examples_folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("examples")
+
+
 @pytest.mark.extended
-def test_docstrings_show_what_their_examples_give():
-    runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
-    for name, thing in public_objects().items():
-        runner.run(parser.get_doctest(inspect.getdoc(thing) or "", {"jp": jp, "jax": jax, "jnp": jnp}, name, None, 0))
-    assert runner.tries and not runner.failures
+@pytest.mark.parametrize("name", [name for name, text in DOCSTRINGS.items() if ">>>" in text])
+def test_a_docstring_shows_what_its_example_gives(name, examples_folder, monkeypatch):
+    monkeypatch.chdir(examples_folder)
+    run_example(name)
+    pyplot.close("all")
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)

@@ -51,15 +51,25 @@ def life_bounds(
     one_sided: bool = False,
     key: Seed = None,
 ) -> "pd.DataFrame":
-    """Confidence bounds on the life of new units: a row for each quantile, such as B10, and each age's reliability.
+    """Confidence bounds on the life of new units. They cover the error of the parameters, not that of the model.
 
-    The columns are any steady loads, quantity, level or age, estimate, lower and upper. The bounds allow for the
-    error of the parameters, and take the model as right: `compare_models` shows what that hides.
+    Returns a table with a row per level and age: any constant loads, quantity, level or age, estimate, lower and upper.
 
     Args:
-        threshold: a level of health, or a share of a typical new unit's, such as "70%".
+        fit: the fit of a model with parameters.
+        threshold: a level of health, or a percentage of a typical new unit's, such as "70%".
         load: the use conditions, as in `lifetime`.
-        one_sided: each bound holds alone with the `confidence`, as in "B10 is over 10 years, with 95% confidence".
+        levels, ages: numbers or vectors: the quantiles of life (0.1 is B10), and the ages to give the reliability at.
+        confidence, one_sided: the confidence level of the interval; or, if `one_sided`, of each bound.
+        key: a JAX key or an integer seed.
+
+    Examples:
+        >>> law = jp.Arrhenius("temp_c", "celsius", reference=60)
+        >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1, stress=law)
+        >>> fleet = jp.simulate(model, times=[1, 2, 3], units=30, loads={"temp_c": [[50], [60], [70]] * 10})
+        >>> fit = jp.fit(model, fleet)
+        >>> jp.life_bounds(fit, threshold=10, load=60, levels=0.5).estimate.round().item()
+        10.0
     """
     solution = _solution(fit, confidence)
     shares, times = _vector("levels", levels, 1), _vector("ages", ages, np.inf)
@@ -90,11 +100,17 @@ def thermal_index(
     one_sided: bool = False,
     key: Seed = None,
 ) -> core.Interval:
-    """The temperature at which the median life, or another quantile, is `life`; with confidence bounds.
+    """The temperature at which a quantile of life equals `life`. Returns (estimate, lower, upper) in the load's unit.
 
     Args:
-        life: in the fleet's unit of time. The default is the usual one for a fleet in hours.
-        load: any other loads; by default at their references.
+        fit: the fit of a model with one `Arrhenius` law.
+        life, level: the life, in the fleet's unit of time (the default suits hours), and its quantile.
+        load: the other loads, by name; by default at their references.
+        threshold, confidence, one_sided, key: as in `life_bounds`.
+
+    Examples:
+        >>> round(jp.thermal_index(fit, threshold=10, life=10).estimate)  # After the example of jp.life_bounds.
+        60
     """
     solution = _solution(fit, confidence)
     target = {"life": _vector("life", life, np.inf)[0], "level": _vector("level", level, 1)[0]}
@@ -112,13 +128,18 @@ def compare_models(
     key: Seed = None,
     **options: Any,
 ) -> "pd.DataFrame":
-    """`life_bounds` under several models of one fleet, with each model's BIC above the lowest.
+    """Fit several models to `fleet`. Returns their `life_bounds` in one table, with each one's BIC minus the lowest.
 
     Args:
         models: names, models or fits. By default the Wiener process, the Gamma process and a power path; or, for a
             destructive test, the paths that fit about as well as the best.
-        stress: the laws for each model that has none; by default the usual ones for the loads that vary.
-        options: those of `life_bounds`.
+        stress: the stress laws for each model that has none; by default the usual ones for the loads that vary.
+        threshold, key, options: passed to `life_bounds`.
+
+    Examples:
+        >>> table = jp.compare_models(fleet, 10, models=[fit], load=60)  # After the example of jp.life_bounds.
+        >>> table.quantity.tolist(), table.bic.tolist()
+        (['B10', 'B50'], [0.0, 0.0])
     """
     fleet, tables, criteria = as_fleet(fleet), [], []
     laws = None if stress is None else as_laws(stress)

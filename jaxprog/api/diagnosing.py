@@ -28,10 +28,14 @@ _MOST_CONDITIONS = 16
 
 
 def diagnose(fit: Fit, fleet: Fleet, *, key: Seed = None) -> Diagnostics:
-    """Residuals of the readings that the fit used, and a test of whether its stress laws hold at every condition.
+    """Check a `fit` against the `fleet` that it was fitted to. The seed `key` randomises censored readings' residuals.
 
-    Args:
-        fleet: the one that was fitted.
+    Returns `Diagnostics`: a residual per reading, and a test of whether the stress laws hold at every test condition.
+
+    Examples:
+        >>> checks = jp.diagnose(fit, fleet)  # After the example of jp.life_bounds.
+        >>> len(checks.residuals), round(checks.residuals.residual.std()), len(checks.speeds)
+        (90, 1, 3)
     """
     if not isinstance(fit, Fit) or not isinstance(model := fit.model, Model):
         raise InputError(
@@ -44,7 +48,7 @@ def diagnose(fit: Fit, fleet: Fleet, *, key: Seed = None) -> Diagnostics:
 
 
 def _as_fitted(fit: Fit, fleet: Fleet) -> Fleet:
-    """Without what the fit left out: implausible readings, units that lack a load, and a start that is always alike."""
+    """Drop what the fit left out: implausible readings, units that lack a load, and identical readings at age 0."""
     fleet = readable(fit.model, fleet if fit.screens is None else screened_training(fit.screens, fleet).fleet, np.nan)
     at_birth = fleet.usable[:, 0] & (fleet.time == 0)
     if len(np.unique(fleet.values[at_birth, 0])) == 1 and fleet.usable.sum() > fit.reading_count:

@@ -35,10 +35,13 @@ def lifetime(
     paths: int = 4000,
     key: Seed = None,
 ) -> RemainingLife:
-    """The life of a new unit that has not been read. `quantile([0.1, 0.5])` of the result is B10 and the median.
+    """The life distribution of a new unit. Returns a `RemainingLife`, whose `quantile(0.1)` is B10.
 
     Args:
-        load: the use conditions, as in `predict`. Several values of a constant load give a row each.
+        model: a fit, or a model with its parameters.
+        threshold: a level of health, or a percentage of a typical new unit's, such as "70%".
+        load: the use conditions, as in `predict`. A vector of constant loads gives a row for each.
+        direction, horizon, simulate, paths, key: as in `predict`.
 
     Examples:
         >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)

@@ -47,14 +47,21 @@ def predict_partitions(
     read: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> "pd.DataFrame":
-    """`predict(model, read(path), threshold).to_frame(levels)` for a data set whose readings do not fit in memory.
+    """Returns `predict(model, read(path), threshold).to_frame(levels)` for a data set that does not fit in memory.
 
     Args:
         path: a folder of Parquet or other files, or a pattern. A unit's rows may lie in several files.
         threshold: one for all, or a mapping from unit names.
         client: a Dask client or a scheduler's address. Its workers must see the files under the same path.
+        levels: the quantiles of remaining life, which get a column each.
         read: options of `read`, such as {"unit": "serial"}.
-        options: those of `predict`.
+        model, options: passed to `predict`.
+
+    Examples:
+        >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
+        >>> jp.Fleet.from_arrays([1, 2, 3], [[1.1, 1.9, 3.0]]).to_frame().to_parquet("part-0.parquet")
+        >>> jp.predict_partitions(model, "part-*.parquet", threshold=10).rul_p50.round().item()
+        7.0
     """
     as_predictor(model)
     if not hasattr(threshold, "items") and np.ndim(threshold):  # type: ignore[arg-type]

@@ -20,12 +20,13 @@ def shelf_life(
     batch: str | None = None,
     confidence: float = 0.95,
 ) -> ShelfLife:
-    """The age at which the confidence limit for the mean first meets an acceptance limit, as ICH Q1E defines it.
+    """The age at which the confidence limit for the mean of `fleet` first meets an acceptance limit (ICH Q1E).
 
-    Batches share a slope, and then an intercept, only if a test at the level 0.25 does not tell them apart.
+    Returns a `ShelfLife`. Batches share a slope, and then an intercept, unless a test at the level 0.25 rejects that.
 
     Args:
-        lower, upper: the acceptance limits. With one the confidence limit is one-sided, and with both two-sided.
+        lower, upper: the acceptance limits.
+        confidence: the confidence level: one-sided with one acceptance limit, and two-sided with both.
         batch: the column that groups units into batches; by default each unit is one.
 
     Examples:

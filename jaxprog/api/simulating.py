@@ -25,16 +25,17 @@ def simulate(
     threshold: float | None = None,
     key: Seed = None,
 ) -> SimulatedFleet:
-    """Draw a fleet from a model. The result is a `Fleet` that also holds the true states and health.
+    """Draw a fleet from a `model` or a fit. Returns a `SimulatedFleet`: a `Fleet` with the true states and health.
 
     A `JointModel` gives a plain `Fleet` with events instead. A unit that lasts to its last time is censored there.
 
     Args:
-        times: the ages of the readings, as a vector for all units or a row for each. Or a fleet, whose units, times
-            and loads are copied.
+        times: the ages of the readings, shaped (readings,) or (units, readings). Or a fleet, whose units, times and
+            loads are copied.
         units: how many; by default one for each row of `times`.
         loads: named loads that broadcast to (units, readings).
         threshold: also draw each unit's true `remaining_life` after its last reading.
+        key: a JAX key or an integer seed.
 
     Examples:
         >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)

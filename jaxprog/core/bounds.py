@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxprog.core.fitting import Solution, model_and_draws
 from jaxprog.core.predicting import ArrayLoad, as_arrays, lifetime
@@ -18,7 +18,7 @@ from jaxprog.model.base import Model
 from jaxprog.model.law import Number
 from jaxprog.model.parameters import assign, parameters
 from jaxprog.model.stress import BOLTZMANN, Arrhenius, kelvin
-from jaxprog.numerics.draws import Key, Seed, key_words
+from jaxprog.numerics.draws import Seed, key_words
 from jaxprog.numerics.tracing import as_array, call_jitted, fresh
 
 # Bounds on reliability are interpolated from those on the quantiles at these normal scores.
@@ -48,7 +48,7 @@ class _NewUnits(NamedTuple):
     draws: ParameterDraws
     threshold: Array
     load: ArrayLoad
-    key: Key
+    key: PRNGKeyArray
 
 
 def life_bounds(
@@ -62,14 +62,21 @@ def life_bounds(
     one_sided: bool = False,
     key: Seed = None,
 ) -> Bounds:
-    """Confidence bounds on quantiles of a new unit's life, and on its reliability. One that is born failed has life 0.
+    """Confidence bounds on a new unit's life quantiles and reliability. A unit that starts failed has life 0.
 
-    The logarithm of a quantile is taken as normal over the draws of the parameters. The bounds on reliability are
-    those on the quantiles read the other way, so that the two never disagree.
+    Returns `Bounds` of arrays shaped (rows, levels) and (rows, ages). The logarithm of a quantile is taken as normal
+    over the parameter draws. The bounds on reliability are the inverse of those on the quantiles, so the two agree.
 
     Args:
         solution: from `core.fit` with `uncertainty=`.
-        one_sided: each bound holds alone with the `confidence`, where otherwise both hold together.
+        threshold, load: a level of health and the use conditions. A vector of either gives a row for each entry.
+        levels, ages, confidence, one_sided, key: as in `jp.life_bounds`.
+
+    Examples:
+        >>> readings = fleet.to_readings()  # After the example of jp.life_bounds.
+        >>> solution = jp.core.fit(model, readings, uncertainty="laplace")
+        >>> jp.core.life_bounds(solution, threshold=10, load=60, levels=0.5).life.estimate.round().item()
+        10.0
     """
     points = jnp.atleast_1d(as_array(levels), as_array(ages))
     return call_jitted(_bounds, _new_units(solution, threshold, load, key), *points, _tail(confidence, one_sided))
@@ -86,7 +93,17 @@ def thermal_index(
     one_sided: bool = False,
     key: Seed = None,
 ) -> Interval:
-    """The temperature at which a quantile of life is `life`. Other loads are as in `load`, or at their references."""
+    """The temperature at which a quantile of life equals `life`. Returns an `Interval` of scalars.
+
+    Args:
+        solution, threshold: from `core.fit` with `uncertainty=`, and one level of health.
+        life, level, load, confidence, one_sided, key: as in `jp.thermal_index`.
+
+    Examples:
+        >>> index = jp.core.thermal_index(solution, 10, life=10)  # After the example of jp.core.life_bounds.
+        >>> round(index.estimate.item())
+        60
+    """
     units = _new_units(solution, threshold, load, key)
     if sum(isinstance(law, Arrhenius) for law in units.model.stress) != 1:
         raise InputError("A thermal index needs one Arrhenius law, as in stress=jp.Arrhenius('temp_c', 'celsius').")
@@ -103,7 +120,7 @@ def _new_units(solution: Solution, threshold: ArrayLike, load: ArrayLoad, key: S
     model, draws = model_and_draws(solution)
     if draws is None:
         raise InputError('Confidence bounds need the posterior of a fit. Fit with uncertainty="laplace".')
-    return _NewUnits(model, draws, as_array(threshold), as_arrays(load), key_words(key))
+    return _NewUnits(model, draws, as_array(threshold), as_arrays(load), jnp.asarray(key_words(key)))
 
 
 def _tail(confidence: ArrayLike, one_sided: bool) -> Number:

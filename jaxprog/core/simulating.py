@@ -33,16 +33,24 @@ def simulate(
     threshold: ArrayLike | None = None,
     key: Seed = None,
 ) -> tuple[Readings, Truth]:
-    """Draw a fleet from a model. The draws are reparameterised, so the readings can be differentiated.
+    """Draw a fleet from a `model` or a solution. The draws are reparameterised, so they can be differentiated.
 
-    A `JointModel` also draws the readings' `events`. A unit that lasts to its last time is censored there.
+    Returns `Readings` with values shaped (units, readings, channels), and the `Truth` that they measure. A `JointModel`
+    also draws the readings' `events`. A unit that lasts to its last time is censored there.
 
     Args:
-        times: the ages of the readings, as a vector for all units or a row for each, padded with NaN. Or readings,
-            whose times, loads, seeds and missing rows are copied. A unit whose times are out of order is all NaN.
+        times: the ages, shaped (readings,) or (units, readings) and padded with NaN. Or `Readings`, whose times,
+            loads, seeds and missing rows are copied. A unit whose times are out of order is all NaN.
         units: how many; by default one for each row of `times`.
         loads: as in `Readings`.
         threshold: also draw each unit's true `remaining_life` after its last reading.
+        key: a JAX key or an integer seed.
+
+    Examples:
+        >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
+        >>> readings, truth = jp.core.simulate(model, times=[1, 2, 3], units=50)
+        >>> readings.values.shape, round(float(truth.health[:, -1].mean()))
+        ((50, 3, 1), 3)
     """
     if isinstance(times, Readings):
         if units is not None or loads is not None:

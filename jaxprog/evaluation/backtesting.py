@@ -51,21 +51,27 @@ def backtest(
     key: Seed = None,
     **options: Any,
 ) -> Backtest:
-    """Hold units out, predict at each of their past readings from what was known then, and score the predictions.
+    """Predict the units of `fleet` at past readings, from the readings up to then. Returns a `Backtest` with scores.
 
-    A unit's true life ends where its readings first meet the threshold. One whose readings never do is censored.
-    Without a threshold it ends as the fleet's events say; a failure between two inspections counts as midway.
+    A unit's true life ends where its readings first meet the threshold. If they never do, it is censored. Without a
+    threshold, life ends as the fleet's events say, and a failure between two inspections counts as midway.
 
     Args:
-        model: a name or a model, which is fitted afresh for each fold; or a fit to other units, used as it is.
-        folds: units are assigned in turn to this many groups, by default 3, and each is predicted by a fit to the
-            rest. As many as there are units leaves one out at a time; 0 uses the model as it is.
-        at: predict only from each unit's last reading by these ages.
-        every: predict at every so many readings; by default at all, or about 100 for each unit of a longer record.
+        model: a name or a model, which is refitted for each fold; or a fit to other units, used as it is.
+        folds: the number of cross-validation folds, by default 3. Units are assigned to them in turn, and each fold
+            is predicted by a fit to the others. 0 uses the model as it is.
+        at: predict only from each unit's last reading up to each of these ages.
+        every: predict at one in this many readings; by default at all, up to about 100 for a typical unit.
         failures: ages at failure by unit name, where they are known better than from the readings.
-        coverage: the share of lives that the scored interval is meant to hold.
+        coverage: the share of true lives that the scored interval should contain.
         fit_options: passed to `fit`, such as {"freeze": "noise_sd"}.
-        options: passed to `predict`, as are `direction`, `horizon` and `filter`.
+        threshold, direction, horizon, filter, key, options: as in `predict`.
+
+    Examples:
+        >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
+        >>> result = jp.backtest(model, jp.Fleet.from_arrays([1, 2, 3], [[1.1, 1.9, 3.0]]), threshold=2.45, folds=0)
+        >>> result.actual.round(1), result.scores()["coverage"]
+        (array([1.5, 0.5]), 1.0)
     """
     whole, fleet = as_fleet(fleet, events=threshold is None), as_fleet(fleet)
     if threshold is None and whole.events is None:

@@ -1,8 +1,9 @@
-"""The field's metrics, as functions of arrays with any leading axes, such as (units, times).
+"""Prognostic metrics, as functions of arrays that broadcast over any leading axes, such as (units, times).
 
 NumPy arrays and lists give float64 NumPy results; JAX arrays give JAX results, so all of them work inside `jit`.
 NaN marks a missing prediction: it stays NaN in a metric of one prediction, and is skipped by a metric of several.
 
+`predicted` and `actual` are the predicted and true remaining lives, and `lower` and `upper` the ends of an interval.
 `lives` is a predicted distribution along the last axis: equally weighted draws, or quantiles at evenly spaced levels.
 """
 
@@ -46,42 +47,65 @@ _quietly = np.errstate(divide="ignore", invalid="ignore", over="ignore")
 
 @_quietly
 def prognostic_error(predicted: Numbers, actual: Numbers) -> Numbers:
-    """(predicted - actual) / actual, as a fraction. Pe of Fan et al. (2014), Eq. 42."""
+    """(`predicted` - `actual`) / `actual`, as a fraction. Pe of Fan et al. (2014), Eq. 42.
+
+    >>> jp.metrics.prognostic_error([9, 12], 10)
+    array([-0.1,  0.2])
+    """
     _, predicted, actual = _together(predicted, actual)
     return (predicted - actual) / actual
 
 
 @_quietly
 def prognostic_error_variance(predicted: Numbers, actual: Numbers, axis: Axis = None) -> Numbers:
-    """The variance of the prognostic error, with divisor n. Fan et al. (2014), Eq. 44."""
+    """The variance of `prognostic_error` along `axis`, with divisor n. Fan et al. (2014), Eq. 44.
+
+    >>> jp.metrics.prognostic_error_variance([5, 15], 10).item()
+    0.25
+    """
     xp, error = _together(prognostic_error(predicted, actual))
     return _mean(xp, (error - _mean(xp, error, axis, keepdims=True)) ** 2, axis)
 
 
 @_quietly
 def rmse(predicted: Numbers, actual: Numbers, axis: Axis = None) -> Numbers:
-    """The root mean square error."""
+    """The root mean square of `predicted` - `actual` along `axis`.
+
+    >>> jp.metrics.rmse([9, 17], 10).item()
+    5.0
+    """
     xp, predicted, actual = _together(predicted, actual)
     return xp.sqrt(_mean(xp, _excess(xp, predicted, actual) ** 2, axis))
 
 
 @_quietly
 def precision_index(lower: Numbers, upper: Numbers, actual: Numbers) -> Numbers:
-    """An interval's width over the true remaining life. Rigamonti et al. (2016), Eq. 21, who use 80% intervals."""
+    """(`upper` - `lower`) / `actual`. Rigamonti et al. (2016), Eq. 21, who use 80% intervals.
+
+    >>> jp.metrics.precision_index(8, 13, 10).item()
+    0.5
+    """
     xp, lower, upper, actual = _together(lower, upper, actual)
     return _excess(xp, upper, lower) / actual
 
 
 def accuracy_index(predicted: Numbers, actual: Numbers) -> Numbers:
-    """The size of the error over the true remaining life. Rigamonti et al. (2016), Eq. 22."""
+    """|`predicted` - `actual`| / `actual`. Rigamonti et al. (2016), Eq. 22.
+
+    >>> jp.metrics.accuracy_index([9, 12], 10)
+    array([0.1, 0.2])
+    """
     return abs(prognostic_error(predicted, actual))
 
 
 @_quietly
 def steadiness_index(failure_time: Numbers, window: int = 2) -> Numbers:
-    """The standard deviation of each `window` successive predictions of the age at failure, along the last axis.
+    """The standard deviation of each `window` successive predictions of `failure_time`, along the last axis.
 
     Rigamonti et al. (2016), Eq. 23, with divisor n - 1. The result is shorter by `window` - 1.
+
+    >>> jp.metrics.steadiness_index([8, 10, 12, 14], window=3)
+    array([2., 2.])
     """
     xp, failure_time = _together(failure_time)
     if window < 2 or not failure_time.ndim:
@@ -93,20 +117,32 @@ def steadiness_index(failure_time: Numbers, window: int = 2) -> Numbers:
 
 @_quietly
 def risk_index(lives: Numbers, actual: Numbers) -> Numbers:
-    """The predicted chance of a life shorter than the true one; high is cautious. Rigamonti et al. (2016), Eq. 24."""
+    """The share of `lives` (..., draws) below `actual`; high is cautious. Rigamonti et al. (2016), Eq. 24.
+
+    >>> jp.metrics.risk_index([7, 8, 9, 12], 10).item()
+    0.75
+    """
     xp, lives, actual = _against(lives, actual)
     return _mean(xp, _verdict(xp, lives < actual, lives, actual), -1)
 
 
 def coverage_index(lower: Numbers, upper: Numbers, actual: Numbers) -> Numbers:
-    """1 where the interval holds the truth, ends included, and 0 elsewhere. Rigamonti et al. (2016), Eq. 25."""
+    """1 where `lower` ≤ `actual` ≤ `upper`, and 0 elsewhere. Rigamonti et al. (2016), Eq. 25.
+
+    >>> jp.metrics.coverage_index(8, 13, [10, 14])
+    array([1., 0.])
+    """
     xp, lower, upper, actual = _together(lower, upper, actual)
     return _verdict(xp, (lower <= actual) & (actual <= upper), lower, upper, actual)
 
 
 @_quietly
 def within_alpha(predicted: Numbers, actual: Numbers, alpha: float = 0.2) -> Numbers:
-    """1 where the predicted remaining life is within the share `alpha` of the true one, and 0 elsewhere."""
+    """1 where |`predicted` - `actual`| ≤ `alpha` · `actual`, and 0 elsewhere.
+
+    >>> jp.metrics.within_alpha([9, 13], 10)
+    array([1., 0.])
+    """
     _check_share("alpha", alpha)
     _, actual = _together(actual)
     return coverage_index((1 - alpha) * actual, (1 + alpha) * actual, predicted)
@@ -118,8 +154,10 @@ def alpha_lambda_accuracy(
 ) -> Numbers:
     """`within_alpha` for the prediction nearest to the `share` (λ) of the way from the first one to failure.
 
-    After Saxena et al. (2010). `time` and the remaining lives `predicted` run along the last axis, and `end` is the
-    age at failure.
+    After Saxena et al. (2010). `time` and `predicted` are shaped (..., times), and `end` is the age at failure.
+
+    >>> jp.metrics.alpha_lambda_accuracy(time=[0, 5, 8], predicted=[15, 5.5, 2], end=10).item()
+    1.0
     """
     _check_share("share", share, ends=True)
     xp, time, predicted, end, made = _series(time, predicted, end)
@@ -136,6 +174,9 @@ def prognostic_horizon(
     """How long before failure the predictions come within `alpha` times the whole life; 0 if they never do.
 
     After Saxena et al. (2010), with the arguments of `alpha_lambda_accuracy`. With `stay` they must also remain there.
+
+    >>> jp.metrics.prognostic_horizon(time=[0, 5, 8], predicted=[15, 5.5, 2], end=10).item()
+    5.0
     """
     _check_share("alpha", alpha)
     xp, time, predicted, end, made = _series(time, predicted, end)
@@ -147,9 +188,12 @@ def prognostic_horizon(
 
 @_quietly
 def mse(lives: Numbers, actual: Numbers, horizon: Numbers) -> Numbers:
-    """The expected squared error of the predicted life, with both lives cut off at `horizon`.
+    """The mean squared difference of `lives` (..., draws) from `actual`, with both cut off at `horizon`.
 
     Wang et al. (2019), Eq. 27, has no horizon, and is infinite for a drift that may be near zero.
+
+    >>> jp.metrics.mse([8, 50], 10, horizon=14).item()
+    10.0
     """
     xp, lives, actual, horizon = _against(lives, actual, horizon)
     return _mean(xp, _excess(xp, xp.minimum(lives, horizon), xp.minimum(actual, horizon)) ** 2, -1)
@@ -157,7 +201,11 @@ def mse(lives: Numbers, actual: Numbers, horizon: Numbers) -> Numbers:
 
 @_quietly
 def interval_score(lower: Numbers, upper: Numbers, actual: Numbers, coverage: float = 0.9) -> Numbers:
-    """A central interval's width, plus 2 / (1 - coverage) times any miss. Gneiting and Raftery (2007); low is good."""
+    """`upper` - `lower`, plus 2 / (1 - `coverage`) times any miss of `actual`. Gneiting and Raftery (2007).
+
+    >>> jp.metrics.interval_score(8, 13, [10, 14], coverage=0.5)
+    array([5., 9.])
+    """
     _check_share("coverage", coverage)
     xp, lower, upper, actual = _together(lower, upper, actual)
     miss = xp.maximum(_excess(xp, lower, actual), 0) + xp.maximum(_excess(xp, actual, upper), 0)
@@ -166,7 +214,11 @@ def interval_score(lower: Numbers, upper: Numbers, actual: Numbers, coverage: fl
 
 @_quietly
 def crps(lives: Numbers, actual: Numbers, horizon: Numbers = np.inf) -> Numbers:
-    """The continuous ranked probability score: the integral of (F(t) - [t ≥ actual])² up to `horizon`. Low is good."""
+    """The continuous ranked probability score of `lives` (..., draws): ∫ (F(t) - [t ≥ `actual`])² dt up to `horizon`.
+
+    >>> jp.metrics.crps([8, 12], 10).item()
+    1.0
+    """
     xp, lives, actual, horizon = _against(lives, actual, horizon)
     # Twice the mean pinball loss over the sorted lives is that integral exactly, and no terms cancel.
     error = _excess(xp, xp.sort(xp.minimum(lives, horizon), -1), xp.minimum(actual, horizon))
@@ -176,7 +228,11 @@ def crps(lives: Numbers, actual: Numbers, horizon: Numbers = np.inf) -> Numbers:
 
 @_quietly
 def phm08_score(predicted: Numbers, actual: Numbers) -> Numbers:
-    """exp(d / 10) - 1 for a life predicted d too long, and exp(d / 13) - 1 if too short. Saxena et al. (2008)."""
+    """With d = `predicted` - `actual`: exp(d / 10) - 1 if d > 0, and otherwise exp(-d / 13) - 1. Saxena et al. (2008).
+
+    >>> jp.metrics.phm08_score([30, 10], 20).round(2)
+    array([1.72, 1.16])
+    """
     xp, predicted, actual = _together(predicted, actual)
     return xp.expm1(xp.maximum((predicted - actual) / 10, (actual - predicted) / 13))
 
@@ -186,6 +242,9 @@ def brier_score(chances: Numbers, ahead: Numbers, actual: Numbers, failed: Numbe
 
     `actual` is each case's life, or if it has not `failed` the time for which it was watched. Cases whose state is
     known are weighted by the inverse chance of that (Graf et al. 1999).
+
+    >>> jp.metrics.brier_score([[0.5], [0.0]], ahead=[6], actual=[5, 10])
+    array([0.125])
     """
     _, actual, failed = _together(actual, failed)
     ahead = _together(ahead)[1].reshape(-1)
@@ -195,7 +254,13 @@ def brier_score(chances: Numbers, ahead: Numbers, actual: Numbers, failed: Numbe
 
 @_quietly
 def concordance(predicted: Numbers, actual: Numbers, failed: Numbers = True) -> Numbers:
-    """Of the pairs of cases known to fail in an order, the share whose predicted lives agree. Harrell et al. (1982)."""
+    """Of the pairs of cases whose order of failure is known, the share that `predicted` (cases,) orders correctly.
+
+    Harrell et al. (1982). `actual` and `failed` are as in `brier_score`.
+
+    >>> jp.metrics.concordance([4, 9, 8, 7], [5, 10, 15, 20]).item()
+    0.5
+    """
     xp, predicted, actual, failed = _together(predicted, actual, failed)
     first, outlasts = failed[:, None] > 0, (actual > actual[:, None]) | ((actual == actual[:, None]) & (failed == 0))
     known = first & outlasts & ~xp.isnan(predicted) & ~xp.isnan(predicted)[:, None]
@@ -209,6 +274,9 @@ def calibration(chance: Numbers, failed: Numbers, levels: Numbers) -> Numbers:
 
     `chance` is the predicted chance of failure by the end of each record, which is uniform for a true prediction and
     a whole life. For a unit that has not `failed` it is a lower bound, so the shares are Kaplan and Meier's (1958).
+
+    >>> jp.metrics.calibration([0.1, 0.4, 0.6, 0.9], failed=True, levels=[0.5])
+    array([0.5])
     """
     (xp, chance, failed), levels = _together(chance, failed), _together(levels)[1]
     surviving = kaplan_meier(chance, failed > 0, levels)

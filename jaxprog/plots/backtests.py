@@ -14,11 +14,12 @@ _MOST_UNITS = 60
 
 
 def alpha_lambda(backtest: Backtest, *, unit: Hashable = None, alpha: float = 0.2, ax: Axes | None = None) -> Axes:
-    """Predicted against true remaining life, with the cone of errors within the share `alpha` (Saxena et al. 2010).
+    """Predicted against true remaining life in a `backtest`, with the cone of relative errors within `alpha`.
 
-    Args:
-        unit: a name, to show that unit with its intervals. By default all failed units are shown, each as a share of
-            its own life.
+    After Saxena et al. (2010). `unit` names one unit to show with its intervals. By default all failed units are shown,
+    each scaled by its own life.
+
+    >>> ax = jp.plots.alpha_lambda(result)  # After the example of jp.backtest.
     """
     failed, names, predicted = backtest.ends.failed, backtest.metadata.units, backtest.predictions
     able = np.intersect1d(np.flatnonzero(failed), backtest.owner)
@@ -55,7 +56,10 @@ def alpha_lambda(backtest: Backtest, *, unit: Hashable = None, alpha: float = 0.
 
 
 def calibration(backtest: Backtest, *, ax: Axes | None = None) -> Axes:
-    """How often lives ended by each predicted quantile. Above the diagonal, units fail sooner than predicted."""
+    """How often lives in a `backtest` ended by each predicted quantile. Above the diagonal, they ended earlier.
+
+    >>> ax = jp.plots.calibration(result)  # After the example of jp.backtest.
+    """
     levels = np.linspace(0, 1, 201)
     title = f"Calibration of {len(backtest.owner)} predictions for {len(np.unique(backtest.owner))} units"
     ax = style.axes(ax, "predicted chance of failure", "share that had failed", title)

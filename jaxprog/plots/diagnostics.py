@@ -23,7 +23,10 @@ _LINES = ("-", "--", ":")
 
 
 def residuals(diagnostics: Diagnostics, by: str = "time", *, ax: Axes | None = None) -> Axes:
-    """The residuals against "time", "unit" or a load, with the mean of each group. About 95% lie between the lines."""
+    """The residuals of `diagnostics` and their means, `by` "time", "unit" or a load. About 95% lie between the lines.
+
+    >>> ax = jp.plots.residuals(checks, by="temp_c")  # After the example of jp.diagnose.
+    """
     table, labels = _checked(diagnostics).residuals, diagnostics.labels
     check_choice("by", by, table.columns[:-2])
     means, table = diagnostics.by(by), table.iloc[evenly(len(table), _MOST_POINTS)]
@@ -47,7 +50,10 @@ def residuals(diagnostics: Diagnostics, by: str = "time", *, ax: Axes | None = N
 
 
 def probability(diagnostics: Diagnostics, *, ax: Axes | None = None) -> Axes:
-    """A normal probability plot of the residuals, with the band that holds each point 95% of the time."""
+    """A normal probability plot of the residuals of `diagnostics`, with a pointwise 95% band.
+
+    >>> ax = jp.plots.probability(checks)  # After the example of jp.diagnose.
+    """
     scores = np.sort(_checked(diagnostics).residuals.residual.to_numpy())
     count, ranks = len(scores), np.union1d(evenly(len(scores), _MOST_POINTS), [0, len(scores) - 1]) + 1
     low, middle, high = (ndtri(betaincinv(ranks, count + 1 - ranks, level)) for level in (0.025, 0.5, 0.975))
@@ -65,13 +71,12 @@ def probability(diagnostics: Diagnostics, *, ax: Axes | None = None) -> Axes:
 def arrhenius(
     diagnostics: Diagnostics, *, load: str | None = None, use: float | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Each condition's own speed of ageing beside the stress law, on axes that make the law a straight line.
+    """The speed of ageing at each condition of `diagnostics`, on axes that make the stress law a straight line.
 
-    The effect of any other load is taken out by its law.
+    `load` names the x axis; by default the load of the Arrhenius law, or else the first. The effect of other loads is
+    removed by their laws. The line is extended to the load `use`, to show the extrapolation.
 
-    Args:
-        load: by default that of the Arrhenius law, or else the first.
-        use: draw the line as far as this load, to show the extrapolation.
+    >>> ax = jp.plots.arrhenius(checks, use=40)  # After the example of jp.diagnose.
     """
     if (speeds := _checked(diagnostics).speeds) is None:
         raise InputError(
@@ -106,10 +111,9 @@ def _checked(diagnostics: Diagnostics) -> Diagnostics:
 
 
 def trace(fit: Fit, parameter: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """The free parameters after each iteration, each as its distance from the estimate over its own range.
+    """The free parameters of a `fit` at each iteration, scaled by their ranges; or one `parameter` in its own units.
 
-    Args:
-        parameter: show this one alone, in its own units.
+    >>> ax = jp.plots.trace(jp.fit(model, fleet, method="em"))  # After the example of jp.life_bounds.
     """
     if not isinstance(fit, Fit) or not fit.trace:
         raise InputError('Expected a fit that has a trace, such as one by jp.fit(..., method="stochastic-em").')

@@ -37,11 +37,15 @@ def fan(
 ) -> Axes:
     """A unit's readings, estimated health, forecast band and life distribution, with the rest of the fleet in grey.
 
-    Without a threshold: its health, and on a second axis its chance of failure by each cause.
+    Without a threshold, it shows the unit's health, and on a second axis its chance of failure by each cause.
 
     Args:
-        unit: its name; by default the working unit with the least life left.
-        options: passed to `predict`.
+        unit: its name; by default the working unit with the least remaining life.
+        model, fleet, threshold, options: passed to `predict`.
+
+    Examples:
+        >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
+        >>> ax = jp.plots.fan(model, jp.Fleet.from_arrays([1, 2, 3], [[1.1, 1.9, 3.0]]), threshold=10)
     """
     # A sampler is drawn from once, so that the band and the life see one future.
     future = future_of(options.pop("load", None), len(fleet), options.get("paths", 1000), as_key(options.get("key")))

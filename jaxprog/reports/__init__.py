@@ -43,19 +43,25 @@ def report(
     inputs: dict[str, object] | None = None,
     key: Seed = None,
 ) -> Path:
-    """Write one HTML page that needs no other file and prints well. Returns its path.
+    """Write a self-contained, printable HTML report to the file `out`. Returns its path.
 
     Args:
-        fleet: or the path of a table.
-        model: one to fit, or a fit. For a life test, "auto" is the first of those that `compare_models` tries.
-        kind: "fleet", on which units fail first; or "life-test", on the life of new units. By default the second for
+        fleet: a fleet, or the path of a table.
+        model: a model to fit, or a fit. For a life test, "auto" is the first model that `compare_models` tries.
+        kind: "fleet", on which units fail first; or "life-test", on the life of new units. By default "life-test" for
             a destructive test, or if `load` is given.
-        load: the future load of a fleet, or the use conditions of a life test.
-        within: for a fleet, the period that risks and spares are for; by default a quarter of the typical age.
-        level, age: for a life test, the quantile to state, and an age at which to give the reliability.
-        confidence: of the bounds, or that the spares suffice.
+        threshold, load, key: as in `predict`. For a life test, `load` is the use conditions.
+        within: for a fleet, the period of the risks and spares; by default a quarter of the median age.
+        level, age: for a life test, the quantile to report, and an age at which to give the reliability.
+        confidence: the confidence level of the bounds, or the chance that the spares are enough.
         check: back-test the model of a fleet, or compare that of a life test with others. It takes several fits.
-        inputs: more to list among what is needed to repeat the report.
+        title, inputs: the page's heading, and more entries for its section "To repeat this report".
+
+    Examples:
+        >>> # After the example of jp.life_bounds.
+        >>> page = jp.report(fleet, "b10.html", threshold=10, model=fit, load=60, check=False)
+        >>> "B10 life, at temp_c 60, is over 9" in page.read_text(encoding="utf-8")
+        True
     """
     from jaxprog.reports import life_test, page, running  # Matplotlib and Jinja are slow to import.
 

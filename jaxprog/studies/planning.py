@@ -120,19 +120,24 @@ def plan(
     freeze: Freeze | None = None,
     key: Seed = None,
 ) -> Plan:
-    """The loads, allocation and reading times that give a quantile of life in use the least standard error.
+    """Returns the `Plan` of loads, units and reading times that gives a life quantile the least standard error.
 
     Args:
-        model: the planning values, with a stress law for each load; or a fit to a pilot test. A spread of 0 is taken
-            as known to be absent.
-        load: the use conditions.
+        model: the planning values, with a stress law for each load; or a fit to a pilot test. A standard deviation of
+            0 is taken as known.
+        threshold, load, key: as in `life_bounds`, with one value of each load.
         allowed: the lowest and highest load of the test, by name if there are several.
-        units, duration: the budget.
-        level: of the quantile; 0.1 is B10.
-        readings: of each unit. By default 1 for a model of a destructive test, and otherwise 6.
-        middle: the share of units at a level midway between the others, such as 0.2. It costs some precision, but
-            without it nothing can show that the stress law is wrong.
+        units, duration: how many units can be tested, and for how long.
+        level: the quantile to estimate; 0.1 is B10.
+        readings: the number per unit. By default 1 for a model of a destructive test, and otherwise 6.
+        middle: the share of units at a load midway between the others, such as 0.2. It costs some precision, but
+            without it the test cannot show that the stress law is wrong.
         freeze: parameters that will not have to be estimated.
+
+    Examples:
+        >>> # After the example of jp.life_bounds.
+        >>> jp.plan(model, 10, load=40, allowed=(50, 90), units=30, duration=3, readings=3).times.shape
+        (30, 3)
     """
     model, free = _planning_model(model, freeze)
     readings = (1 if is_read_once(model) else _USUAL_READINGS) if readings is None else readings

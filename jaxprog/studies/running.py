@@ -56,23 +56,30 @@ def study(
     chunk_size: int | None = None,
     key: Seed = None,
 ) -> Study:
-    """Many times over: simulate a fleet, fit to it, track and predict new units, and score against the truth.
+    """A Monte-Carlo study: simulate a fleet, fit to it, predict new units, and score. Returns a `Study` of the scores.
 
     Args:
-        model: the truth.
-        times, units, loads: the training fleet. If times or loads have several rows, units take them in turn.
-        threshold: without it, only health and the parameters are scored.
-        grid: lists of values to cross, by the name of a parameter of `model` or of an argument from `model` to
-            `uncertainty`. A mapping in place of a list gives each value a label.
-        fit: the model to fit: True for one like the truth, False to predict by the truth itself, or any other.
+        model: the true model, or a fit.
+        times, units, loads: the training fleet, as in `simulate`. Units take the rows of times and loads in turn.
+        threshold: a level of health. Without it, only health and the parameters are scored.
+        grid: lists of values, all combinations of which are run, by the name of a parameter of `model` or of an
+            argument from `model` to `uncertainty`. A mapping in place of a list gives each value a label.
+        replications, key: how many times each combination is run, and the seed.
+        fit: the model to fit: True for the same kind as `model`, False to use the true parameters, or any other.
         freeze, method, filter, paths: as in the verbs `fit` and `predict`.
         uncertainty: as in `fit`, but by default the estimates are taken as exact.
-        test_units, at: new units, which are read up to the age `at`; by default half of the last time.
+        test_units, at: the number of new units, and the age at their prediction; by default half of the last time.
+        coverage: the share of true lives that the scored interval should contain.
         horizon: lives are scored up to this; by default three times the median age at failure.
-        folder: keeps each finished chunk, so that the same call carries on after a stop.
+        folder: keeps finished replications, so that the same call resumes after an interruption.
         client: a Dask client, or its scheduler's address. By default the work is spread over the local devices.
-        memory: bytes that each device may use, roughly.
-        chunk_size: the most replications in one compiled call.
+        memory, chunk_size: roughly the most bytes per device, and the most replications in one compiled call.
+
+    Examples:
+        >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
+        >>> result = jp.study(model, times=[1, 2, 3], threshold=10, fit=False, replications=20)
+        >>> result.to_frame().query("metric == 'coverage'").value.round(1).item()
+        0.9
     """
     check_count("replications", replications)
     check_count("chunk_size", 1 if chunk_size is None else chunk_size)

@@ -30,16 +30,14 @@ def read(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Fleet:
-    """Read a CSV, TSV, text, Excel, Parquet or MATLAB file; or a folder of them, or a pattern such as "cells/*.csv".
-
-    No option is needed unless an error message names it. Whatever was left out or had to be interpreted is told
-    in the fleet's `notes`.
+    """Read a `Fleet` from a file. Its `notes` say what was left out or had to be interpreted.
 
     Args:
-        unit, time, value, loads: columns, by header or by number from 1. Several values are channels, and
-            value="*" takes every column of numbers that no other option names. By default
-            every other column of numbers is a load. time="row" counts each unit's rows from 1, and unit="file"
-            or "sheet" takes each file or sheet for one unit.
+        path: a CSV, TSV, text, Excel, Parquet or MATLAB file, a folder of them, or a pattern such as "cells/*.csv".
+            No other argument is needed unless an error message names it.
+        unit, time, value, loads: columns, by header or by number from 1. Several values are channels, and value="*"
+            takes every other column of numbers; by default those are loads. time="row" counts each unit's rows from
+            1, and unit="file" or "sheet" reads each file or sheet as one unit.
         facts: columns that group units, such as lot or maker. By default, unless `loads` is given, every other column
             of text that stays the same for each unit.
         layout: "long" has a row per reading; the others are "column-per-unit" and "row-per-unit".
@@ -50,6 +48,11 @@ def read(
         dates: "day-first" or "month-first", for dates such as 01/02/2024.
         decimal: "." or ",", for numbers such as 1,234.
         encoding: of a text file, such as "cp1251".
+
+    Examples:
+        >>> jp.alloy_a().to_frame().to_csv("cracks.csv", index=False)
+        >>> len(jp.read("cracks.csv"))
+        21
     """
     return understand(Request(path, unit, time, value, loads, layout, sheet, start, dates, decimal, encoding, facts))
 
@@ -82,7 +85,17 @@ def read_events(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> "pd.DataFrame":
-    """Read a maintenance log for `Fleet.with_events` from text, Excel or Parquet. The options are as in `read`."""
+    """Read a maintenance log for `Fleet.with_events`. Returns a table with a row per event.
+
+    Args:
+        path: a text, Excel or Parquet file.
+        unit, time, sheet, dates, decimal, encoding: as in `read`, with columns given by header.
+
+    Examples:
+        >>> _ = Path("log.csv").write_text("unit;time;failed\\nA;120,5;1\\nB;300;0")
+        >>> jp.read_events("log.csv").time.tolist()
+        [120.5, 300.0]
+    """
     from jaxprog.io.reading.events import events_in
 
     request = Request(path, unit, time, sheet=sheet, dates=dates, decimal=decimal, encoding=encoding)

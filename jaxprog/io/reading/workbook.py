@@ -26,6 +26,16 @@ from jaxprog.io.reading.text import text_grid
 # A row and a column, from 0.
 Place = tuple[int, int]
 
+_UNKNOWN = "The workbook's number formats cannot be read, so a cell that shows 90% is 0.9. Save it as .xlsx to get 90."
+
+
+class Formats(NamedTuple):
+    """The cells that show a percentage, the formulas with no stored value, and the corners of merged ranges."""
+
+    percentages: list[Place]
+    uncalculated: list[Place]
+    merged: list[tuple[Place, Place]]
+
 
 def sheets_in(data: bytes, request: Request) -> dict[str, Grid]:
     """The sheet that was asked for, or else the visible ones that hold numbers and are no summary."""
@@ -115,14 +125,6 @@ def _has_data(row: Row) -> bool:
     return sum(map(bool, row)) > 1 and any(re.match(rf"\s*[+-]?\d|{UNCALCULATED}", cell) for cell in row)
 
 
-class Formats(NamedTuple):
-    """The cells that show a percentage, the formulas with no stored value, and the corners of merged ranges."""
-
-    percentages: list[Place]
-    uncalculated: list[Place]
-    merged: list[tuple[Place, Place]]
-
-
 def _formats_of(data: bytes, names: list[str], request: Request) -> dict[str, Formats]:
     found = {name: Formats([], [], []) for name in names}
     if not data.startswith(b"PK"):
@@ -136,9 +138,6 @@ def _formats_of(data: bytes, names: list[str], request: Request) -> dict[str, Fo
     else:
         request.note(_UNKNOWN)
     return found
-
-
-_UNKNOWN = "The workbook's number formats cannot be read, so a cell that shows 90% is 0.9. Save it as .xlsx to get 90."
 
 
 def _is_percentage(code: str) -> bool:

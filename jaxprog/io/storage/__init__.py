@@ -15,9 +15,12 @@ Saved = Fit | State | Model | Predictor
 
 
 def save(path: str | os.PathLike, item: Saved) -> None:
-    """Write a fit, a state or a model to a file, which is replaced whole or not at all.
+    """Write `item`, a fit, a state or a model, to the file `path`. An existing file is replaced whole or not at all.
 
-    Functions and classes of the user's own are not written, and `load` asks for them again.
+    Your own functions and classes are not written, and `load` asks for them again.
+
+    Examples:
+        >>> jp.save("wear.model", jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1))
     """
     if not isinstance(item, Saved) or not isinstance(path, str | os.PathLike):
         raise InputError(
@@ -29,11 +32,15 @@ def save(path: str | os.PathLike, item: Saved) -> None:
 
 
 def load(path: str | os.PathLike, *, like: object = None) -> Any:
-    """The fit, state or model in a file that `save` wrote. Nothing in the file is run or imported.
+    """Returns the fit, state or model that `save` wrote to `path`. Nothing in the file is run or imported.
 
     Args:
-        like: for a model of the user's own, one built from the same functions or class. Only its code is used; the
-            numbers come from the file. Give a tuple if a filter or another part is the user's too.
+        like: for a model with your own code, one built from the same functions or class. Only its code is used; the
+            numbers come from the file. Give a tuple if a filter or another part has your own code too.
+
+    Examples:
+        >>> jp.load("wear.model").drift  # After the example of jp.save.
+        1.0
     """
     own = Encoder()
     own.encode(like)

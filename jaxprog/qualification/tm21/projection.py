@@ -79,13 +79,18 @@ class LumenProjection:
 def tm21(
     fleet: Fleet, maintained: float = 70.0, *, edition: int = 2011, sample_size: int | None = None
 ) -> LumenProjection:
-    """Project the life of one test condition. A test that breaks a rule raises an `InputError` that names it.
+    """Project one test condition by TM-21. Returns a `LumenProjection`; a broken rule raises an `InputError`.
 
     Args:
         fleet: each LED's light output in any unit, from 0 h on.
-        maintained: the percentage p of Lp.
-        edition: 2011, or 2021 for that edition's floor on the rate of decay.
-        sample_size: if the fleet's one curve is a mean already, the number of LEDs behind it.
+        maintained: the light output at the end of life, in percent; 70 is L70.
+        edition: 2011, or 2021 for that edition's lower limit on the rate of decay.
+        sample_size: if the fleet has one curve that is a mean, the number of LEDs in that mean.
+
+    Examples:
+        >>> fleet = jp.Fleet.from_arrays(range(0, 7000, 1000), [100, 98, 96, 94, 92, 90, 88])
+        >>> jp.tm21(fleet, sample_size=20).reported
+        'L70(6k) = 16,700 h'
     """
     check_options(maintained, edition)
     first, *others = conditions(fleet, sample_size=sample_size)
@@ -128,7 +133,16 @@ def project(test: Condition, maintained: float, edition: int) -> LumenProjection
 
 
 def tm21_interpolate(tested: Mapping[float, LumenProjection], temperature: float) -> LumenProjection:
-    """The projection at a case temperature in °C, from those at the nearest tested temperatures on either side."""
+    """Returns the `LumenProjection` at a case `temperature` in °C, from the nearest tested one on either side.
+
+    Args:
+        tested: the results of `tm21`, by case temperature in °C.
+
+    Examples:
+        >>> hot = jp.Fleet.from_arrays(fleet.time, fleet.values.T**2)  # After the example of jp.tm21.
+        >>> jp.tm21_interpolate({55: jp.tm21(fleet, sample_size=20), 85: jp.tm21(hot, sample_size=20)}, 70).reported
+        'L70(6k) = 11,600 h'
+    """
     if len({(each.maintained, each.edition) for each in tested.values()}) != 1:
         raise InputError("Give projections by temperature, all made with the same `maintained` and `edition`.")
     if not (coldest := min(tested)) <= temperature <= (hottest := max(tested)):
@@ -174,9 +188,14 @@ def _departs_from_curve(result: LumenProjection) -> bool:
 
 
 def tm21_per_unit(fleet: Fleet, maintained: float = 70.0) -> "pd.DataFrame":
-    """Each unit's own curve and life, from all its readings and with no cap, as in Fan, Yung and Pecht (2014).
+    """Each LED's own curve and life, from all its readings and with no cap, as in Fan, Yung and Pecht (2014).
 
-    The columns are unit, initial, rate, life and status. This is not a result that TM-21 allows to be reported.
+    `fleet` and `maintained` are as in `tm21`. Returns a table of unit, initial, rate, life and status. TM-21 does not
+    allow this result to be reported.
+
+    Examples:
+        >>> jp.tm21_per_unit(fleet).life.round(-2).item()  # After the example of jp.tm21.
+        16800.0
     """
     check_options(maintained, 2011)
     fleet = fleet.keep(fleet.usable[:, 0])
