@@ -145,7 +145,8 @@ def tm21_interpolate(tested: Mapping[float, LumenProjection], temperature: float
     """
     if len({(each.maintained, each.edition) for each in tested.values()}) != 1:
         raise InputError("Give projections by temperature, all made with the same `maintained` and `edition`.")
-    if not (coldest := min(tested)) <= temperature <= (hottest := max(tested)):
+    coldest, hottest = min(tested), max(tested)
+    if not coldest <= temperature <= hottest:
         advice = f". Report the life at {coldest:g} °C instead" if temperature < coldest else ""
         detail = f"{temperature:g} °C is outside the tested {coldest:g} to {hottest:g} °C{advice}"
         raise broken("no extrapolation", detail)
