@@ -51,11 +51,24 @@ def test_one_update_matches_numerical_integration(prior_sd):
     )
 
 
-def test_the_gaussian_filter_agrees_with_the_particle_filter():
+def on_a_grid(readings):
+    """One unit's last level and log-likelihood under ROBUST, by integration over its drift and its random walk."""
+    drift, walk = np.linspace(0, 2, 101)[:, None], np.linspace(-3, 3, 121)
+    mass = stats.norm.pdf(drift, 1, 0.2) * stats.norm.pdf(walk, 0, 0.2)
+    mass, diffusion = mass / mass.sum(), stats.norm.pdf(walk[:, None], walk, 0.1) * (walk[1] - walk[0])
+    for time, reading in zip(TIMES, readings, strict=True):
+        mass = mass @ diffusion * stats.t.pdf(reading, 4, drift * time + walk, 0.2)
+    return np.average(drift * TIMES[-1] + walk, weights=mass), np.log(mass.sum())
+
+
+@pytest.mark.parametrize("filter", [None, jp.ParticleFilter(20_000)], ids=["gaussian", "particle"])
+def test_the_gaussian_and_particle_filters_agree_with_integration_on_a_grid(filter):
+    # The particle filter is too noisy to be the reference: its log-likelihood has a standard deviation of 0.06 here.
     fleet = jp.simulate(ROBUST, TIMES, 6)
-    quick, exact = jp.track(ROBUST, fleet), jp.track(ROBUST, fleet, filter=jp.ParticleFilter(20_000))
-    np.testing.assert_allclose(quick.mean[:, 0], exact.mean[:, 0], atol=0.03)
-    np.testing.assert_allclose(quick.log_likelihood, exact.log_likelihood, atol=0.3)
+    level, log_likelihood = np.transpose([on_a_grid(unit) for unit in np.reshape(fleet.values, (6, -1))])
+    state = jp.track(ROBUST, fleet, filter=filter)
+    np.testing.assert_allclose(state.mean[:, 0], level, atol=0.03)
+    np.testing.assert_allclose(state.log_likelihood, log_likelihood, atol=0.3)
 
 
 @pytest.mark.parametrize(("rows", "fault"), [([15], 8), ([15], -1e5), ([12], 30), ([14, 15], -12), ([11, 13, 15], 9)])
