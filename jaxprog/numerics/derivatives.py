@@ -9,7 +9,6 @@ from functools import partial
 from typing import TypeVar
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,11 +19,12 @@ from jaxtyping import Array, Bool, PyTree
 
 from jaxprog.errors import InputError
 from jaxprog.numerics.tracing import Packed, call_packed
+from jaxprog.numerics.vectorising import in_any_unit
 
 Tree = TypeVar("Tree")
 
-# The most passes of a `while_loop` that can be differentiated.
-MOST_PASSES = 4096
+# Under differentiation a `while_loop` is this many nested scans, each of this length.
+_DEPTH, _LENGTH = 3, 16
 
 
 def with_derivative(function: Callable[..., Tree], surrogate: Callable[..., Tree], *args: PyTree) -> Tree:
@@ -59,16 +59,14 @@ def while_loop(
 ) -> Tree:
     """`lax.while_loop` over `proceed(args, carry)` and `body(args, carry)`, which reverse mode can differentiate.
 
-    Under differentiation, a loop of more than `MOST_PASSES` passes gives NaN.
+    Under differentiation, a loop of more than 16³ = 4096 passes gives NaN.
     """
 
     def plain(args: PyTree, carry: Tree) -> Tree:
         return jax.lax.while_loop(partial(proceed, args), partial(body, args), carry)
 
     def bounded(_: tuple, args: PyTree, carry: Tree) -> Tree:
-        carry = eqxi.while_loop(
-            partial(proceed, args), partial(body, args), carry, max_steps=MOST_PASSES, kind="bounded"
-        )
+        carry = _nested_scans(partial(proceed, args), partial(body, args), _DEPTH, carry)
         return nan_where(proceed(args, carry), carry)
 
     def rule(_: Callable, jvp: Callable) -> tuple[Tree, Packed]:
@@ -76,6 +74,21 @@ def while_loop(
         return result.unpack(), tangent
 
     return _custom(plain, rule, (args, carry))
+
+
+def _nested_scans(proceed: Callable[[Tree], Array], body: Callable[[Tree], Tree], depth: int, carry: Tree) -> Tree:
+    """Up to `_LENGTH ** depth` passes. Each scan skips its remaining inner scans once no unit wants another pass.
+
+    Reverse mode stores only the carries of the outer scans, and computes the inner scans again.
+    """
+    if depth == 0:
+        return jax.tree.map(partial(jnp.where, proceed(carry)), body(carry), carry)
+    inner = partial(_nested_scans, proceed, body, depth - 1)
+
+    def block(carry: Tree, _: None) -> tuple[Tree, None]:
+        return jax.lax.cond(in_any_unit(proceed(carry)), inner, lambda same: same, carry), None
+
+    return jax.lax.scan(jax.checkpoint(block, prevent_cse=False) if depth > 1 else block, carry, length=_LENGTH)[0]
 
 
 def nan_where(wrong: Bool[Array, ""], tree: Tree) -> Tree:
