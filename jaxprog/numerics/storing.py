@@ -7,48 +7,49 @@ a 1 that it cannot see stores a value without changing it.
 
 from collections import Counter
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jaxtyping import Array, PyTree
 
-# XLA stores the results of these unasked.
+from jaxprog.numerics.interpreter import bind, evaluate
+from jaxprog.numerics.tracing import Result
+
+# XLA always stores the results of these.
 _EXPENSIVE = {"div", "exp", "log", "rsqrt", "sqrt"}
 # Storing a value and loading it again costs about as much as this many operations.
 _COST_OF_STORING = 10
 
 
-def with_shared_values_stored(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`."""
+def with_shared_values_stored(function: Callable[..., Result], *arguments: PyTree) -> Result:
+    """`function(*arguments)`, with the same result. A function with side effects is called as it is."""
     if jax.default_backend() != "cpu":
         return function(*arguments)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    jaxpr, shared = traced.jaxpr, _worth_storing(traced.jaxpr)
-    one = jax.lax.optimization_barrier(jnp.ones(()))
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*traced.consts, *jax.tree.leaves(arguments)), strict=True))
+    if traced.effects:
+        return function(*arguments)
+    shared, one = _worth_storing(traced.jaxpr), jax.lax.optimization_barrier(jnp.ones(()))
 
-    def read(variable: Any) -> Any:
-        return variable.val if isinstance(variable, Literal) else known[variable]
+    def apply(equation: JaxprEqn, operands: list) -> list[Array]:
+        results = zip(equation.outvars, bind(equation, *operands), strict=True)
+        return [jax.lax.div(value, one.astype(value.dtype)) if name in shared else value for name, value in results]
 
-    for equation in jaxpr.eqns:
-        primitive = equation.primitive
-        results = primitive.bind(*map(read, equation.invars), **primitive.get_bind_params(equation.params))
-        for variable, value in zip(equation.outvars, results if primitive.multiple_results else [results], strict=True):
-            known[variable] = jax.lax.div(value, one.astype(value.dtype)) if variable in shared else value
-    return jax.tree.unflatten(jax.tree.structure(shapes), map(read, jaxpr.outvars))
+    outputs = evaluate(traced.jaxpr, [*traced.consts, *jax.tree.leaves(arguments)], apply)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def _worth_storing(jaxpr: Any) -> set:
+def _worth_storing(jaxpr: Jaxpr) -> set[Var]:
     """The variables whose further uses would repeat more operations than storing costs."""
     inputs = [{each for each in equation.invars if not isinstance(each, Literal)} for equation in jaxpr.eqns]
     uses = Counter(variable for variables in inputs for variable in variables)
-    stored, behind = set(), dict[Any, set[int]]()
+    stored, behind = set(), dict[Var, set[int]]()
     for place, (equation, variables) in enumerate(zip(jaxpr.eqns, inputs, strict=True)):
         if equation.primitive.multiple_results or equation.primitive.name in _EXPENSIVE:
             continue
         [result], operations = equation.outvars, {place}.union(*(behind.get(each, ()) for each in variables))
-        if len(operations) * (uses[result] - 1) >= _COST_OF_STORING and jnp.issubdtype(result.aval.dtype, jnp.floating):
+        is_float = getattr(result.aval, "dtype", None) in (jnp.float32, jnp.float64)
+        if is_float and len(operations) * (uses[result] - 1) >= _COST_OF_STORING:
             stored.add(result)
         else:
             behind[result] = operations

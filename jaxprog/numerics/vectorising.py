@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Protocol
 
 import jax
@@ -35,7 +36,7 @@ def each_unit(function: Callable[..., PyTree], shared: tuple, items: tuple, in_t
     """
     if in_turn:
         return jax.lax.map(lambda item: function(*shared, *item), items)
-    return jax.vmap(lambda item: function(*shared, *item))(items)
+    return jax.vmap(partial(function, *shared))(*items)
 
 
 class UnitMap(Protocol):

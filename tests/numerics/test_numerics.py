@@ -1,5 +1,3 @@
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,13 +5,13 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
-from jaxprog.numerics import draws, unrolling
+from jaxprog.numerics import draws
+from jaxprog.numerics.derivatives import while_loop
 from jaxprog.numerics.matrices import gram, inverse, root
 from jaxprog.numerics.optimise import maximise
 from jaxprog.numerics.resampling import systematic
 from jaxprog.numerics.roots import increasing_root
 from jaxprog.numerics.special import expm1, mills_ratio, normal_cdf
-from jaxprog.numerics.storing import with_shared_values_stored
 
 KEY = jax.random.key(7)
 
@@ -71,52 +69,6 @@ def test_ascent_follows_a_curved_ridge(x64):
     np.testing.assert_allclose(found.point, 1, atol=1e-6)
 
 
-MATRIX = np.random.default_rng(2).normal(size=(3, 3))
-WAYS_TO_WRITE_A_MODEL = {
-    "products": lambda x: MATRIX @ x + x @ np.eye(3) + jnp.einsum("ij,j->i", jnp.outer(x, x), x).prod(),
-    "indices": lambda x: x.at[0].add(x[-1]).at[1:].set(x[np.array([2, 0])]).at[np.array([1, 1])].add(0.5),
-    "shapes": lambda x: jnp.pad(x[::-1][::2], (1, 0)) + jnp.diag(x).T.reshape(9)[::4] + jnp.roll(x, 1),
-    "traced index": lambda x: x * x[jnp.argmax(x)] + jnp.take(x, np.array([0, 1, 7]), mode="clip"),
-    "branches": lambda x: jnp.where((x > 0).any() & (x < 9).all(), jax.nn.relu(x), jnp.clip(x, -1, 1)) + jnp.cumsum(x),
-    "control flow": lambda x: jax.lax.cond(x[0] > 0, jnp.sin, jnp.exp, x) + jnp.linalg.solve(MATRIX, x),
-    "constants": lambda x: 0 - x * 1 + 0 / (2 + x**2) + jnp.arange(3) / 2 + (jnp.arange(3) // 2) * x,
-}
-
-
-@pytest.mark.parametrize("name", WAYS_TO_WRITE_A_MODEL)
-def test_unrolling_changes_neither_values_nor_gradients(x64, name):
-    def run(scale, inputs, unroll):
-        def step(x, row):
-            x = jnp.tanh(scale * WAYS_TO_WRITE_A_MODEL[name](x + row))
-            return x, x[:2]
-
-        last, outputs = unrolling.scan(step, jnp.zeros(3), inputs, unroll)
-        return last.sum() + outputs.prod(), outputs
-
-    def both(inputs):
-        return [jax.value_and_grad(run, has_aux=True)(0.3, inputs, unroll) for unroll in (True, False)]
-
-    ours, plain = jax.jit(jax.vmap(both))(np.random.default_rng(3).normal(size=(4, 5, 3)))
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-11, atol=1e-14), ours, plain)
-
-
-def test_a_large_table_in_a_small_step_is_not_unrolled():
-    table = np.ones((40, 40), np.float32)
-    traced = jax.make_jaxpr(lambda rows: unrolling.scan(lambda x, row: (x + (row * table).sum(), None), 0.0, rows)[0])
-    assert len(str(traced(np.ones(3, np.float32))).splitlines()) < 50
-
-
-def test_storing_shared_values_changes_no_result():
-    def function(x):
-        shared = sum(x * power + jnp.abs(x - power) for power in range(6))
-        return {"sum": (shared * x).sum(), "rest": (shared - 1, shared > 0)}
-
-    x = np.random.default_rng(0).normal(size=7).astype(np.float32)
-    stored = partial(with_shared_values_stored, function)
-    assert "div" in str(jax.make_jaxpr(stored)(x))
-    jax.tree.map(np.testing.assert_array_equal, stored(jnp.asarray(x)), function(jnp.asarray(x)))
-
-
 @pytest.mark.parametrize(("precise", "tolerance"), [(True, 1e-12), (False, 2e-5)])
 def test_special_functions_keep_their_relative_precision(precise, tolerance):
     small, scores = np.array([-30, -0.31, -0.29, 1e-12, 0.29, 0.31, 5]), np.linspace(-12, 8, 81)
@@ -128,3 +80,18 @@ def test_special_functions_keep_their_relative_precision(precise, tolerance):
 def test_the_inverse_without_pivoting():
     matrix = np.random.default_rng(0).normal(size=(5, 5)) + 6 * np.eye(5)
     np.testing.assert_allclose(inverse(matrix), np.linalg.inv(matrix), atol=1e-6)
+
+
+def test_a_while_loop_has_a_gradient_up_to_its_limit_on_passes(x64):
+    def power(base, passes):
+        def multiply(args, carry):
+            return carry[0] + 1, carry[1] * args[0]
+
+        return while_loop(lambda args, carry: carry[0] < args[1], multiply, (base, passes), (0, 1.0))[1]
+
+    base, passes = 1.001, np.array([0, 1, 16, 17, 300, 4096, 4097])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(power), (None, 0)))(base, passes)
+    np.testing.assert_allclose(values, np.where(passes > 4096, np.nan, base**passes), rtol=1e-11)
+    np.testing.assert_allclose(slopes, np.where(passes > 4096, np.nan, passes * base ** (passes - 1)), rtol=1e-11)
+    assert jax.jit(jax.hessian(power))(2.0, 5) == 160
+    assert power(1.0, 5000) == 1

@@ -1,6 +1,7 @@
 """The filter interface, and the loop that runs any filter along one unit's readings."""
 
 import abc
+from functools import partial
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -27,7 +28,7 @@ class Filter(eqx.Module):
     """A pure `init` and `step` for one unit, which serve both streaming and `scan`."""
 
     name: ClassVar[str]
-    heavy: ClassVar[bool] = False  # One unit fills the vector lanes alone.
+    heavy: ClassVar[bool] = False  # True if one unit has enough work to fill the vector lanes, as particles do.
     smoother: ClassVar[str | None] = None  # The filter that smooths for a model whose default filter this is.
 
     @abc.abstractmethod
@@ -43,15 +44,15 @@ class Filter(eqx.Module):
     def scheduled_step(
         self, model: Model, belief: Belief, step: Step, value: Reading, key: PRNGKeyArray, seen: Bool[Array, ""]
     ) -> tuple[Belief, Float[Array, ""]]:
-        """`step`, where whether there is a reading is known without looking at it."""
+        """`step` for units on one schedule: `seen` says whether there is a reading, so that they can share gains."""
         return self.step(model, belief, step, value, key)
 
     def takes_censoring(self, model: Model) -> bool:
-        """Whether its `step` heeds the side of a `CensoredStep`."""
+        """Whether its `step` can use censored readings, which come with a `CensoredStep`."""
         return False
 
     def is_exact_if_linear(self, model: Model) -> bool:
-        """Whether it would be Kalman's filter, if the model's functions were linear."""
+        """Whether it would be the Kalman filter, if the model's functions were linear."""
         return False
 
     def smooth(self, model: Model, beliefs: Belief, steps: Step, key: PRNGKeyArray, split: bool) -> Gaussian:
@@ -66,7 +67,7 @@ class Filter(eqx.Module):
         return not self.heavy and model.dim <= unrolling.UNROLL_UP_TO
 
     def for_rows(self, model: Model, rows: int) -> Self:
-        """The same filter, in the form that is quickest over so many rows, compilation included."""
+        """The same filter, with the settings that are fastest for this number of rows, compile time included."""
         return self
 
     def adjusted(self, scale: Scale) -> Scale:
@@ -74,12 +75,12 @@ class Filter(eqx.Module):
         return scale
 
     def floats(self, dim: int) -> int:
-        """The size of a belief, for budgeting memory."""
+        """How many numbers a belief holds, to estimate the memory needed."""
         return dim * (dim + 1)
 
 
 def filter_for(model: Model, choice: Filter | str | None) -> Filter:
-    """The filter given or named, or else the model's own."""
+    """The filter given or named, or else the model's default."""
     return by_name("filter", model.default_filter if choice is None else choice, Filter)
 
 
@@ -134,11 +135,9 @@ def run_filter(
             belief, gain = filter.step(model, carry[0], *row)
         return (belief, carry[1] + gain), belief if history else None
 
-    def in_sequence() -> tuple[tuple[Belief, Array], Belief | None]:
-        rows = steps, readings.value, keys, *([readings.seen] if isinstance(readings, ScheduledRows) else [])
-        return unrolling.scan(advance, (start, jnp.zeros(())), rows, filter.unrolls(model) and not split)
-
     start = filter.init(model, first_key) if belief is None else belief
+    rows = steps, readings.value, keys, *([readings.seen] if isinstance(readings, ScheduledRows) else [])
+    in_sequence = partial(unrolling.scan, advance, (start, jnp.zeros(())), rows, filter.unrolls(model) and not split)
     if not split and readings.censored is None and filter.is_exact_if_linear(model) and parallel.suits(model, steps):
         every, total, sound = parallel.filtered(model, filter.step, start.moments(), steps, readings.value, keys)
         at_once = (take_units(every, -1), total), every if history else None

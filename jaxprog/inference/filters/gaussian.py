@@ -51,7 +51,7 @@ class Spread(NamedTuple):
         return Spread(jnp.concatenate([self.mean, jnp.zeros(count)]), rows)
 
     def plus_noise(self, noise_root: Float[Array, " n"] | Float[Array, "n sources"]) -> "Spread":
-        rows = noise_root * np.eye(len(noise_root)) if noise_root.ndim == 1 else noise_root.T
+        rows = jnp.diag(noise_root) if noise_root.ndim == 1 else noise_root.T
         return Spread(self.mean, jnp.concatenate([self.rows, rows]))
 
     def joined(self, outcome: "Spread") -> "Spread":
@@ -65,7 +65,7 @@ class _NoNoise(NamedTuple):
 
 
 class GaussianFilter(Filter):
-    """Predict, redraw from the predicted moments, and update.
+    """Predict the state, predict the reading from the state's moments, and update with the actual reading.
 
     `StudentT` noise gets a robust update. Any other `noise_shape` counts as a Gaussian of the same variance.
 
@@ -82,7 +82,7 @@ class GaussianFilter(Filter):
 
     @abc.abstractmethod
     def transform(self, function: VectorFunction, source: Spread) -> Spread:
-        """The function's output. Its first rows answer to the source's rows; any others are independent of them."""
+        """The function's output. Its first rows correspond to the source's rows; any others are independent."""
 
     def init(self, model: Model, key: PRNGKeyArray) -> Gaussian:
         return RobustGaussian.of(model.initial()) if isinstance(model.noise_shape, StudentT) else model.initial()
@@ -138,7 +138,11 @@ class GaussianFilter(Filter):
         state = Spread(mean, root(jnp.where(moves, gram(moved.rows), belief.covariance)))
         dim, source = len(mean), state.with_normals(model.measure_normals)
         reading = self.transform(lambda z: model.expected_reading(z[:dim], step, z[dim:]), source)
-        return state.joined(reading.plus_noise(gaussian_sd(model, mean, step)))
+        expected, rows = reading.plus_noise(gaussian_sd(model, mean, step))
+        if len(expected) == 1 and len(rows) > dim + 1:
+            # The rows that are independent of the state are merged into one, which makes the update shorter.
+            rows = jnp.concatenate([rows[:dim], root(gram(rows[dim:]))])
+        return state.joined(Spread(expected, rows))
 
     def smooth(self, model: Model, beliefs: Belief, steps: Step, key: PRNGKeyArray, split: bool) -> Gaussian:
         """Rauch, Tung and Striebel (1965), by conditioning each state on the next."""
@@ -194,7 +198,7 @@ def gaussian_sd(model: Model, x: Float[Array, " dim"], step: Step) -> Reading:
 def _regression(
     rows: Deviations, column: int, wanted: Bool[ArrayLike, ""], floor: Scalar = 0.0
 ) -> tuple[Float[Array, " n"], Float[Array, ""]]:
-    """The slope of every column on one of them, and that one's variance. No variance, or not wanted, gives 0."""
+    """The slope of every column on one of them, and that one's variance. Slopes are 0 if unwanted or undefined."""
     covariances = matmul(rows[:, column], rows)
     variance = covariances[column]
     idle = (variance <= floor) | jnp.logical_not(wanted)

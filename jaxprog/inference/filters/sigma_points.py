@@ -15,25 +15,6 @@ from jaxprog.model.base import Model, Step
 from jaxprog.model.beliefs import Gaussian
 
 
-def sigma_transform(function: VectorFunction, source: Spread, alpha: float, beta: float, kappa: float) -> Spread:
-    """The scaled unscented transform (Julier 2002), regrouped into first and second differences.
-
-    The moments are those of the usual weighted sums, but no weight is negative and no large terms cancel.
-    """
-    count = len(source.rows)
-    if count + kappa <= 0 or alpha**2 * kappa + beta * count < 0:
-        raise InputError(f"beta={beta} and kappa={kappa} can give a negative variance in {count} dimensions.")
-    reach = alpha * math.sqrt(count + kappa)
-    centre, offsets = source.mean[None], source.rows * reach
-    outputs = jax.vmap(function)(jnp.concatenate([centre, centre + offsets, centre - offsets]))
-    up, down = outputs[1 : count + 1] - outputs[:1], outputs[count + 1 :] - outputs[:1]
-    slopes, bends = (up - down) * (0.5 / reach), (up + down) * (0.5 / reach)
-    bend = bends.sum(0)
-    shrink = 1 - math.sqrt(max(1 + (beta - alpha**2) * count / reach**2, 0))
-    rows = jnp.concatenate([slopes, bends - bend * (shrink / count)])
-    return Spread(outputs[0] + bend * (1 / reach), rows)
-
-
 class UnscentedFilter(GaussianFilter):
     """The unscented Kalman filter (Wan and van der Merwe 2000).
 
@@ -56,7 +37,22 @@ class UnscentedFilter(GaussianFilter):
             raise InputError(f"alpha must be positive, not {self.alpha}.")
 
     def transform(self, function: VectorFunction, source: Spread) -> Spread:
-        return sigma_transform(function, source, self.alpha, self.beta, self.kappa)
+        """The scaled unscented transform (Julier 2002), regrouped into first and second differences.
+
+        The moments are those of the usual weighted sums, but no weight is negative and no large terms cancel.
+        """
+        count, alpha, beta, kappa = len(source.rows), self.alpha, self.beta, self.kappa
+        if count + kappa <= 0 or alpha**2 * kappa + beta * count < 0:
+            raise InputError(f"beta={beta} and kappa={kappa} can give a negative variance in {count} dimensions.")
+        reach = alpha * math.sqrt(count + kappa)
+        centre, offsets = source.mean[None], source.rows * reach
+        outputs = jax.vmap(function)(jnp.concatenate([centre, centre + offsets, centre - offsets]))
+        up, down = outputs[1 : count + 1] - outputs[:1], outputs[count + 1 :] - outputs[:1]
+        slopes, bends = (up - down) * (0.5 / reach), (up + down) * (0.5 / reach)
+        bend = bends.sum(0)
+        shrink = 1 - math.sqrt(max(1 + (beta - alpha**2) * count / reach**2, 0))
+        rows = jnp.concatenate([slopes, bends - bend * (shrink / count)])
+        return Spread(outputs[0] + bend * (1 / reach), rows)
 
     def predict(self, model: Model, before: Spread, step: Step) -> Spread:
         if not self.augmented:
@@ -87,4 +83,4 @@ class CubatureFilter(GaussianFilter):
     name: ClassVar[str] = "cubature"
 
     def transform(self, function: VectorFunction, source: Spread) -> Spread:
-        return sigma_transform(function, source, alpha=1.0, beta=0.0, kappa=0.0)
+        return UnscentedFilter(alpha=1.0, beta=0.0, kappa=0.0).transform(function, source)

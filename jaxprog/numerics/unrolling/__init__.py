@@ -1,20 +1,24 @@
 """Rewrite arithmetic on small arrays as arithmetic on their separate entries.
 
 Under `vmap` a 2 x 2 array puts its own two columns along the vector lanes, and a single such array in a loop costs a
-factor of 5 to 20. With every entry its own scalar, the units lie along the lanes instead, and entries known to be
-zero cost nothing. Doing this to the traced program lets filters and users' models be ordinary array code. An
-operation without a rule is left as it is, which is slower but never wrong.
+factor of 5 to 20. With every entry its own scalar, the units lie along the lanes instead. Doing this to the traced
+program lets filters and users' models be ordinary array code.
+
+The results equal those of the plain program up to rounding, NaN and infinities included. An operation, parameter or
+dtype without a rule stays an array operation, and a step with side effects is not rewritten at all. For -0 plus a
+constant 0, JAX itself gives -0 or +0 depending on what XLA simplifies, and the result here is one of those two.
 """
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jaxtyping import Array, PyTree
 
+from jaxprog.numerics.interpreter import bind, evaluate
 from jaxprog.numerics.storing import with_shared_values_stored
 from jaxprog.numerics.unrolling.entries import Value, is_entries, is_small, join, pack, small_beside, split
 from jaxprog.numerics.unrolling.rules import on_entries
@@ -24,60 +28,55 @@ from jaxprog.numerics.unrolling.rules import on_entries
 UNROLL_UP_TO, UNROLL_MANY_UP_TO, MANY_ROWS = 5, 8, 1 << 19
 
 
-def scan(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, inputs: Any, unroll: bool = True) -> tuple[Any, Any]:
+def scan(
+    step: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], start: PyTree, inputs: PyTree, unroll: bool = True
+) -> tuple[PyTree, PyTree]:
     """`lax.scan`, with the small arrays of its carry and body unrolled."""
-    if not unroll:
+    if not unroll or not len(jax.tree.leaves(inputs)[0]):
         return jax.lax.scan(step, start, inputs)
     start = jax.tree.map(jnp.asarray, start)
-    with small_beside(jax.tree.leaves(start)):
-        return _unrolled_scan(step, start, inputs)
-
-
-def _unrolled_scan(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, inputs: Any) -> tuple[Any, Any]:
-    first_row = jax.tree.map(lambda column: column[0], inputs)
-    traced, shapes = jax.make_jaxpr(step, return_shape=True)(start, first_row)
-    constants = [split(constant) for constant in traced.consts]
+    traced, shapes = jax.make_jaxpr(step, return_shape=True)(start, jax.tree.map(lambda column: column[0], inputs))
+    # If the step changes the type of its carry, `lax.scan` promotes the carry or reports the error.
+    if traced.effects or _types(shapes[0]) != _types(start):
+        return jax.lax.scan(step, start, inputs)
     carried = jax.tree.leaves(start)
-    count, results = len(carried), jax.tree.leaves(shapes)
+    count, types = len(carried), traced.out_avals
 
     def loose(values: Sequence[Value]) -> list:
         return [list(value.flat) if is_entries(value) else value for value in values]
 
     def packed(carry: list) -> list[Value]:
-        return [pack(part, like.shape) if is_small(like) else part for part, like in zip(carry, carried, strict=True)]
+        pairs = zip(carry, types[:count], strict=True)
+        return [pack(part, like.shape) if is_small(like) else part for part, like in pairs]
 
-    def body(carry: list, row: Any) -> tuple[list, list]:
-        outputs = _run(traced.jaxpr, constants, [*packed(carry), *map(split, jax.tree.leaves(row))])
-        return loose(outputs[:count]), list(map(join, outputs[count:], results[count:]))
+    def body(carry: list, row: PyTree) -> tuple[list, list]:
+        arguments = [*constants, *packed(carry), *map(split, jax.tree.leaves(row))]
+        outputs = _run(traced, arguments, jax.lax.optimization_barrier(jnp.zeros(())))
+        return loose(outputs[:count]), list(map(join, outputs[count:], types[count:]))
 
-    first = loose([split(leaf) for leaf in carried])
-    carry, emitted = jax.lax.scan(partial(with_shared_values_stored, body), first, inputs)
-    return jax.tree.unflatten(jax.tree.structure(shapes), [*map(join, packed(carry), carried), *emitted])
-
-
-def _run(jaxpr: Any, constants: Sequence[Value], arguments: Sequence[Value]) -> list[Value]:
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *arguments), strict=True))
-
-    def read(variable: Any) -> Value:
-        dtype = getattr(variable.aval, "dtype", None)
-        return split(np.asarray(variable.val, dtype)) if isinstance(variable, Literal) else known[variable]
-
-    for equation in jaxpr.eqns:
-        known.update(zip(equation.outvars, _apply(equation, [read(each) for each in equation.invars]), strict=True))
-    return [read(variable) for variable in jaxpr.outvars]
+    with small_beside(carried):
+        constants, first = list(map(split, traced.consts)), loose(list(map(split, carried)))
+        carry, emitted = jax.lax.scan(partial(with_shared_values_stored, body), first, inputs)
+        return jax.tree.unflatten(jax.tree.structure(shapes), [*map(join, packed(carry), types), *emitted])
 
 
-def _apply(equation: Any, values: list[Value]) -> Sequence[Value]:
-    primitive = equation.primitive
-    if primitive.name == "jit":
+def _types(tree: PyTree) -> tuple:
+    return jax.tree.structure(tree), [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(tree)]
+
+
+def _run(traced: ClosedJaxpr, inputs: Sequence[Value], zero: Array) -> list[Value]:
+    def constant(literal: Literal) -> Value:
+        return split(np.asarray(literal.val, literal.aval.dtype))
+
+    return evaluate(traced.jaxpr, inputs, partial(_apply, zero), constant)
+
+
+def _apply(zero: Array, equation: JaxprEqn, values: list[Value]) -> Sequence[Value]:
+    if equation.primitive.name == "jit":
         inner = equation.params["jaxpr"]
-        return _run(inner.jaxpr, [split(constant) for constant in inner.consts], values)
-
-    def bind(*operands: Any) -> Any:
-        return primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-
+        return _run(inner, [*map(split, inner.consts), *values], zero)
     small = all(map(is_entries, values)) and all(is_small(variable.aval) for variable in equation.outvars)
-    if small and equation.outvars and (entries := on_entries(equation, values, bind)) is not None:
-        return entries if primitive.multiple_results else [entries]
-    result = bind(*(join(value, variable.aval) for value, variable in zip(values, equation.invars, strict=True)))
-    return [split(each) for each in (result if primitive.multiple_results else [result])]
+    if small and equation.outvars and (entries := on_entries(equation, values, zero)) is not None:
+        return entries if isinstance(entries, list) else [entries]
+    arrays = (join(value, variable.aval) for value, variable in zip(values, equation.invars, strict=True))
+    return list(map(split, bind(equation, *arrays)))

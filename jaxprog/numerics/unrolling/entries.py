@@ -4,26 +4,31 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import AbstractValue, ShapedArray
+from jaxtyping import Array
 
 # Larger arrays, such as a table or a network's weights in a user's function, are left whole.
 _most_entries: ContextVar[int] = ContextVar("most_entries", default=512)
 
+# Sums of shorter floats are accumulated in float32, and a complex x * 1 is not x if x is infinite.
+_DTYPES = tuple(map(np.dtype, (bool, "int32", "int64", "uint32", "uint64", "float32", "float64")))
+
+Entry = np.generic | Array
 Entries = np.ndarray
-Value = Any  # Entries, or an array that is too large to split.
+Value = Entries | Array  # An array that cannot be split stays an array.
 
 
-def is_small(like: Any) -> bool:
-    plain = jnp.issubdtype(like.dtype, jnp.number) or like.dtype == bool
-    return plain and math.prod(like.shape) <= _most_entries.get()
+def is_small(like: AbstractValue) -> bool:
+    """Whether a value of this type is split into entries."""
+    return isinstance(like, ShapedArray) and like.dtype in _DTYPES and math.prod(like.shape) <= _most_entries.get()
 
 
 @contextmanager
-def small_beside(carried: Sequence[Any]) -> Iterator[None]:
+def small_beside(carried: Sequence[Array]) -> Iterator[None]:
     """Raise the limit for a large state, whose sigma points have several times the entries of its covariance."""
     token = _most_entries.set(max([_most_entries.get(), *(16 * min(leaf.size, 256) for leaf in carried)]))
     try:
@@ -36,16 +41,17 @@ def is_entries(value: Value) -> bool:
     return isinstance(value, np.ndarray) and value.dtype == object
 
 
-def are_constant(*scalars: Any) -> bool:
+def are_constant(*scalars: Entry) -> bool:
     return all(isinstance(scalar, np.generic) for scalar in scalars)
 
 
-def pack(scalars: Sequence[Any], shape: tuple[int, ...]) -> Entries:
+def pack(scalars: Sequence[Entry], shape: tuple[int, ...]) -> Entries:
     return np.fromiter(scalars, object, len(scalars)).reshape(shape)
 
 
-def split(array: Any) -> Value:
-    if not is_small(array):
+def split(array: Value) -> Value:
+    """The entries of a small array. Any other value is returned as it is."""
+    if not is_small(jax.typeof(array)):
         return array
     if not array.size:
         return pack([], array.shape)
@@ -55,8 +61,8 @@ def split(array: Any) -> Value:
     return pack(scalars, array.shape)
 
 
-def join(value: Value, like: Any) -> Any:
-    """An ordinary array again."""
+def join(value: Value, like: ShapedArray) -> Value:
+    """The inverse of `split`."""
     if not is_entries(value):
         return value
     if are_constant(*value.flat):

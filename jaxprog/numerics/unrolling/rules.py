@@ -1,37 +1,34 @@
 """What each of JAX's primitive operations does to entries."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial, reduce
-from typing import Any
+from collections.abc import Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
+from jax.extend.core import JaxprEqn
+from jaxtyping import Array
 
+from jaxprog.numerics.interpreter import bind
+from jaxprog.numerics.unrolling import scalars
 from jaxprog.numerics.unrolling.entries import Entries, are_constant, join, pack, split
 
-Bind = Callable[..., Any]
-
-_ON_CONSTANTS: dict[str, Bind] = {
-    "add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative, "convert_element_type": np.asarray,
-    "eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal,
-}  # fmt: skip
-
 _ELEMENTWISE = {
-    *_ON_CONSTANTS, "abs", "add_any", "and", "atan", "atan2", "cbrt", "clamp", "copy", "cos", "cosh", "digamma", "div",
-    "erf", "erfc", "exp", "exp2", "expm1", "floor", "integer_pow", "is_finite", "lgamma", "log", "log1p", "logistic",
-    "max", "min", "not", "or", "pow", "rem", "rsqrt", "select_n", "sign", "sin", "sinh", "sqrt", "square",
-    "stop_gradient", "tan", "tanh",
+    "abs", "add", "add_any", "and", "atan", "atan2", "cbrt", "clamp", "convert_element_type", "copy", "cos", "cosh",
+    "digamma", "div", "eq", "erf", "erfc", "exp", "exp2", "expm1", "floor", "ge", "gt", "integer_pow", "is_finite",
+    "le", "lgamma", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "rem",
+    "rsqrt", "select_n", "sign", "sin", "sinh", "sqrt", "square", "stop_gradient", "sub", "tan", "tanh",
 }  # fmt: skip
 
-# The operation that combines two entries, and the result when there are none.
-_REDUCTIONS: dict[str, tuple[str, Bind, int]] = {
-    "reduce_and": ("and", jnp.bitwise_and, -1),
-    "reduce_or": ("or", jnp.bitwise_or, 0),
-    "reduce_prod": ("mul", jnp.multiply, 1),
-    "reduce_sum": ("add", jnp.add, 0),
-}
+# The parameters that the rules either use, or can ignore because they change no value. Any other must be None.
+_PARAMETERS = {
+    "axes", "axis", "broadcast_dimensions", "dimension", "dimension_numbers", "dimensions", "dtype", "fill_value",
+    "indices_are_sorted", "limit_indices", "mode", "new_dtype", "new_sizes", "out_sharding", "padding_config",
+    "permutation", "precision", "preferred_element_type", "shape", "sharding", "sizes", "slice_sizes", "start_indices",
+    "strides", "unique_indices", "update_consts", "update_jaxpr", "weak_type", "y",
+}  # fmt: skip
 
 # Operations that move entries about by index, and which of their operands hold the entries.
 _INDEXED = {
@@ -44,23 +41,43 @@ _INDEXED = {
 }
 
 
-def on_entries(equation: Any, values: list[Entries], bind: Bind) -> Any:
-    """The entries of an equation's result, or None if there is no rule for it."""
+def on_entries(equation: JaxprEqn, values: list[Entries], zero: Array) -> Entries | list[Entries] | None:
+    """The entries of an equation's results, or None if there is no rule for it. See `scalars` for `zero`."""
     name, options, like = equation.primitive.name, equation.params, equation.outvars[0].aval
+    if any(value is not None and option not in _PARAMETERS for option, value in options.items()):
+        return None
     if name in _ELEMENTWISE:
-        return _elementwise(name, bind, like.dtype, *values)
-    if name in _REDUCTIONS:
-        return _reduced(name, values[0], options["axes"], like)
+        # XLA drops the addition of a whole array of zeros from the plain program too.
+        adds_nothing = any(all(map(scalars.is_zero, value.flat)) for value in values)
+        operation = partial(scalars.apply, name, lambda *each: bind(equation, *each)[0], like.dtype)
+        return _elementwise(partial(operation, zero=None if adds_nothing else zero), *values)
+    if name in scalars.REDUCTIONS:
+        rows = _grouped(values[0], options["axes"], ())[0]
+        return pack([scalars.reduced(name, row, like.dtype, zero) for row in rows], like.shape)
     if name in _INDEXED:
-        return _indexed(equation, values, bind)
+        return _indexed(equation, values, zero)
     if name == "dot_general":
-        left, right = map(_grouped, values, *options["dimension_numbers"])
-        products = _elementwise("mul", jnp.multiply, like.dtype, left[:, :, None], right[:, None])
-        return _reduced("reduce_sum", products, [3], like)
+        return _product(equation, values, zero)
     return _rearranged(name, values, options, like)
 
 
-def _rearranged(name: str, values: list[Entries], options: dict, like: Any) -> Any:
+def _elementwise(operation: scalars.Operation, *values: Entries) -> Entries:
+    spread = np.broadcast_arrays(*values)
+    return pack(list(map(operation, *(entries.flat for entries in spread))), spread[0].shape)
+
+
+def _product(equation: JaxprEqn, values: list[Entries], zero: Array) -> Entries | None:
+    """A matrix product, unless it changes the type of its operands or names an algorithm."""
+    like, options = equation.outvars[0].aval, equation.params
+    is_plain = like.dtype != bool and isinstance(options["precision"], tuple | None)
+    if not is_plain or any(operand.aval.dtype != like.dtype for operand in equation.invars):
+        return None
+    batches = zip(*map(_grouped, values, *options["dimension_numbers"]), strict=True)
+    pairs = [(row, column) for rows, columns in batches for row in rows for column in columns]
+    return pack([scalars.dot(row, column, like.dtype, zero) for row, column in pairs], like.shape)
+
+
+def _rearranged(name: str, values: list[Entries], options: dict, like: ShapedArray) -> Entries | list[Entries] | None:
     match name, values:
         case "broadcast_in_dim", [entries]:
             sizes = dict(zip(options["broadcast_dimensions"], entries.shape, strict=True))
@@ -89,60 +106,26 @@ def _rearranged(name: str, values: list[Entries], options: dict, like: Any) -> A
     return None
 
 
-def _scalar(name: str, bind: Bind, dtype: Any, *operands: Any) -> Any:
-    """One operation on scalars, skipped where constants settle it."""
-
-    def equals(position: int, constant: int) -> bool:
-        return are_constant(operands[position]) and operands[position] == constant
-
-    if name in _ON_CONSTANTS and are_constant(*operands):
-        with np.errstate(all="ignore"):
-            return np.asarray(_ON_CONSTANTS[name](*operands)).astype(dtype)[()]
-    if name == "select_n" and are_constant(operands[0]):
-        return operands[1 + int(operands[0])]
-    if name == "select_n" and are_constant(*operands[1:]) and len(set(operands[1:])) == 1:
-        return operands[1]
-    if name in ("add", "add_any", "sub", "mul", "div") and all(operand.dtype == dtype for operand in operands):
-        neutral = int(name in ("mul", "div"))
-        if (neutral and equals(0, 0)) or (name == "mul" and equals(1, 0)):
-            return dtype.type(0)
-        if equals(1, neutral):
-            return operands[0]
-        if name not in ("sub", "div") and equals(0, neutral):
-            return operands[1]
-    return bind(*operands)
-
-
-def _elementwise(name: str, bind: Bind, dtype: Any, *values: Entries) -> Entries:
-    spread = np.broadcast_arrays(*values)
-    groups = zip(*(entries.flat for entries in spread), strict=True)
-    return pack([_scalar(name, bind, dtype, *group) for group in groups], spread[0].shape)
-
-
-def _reduced(reduction: str, entries: Entries, axes: Sequence[int], like: Any) -> Entries:
-    name, bind, empty = _REDUCTIONS[reduction]
-    combine = partial(_scalar, name, bind, like.dtype)
-    rows = _grouped(entries, axes, ())[0]
-    return pack([reduce(combine, row, np.array(empty).astype(like.dtype)[()]) for row in rows], like.shape)
-
-
 def _grouped(entries: Entries, summed: Sequence[int], batched: Sequence[int]) -> Entries:
-    """With three axes: batched, free and summed."""
+    """The entries along three axes: batched, free and summed."""
     free = [axis for axis in range(entries.ndim) if axis not in (*summed, *batched)]
     sizes = [math.prod(entries.shape[axis] for axis in axes) for axes in (batched, free, summed)]
     return entries.transpose([*batched, *free, *summed]).reshape(sizes)
 
 
-def _indexed(equation: Any, values: list[Entries], bind: Bind) -> Entries | None:
+def _indexed(equation: JaxprEqn, values: list[Entries], zero: Array) -> Entries | None:
     """With constant indices, find where each entry goes by running the operation on the entries' serial numbers."""
-    name, dtype = equation.primitive.name, equation.outvars[0].aval.dtype
+    name, options, dtype = equation.primitive.name, equation.params, equation.outvars[0].aval.dtype
     moved, adds = _INDEXED[name], name == "scatter-add"
     indices = [index for position, value in enumerate(values) if position not in moved for index in value.flat]
-    may_collide = name.startswith("scatter") and not equation.params["unique_indices"]
-    if may_collide or not are_constant(*indices) or dtype not in (np.float32, np.float64):
+    may_collide = name.startswith("scatter") and not options["unique_indices"]
+    # The result would hold numbers that are not serial numbers: a fill value, or what `x.at[i].apply(f)` computes.
+    fills = name == "gather" and options["mode"] == jax.lax.GatherScatterMode.FILL_OR_DROP
+    computes = name == "scatter" and options["update_jaxpr"] is not None
+    if may_collide or fills or computes or not are_constant(*indices) or dtype.kind != "f":
         return None
 
-    pool, operands = [dtype.type(0)], []
+    pool, operands = [dtype.type(-0.0)], []  # Adding -0 changes no number.
     for position, (value, variable) in enumerate(zip(values, equation.invars, strict=True)):
         if position not in moved:
             operands.append(join(value, variable.aval))
@@ -151,10 +134,9 @@ def _indexed(equation: Any, values: list[Entries], bind: Bind) -> Entries | None
         else:
             operands.append(np.arange(len(pool), len(pool) + value.size, dtype=dtype).reshape(value.shape))
             pool += value.flat
-    if name == "gather" and equation.params["mode"] == jax.lax.GatherScatterMode.FILL_OR_DROP:
-        return None  # A filler could pass for a serial number.
     # This is part of tracing, so a guard against transfers at run time does not concern it.
     with jax.ensure_compile_time_eval(), jax.transfer_guard("allow"):
-        serials = np.asarray(bind(*operands))
+        serials = np.asarray(bind(equation, *operands)[0])
     entries = pack([pool[int(serial)] for serial in serials.flat], serials.shape)
-    return _elementwise("add", jnp.add, dtype, values[0], entries) if adds else entries
+    add = partial(scalars.apply, "add", jnp.add, dtype, zero=zero)
+    return _elementwise(add, values[0], entries) if adds else entries
