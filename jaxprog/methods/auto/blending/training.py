@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
 
 import numpy as np
 
@@ -30,20 +29,14 @@ from jaxprog.results.state import State
 from jaxprog.results.summaries import SummaryTable, counted
 from jaxprog.runtime.batching import as_here, batching, cores
 
-Candidates = Sequence[Model | Predictor | str]
+Candidate = Model | Predictor
+Candidates = Sequence[Candidate | str]
 
 _MOST_VALIDATED = 64
 # Cases are predicted this many at a time, so that every fold uses the same compiled programs.
 _CHUNK = 16
 # The notes of a member with less weight than this hardly bear on the answer, and are kept for the summary.
 _BEARS = 0.2
-
-
-class Candidate(NamedTuple):
-    """A model, and its name in the summary."""
-
-    model: Model | Predictor
-    label: str
 
 
 def fit_blend(
@@ -69,15 +62,15 @@ def fit_blend(
 
     def evaluate(candidate: Candidate) -> tuple[Candidate, Fit | Exception, Table | None]:
         try:
-            fit = _fit(candidate.model, fleet, key, threshold, uncertainty)
+            fit = _fit(candidate, fleet, key, threshold, uncertainty)
         except DATA_ERRORS as error:
             return candidate, error, None
-        return candidate, fit, _cross_validated(candidate.model, design, key)
+        return candidate, fit, _cross_validated(candidate, design, key)
 
     # Threads let one candidate compile while another runs. The notes of the fits repeat their warnings.
     with quietly(), ThreadPoolExecutor(cores()) as pool:
         results = list(pool.map(as_here(evaluate), _candidates(given)))
-    errors = [(each.label, error) for each, error, _ in results if isinstance(error, Exception)]
+    errors = [(describe(each), error) for each, error, _ in results if isinstance(error, Exception)]
     if len(errors) == len(results):
         raise errors[0][1]
     notes += tuple(f"Left out {label}: {str(error).split('. ')[0].rstrip('.')}." for label, error in errors)
@@ -85,10 +78,10 @@ def fit_blend(
     weights, details = _weighted(candidates, np.array(tables), design)
 
     order = np.argsort(-weights, kind="stable")
-    members, labels = zip(*((predictor_of(fits[index]), candidates[index].label) for index in order), strict=True)
+    members, labels = zip(*((predictor_of(fits[index]), describe(candidates[index])) for index in order), strict=True)
     heaviest_with = {note: index for index in order[::-1] for note in fits[index].notes}
     for note, member in heaviest_with.items():
-        remark = (f"On {candidates[member].label}: {note}",)
+        remark = (f"On {describe(candidates[member])}: {note}",)
         notes, details = (notes + remark, details) if weights[member] >= _BEARS else (notes, details + remark)
     if not (converged := any(each.converged for each in fits)):
         warn(" ".join(fits[order[0]].notes))
@@ -103,12 +96,11 @@ def _candidates(given: Candidates | None) -> list[Candidate]:
     given = [WienerProcess(clock=clock) for clock in clocks] if given is None else given
     if not given:
         raise InputError("candidates is empty. Name at least one model, or leave it out.")
-    models = [getattr(predictor, "model", predictor) for predictor in map(predictor_of, given)]
-    return [Candidate(model, describe(model)) for model in models]
+    return [getattr(predictor, "model", predictor) for predictor in map(predictor_of, given)]
 
 
 def _fit(
-    model: Model | Predictor, fleet: Fleet, key: Key, threshold: Threshold | None, uncertainty: Uncertainty | str | None
+    model: Candidate, fleet: Fleet, key: Key, threshold: Threshold | None, uncertainty: Uncertainty | str | None
 ) -> Fit:
     """`uncertainty` is for state-space models; other predictors allow for it in their own way."""
     if isinstance(model, Model):
@@ -116,7 +108,7 @@ def _fit(
     return model.fit(fleet, key, threshold=threshold)
 
 
-def _cross_validated(model: Model | Predictor, design: Design | None, key: Key) -> Table:
+def _cross_validated(model: Candidate, design: Design | None, key: Key) -> Table:
     """A model's out-of-fold log quantiles of life for each case; NaN where it has none."""
     if design is None or not design.validation.folds:
         return np.zeros((0, len(SCORES)))
@@ -138,7 +130,7 @@ def _weighted(
     candidates: Sequence[Candidate], tables: Tables, design: Design | None
 ) -> tuple[Weights, tuple[str | SummaryTable, ...]]:
     """The candidates' weights, and the text and table that the summary gives for them."""
-    labels, prior = [each.label for each in candidates], np.full(len(candidates), 1 / len(candidates))
+    labels, prior = [describe(each) for each in candidates], np.full(len(candidates), 1 / len(candidates))
     if design is None or np.isnan(tables).all():
         reason = "There are too few readings for a back-test, so the models get equal weights."
         return prior, (reason, SummaryTable.of({"model": labels, "weight": [f"{weight:.2f}" for weight in prior]}))
