@@ -172,7 +172,7 @@ def _queries(rng, lives, typical, ages, count):
     return who, cuts
 
 
-@partial(jax.jit, compiler_options=compiler_options(hasty=True))
+@partial(jax.jit, compiler_options=compiler_options(is_low=True))
 @jax.vmap
 def _prepared(problem):
     records = jax.vmap(partial(record, problem.fitted_level[None]))(problem.training)

@@ -109,7 +109,7 @@ def train(folder, steps, rate, start, output):
     weights = dict(np.load(start)) if start else initial_weights(rng, tasks[SIZES[0]].queries.inputs.shape[-1])
     optimiser = optax.chain(optax.clip_by_global_norm(2.0), optax.contrib.muon(1.0, weight_decay=0.02))
 
-    @partial(jax.jit, compiler_options=compiler_options(hasty=True))
+    @partial(jax.jit, compiler_options=compiler_options(is_low=True))
     @partial(jax.grad, has_aux=True)
     def gradient_of(weights, batch):
         loss, scores = jax.vmap(partial(losses, weights))(batch)

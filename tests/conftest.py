@@ -56,7 +56,7 @@ def pytest_runtest_setup(item):
 def one_optimisation_level():
     """The package sets its own level for small jobs. That would override ours, and compile some programs twice."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(compilation, "_HASTY_OPTIONS", ())
+        patch.setattr(compilation, "_LOW_OPTIONS", ())
         yield
 
 

@@ -31,7 +31,7 @@ from jaxprog.numerics.vectorising import evenly
 from jaxprog.qualification.stress_choice import in_words, usual_law, varying_loads
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
-from jaxprog.runtime.compilation import call_compiled, compiled_hastily
+from jaxprog.runtime.compilation import call_compiled, low_optimisation
 
 Numbers = float | Sequence[float] | np.ndarray
 
@@ -236,7 +236,7 @@ def _use(model: Model, load: Load | None) -> tuple[ArrayLoad, dict[str, np.ndarr
 def _computed(verb: Callable[..., Result], solution: core.Solution, threshold: Threshold, **options: object) -> Result:
     """A verb of the core, in float64 and on the host."""
     level = level_for_new_units(solution.model, threshold)
-    with jax.enable_x64(True), compiled_hastily():
+    with jax.enable_x64(True), low_optimisation():
         return jax.device_get(call_compiled(_with_options, verb, solution, level, options))
 
 

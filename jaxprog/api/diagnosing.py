@@ -21,7 +21,7 @@ from jaxprog.qualification.diagnostics import CONDITION, departures, quantile_re
 from jaxprog.results.diagnostics import Diagnostics
 from jaxprog.results.fit import Fit
 from jaxprog.runtime.batching import map_units
-from jaxprog.runtime.compilation import call_compiled, compiled_hastily
+from jaxprog.runtime.compilation import call_compiled, low_optimisation
 from jaxprog.screening.training import screened_training
 
 _MOST_CONDITIONS = 16
@@ -88,7 +88,7 @@ def _with_speeds(result: Diagnostics, fit: Fit, fleet: Fleet, key: Key) -> Diagn
     numbers[ageing] = np.argsort(order)[position.ravel()]
     labels = dataclasses.replace(fleet.labels, loads=(*fleet.labels.loads, CONDITION))
     numbered = fleet.replace(loads=np.column_stack([fleet.loads, numbers]), labels=labels)
-    with jax.enable_x64(True), compiled_hastily():
+    with jax.enable_x64(True), low_optimisation():
         given = model, fit.estimated, numbered.to_readings(), len(conditions), key
         found = jax.device_get(call_compiled(departures, *given))
     if not abs(found.log_likelihood - fit.log_likelihood) < 0.5:

@@ -1,7 +1,9 @@
 """Evaluate a traced program (a jaxpr) one equation at a time, so that the caller can rewrite each equation."""
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
+from jax.core import ShapedArray
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array, ArrayLike
 
@@ -21,6 +23,11 @@ def evaluate(
     for equation in jaxpr.eqns:
         known.update(zip(equation.outvars, apply(equation, read(equation.invars)), strict=True))
     return read(jaxpr.outvars)
+
+
+def type_of(variable: Var | Literal) -> ShapedArray:
+    """The shape and dtype of a variable in a program without side effects."""
+    return cast(ShapedArray, variable.aval)
 
 
 def bind(equation: JaxprEqn, *operands: ArrayLike) -> Sequence[Array]:

@@ -4,12 +4,13 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
+from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxprog.numerics.vectorising import STRATEGY
@@ -18,7 +19,7 @@ Result = TypeVar("Result")
 
 
 def float_dtype() -> np.dtype:
-    """The floating-point type in force."""
+    """float64 if JAX has it enabled, and otherwise float32."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
@@ -53,7 +54,7 @@ class Packed:
 
     numbers: list
     settings: tuple = dataclasses.field(metadata={"static": True})
-    structure: Any = dataclasses.field(metadata={"static": True})
+    structure: PyTreeDef = dataclasses.field(metadata={"static": True})
 
     @staticmethod
     def of(tree: PyTree) -> "Packed":
@@ -71,6 +72,7 @@ def _is_number(leaf: object) -> bool:
 
 
 def in_force(number: float | np.ndarray | Array) -> np.ndarray | Array:
+    """The number, with floats converted to `float_dtype()`."""
     if isinstance(number, float):
         return np.asarray(number, float_dtype())
     if jnp.issubdtype(number.dtype, jnp.floating) and number.dtype != float_dtype():
@@ -93,7 +95,7 @@ def as_array(numbers: ArrayLike | Sequence) -> Array:
 
 
 def call_packed(function: Callable[..., PyTree], args: Packed) -> Packed:
-    """`function(*args)`. Its matrix products, a user's too, are spared the rounding to TF32 of NVIDIA GPUs."""
+    """`function(*args)`. All matrix products have full precision: NVIDIA GPUs would round them to TF32."""
     with jax.default_matmul_precision("highest"):
         return Packed.of(function(*args.unpack()))
 

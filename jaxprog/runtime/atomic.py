@@ -35,7 +35,7 @@ def atomic_write(path: str | os.PathLike) -> Iterator[BinaryIO]:
 
 @contextlib.contextmanager
 def locked(path: str | os.PathLike, wait: float, on_waiting: Callable[[], object] = lambda: None) -> Iterator[None]:
-    """Keep others who lock `path` out until the block ends, or the process does. Wait `wait` seconds for a turn."""
+    """Hold a lock on `path` until the block or the process ends. Wait up to `wait` seconds to get it."""
     from filelock import FileLock, Timeout
 
     # The file itself is replaced when it is written, so the lock is on one beside it.

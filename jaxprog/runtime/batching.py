@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache, partial
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +22,11 @@ from jaxprog.model.parameters import assign
 from jaxprog.numerics.draws import Key
 from jaxprog.numerics.tracing import Result, call_jitted, float_dtype, in_float64, is_staging, is_traced
 from jaxprog.numerics.vectorising import bucket, each_unit, side_by_side, strategy_of, take_units
-from jaxprog.runtime.compilation import call_outside, compiled_hastily
+from jaxprog.runtime.compilation import call_outside, low_optimisation
 from jaxprog.runtime.progress import progress
 
-# On a CPU: the fewest units side by side that are worth a thread of their own, the most that stay in the cache,
-# and the heavy units that amortise one dispatch.
+# Chunk sizes on a CPU: the smallest that is worth a thread, the largest that fits in the cache, and the size for
+# heavy units (those with particles or paths), which makes the cost of a call negligible.
 _CPU_LEAST, _CPU_MOST = 1024, 4096
 _CPU_RUN = 8
 # Fewer light units than this are not worth another device.
@@ -98,7 +98,7 @@ def map_units(
         result = call_outside(_on_each_device, mesh, *arguments) if mesh else call_outside(each_unit, *arguments)
         return jax.tree.map(lambda array: np.asarray(array)[: units - start], result)
 
-    with jax.enable_x64(precise or in_float64()), compiled_hastily(not heavy and units < _CPU_LEAST // 2):
+    with jax.enable_x64(precise or in_float64()), low_optimisation(not heavy and units < _CPU_LEAST // 2):
         size = devices * _chunk_size(
             -(-units // devices), workers * floats_per_unit * float_dtype().itemsize, wide, heavy
         )
@@ -112,15 +112,14 @@ def _draws_in_turn(
     model: Model,
     *shared: PyTree,
     items: tuple,
-    **hints: Any,
+    floats_per_unit: int,
+    description: str,
 ) -> PyTree:
-    """Heavy draws of the parameters gain nothing from one program, so each reuses the one for a plain model."""
-    results = []
+    """Run each draw of the parameters with the program of a plain model. For heavy units, that is no slower."""
+    run, results = partial(map_units, heavy=True, floats_per_unit=floats_per_unit, description=description), []
     for draw in range(len(draws[1])):
         (values, key), own = take_units(draws, draw), take_units(items[-1], np.s_[:, draw])
-        results.append(
-            map_units(function, (assign(model, values), key, *shared), (*items[:-1], own), heavy=True, **hints)
-        )
+        results.append(run(function, (assign(model, values), key, *shared), (*items[:-1], own)))
     return jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *results)
 
 
@@ -140,7 +139,7 @@ def _on_each_device(mesh: Mesh, function: Callable[..., PyTree], shared: tuple, 
 
 
 def as_here(function: Callable[..., Result]) -> Callable[..., Result]:
-    """The function for another thread to call, under this thread's precision, device and batching."""
+    """Wrap the function so that another thread runs it with this thread's precision, device and batching."""
     x64, device, context = in_float64(), jax.config.values["jax_default_device"], copy_context()
 
     def call(*arguments: object) -> Result:
@@ -151,7 +150,7 @@ def as_here(function: Callable[..., Result]) -> Callable[..., Result]:
 
 
 def join_units(trees: Sequence[PyTree]) -> PyTree:
-    """The rows of several like pytrees, one after another."""
+    """Concatenate pytrees of the same structure along their first axis."""
     if len(trees) == 1:
         return trees[0]
     concatenate = jnp.concatenate if is_traced(trees) else np.concatenate
@@ -199,7 +198,7 @@ def _in_threads(run: Callable[[int], PyTree], starts: range, workers: int, descr
         return run(starts[0])
     joined = None
     with progress(description, len(starts)) as advance:
-        # Each chunk is let go once it is in place, so that the results are not held twice.
+        # Each chunk is freed once it has been copied, so that the results are not held twice.
         for start, result in zip(starts, _pool(workers).map(as_here(run), starts), strict=True):
             if not start:
                 joined = jax.tree.map(lambda part: np.empty((starts.stop, *part.shape[1:]), part.dtype), result)

@@ -42,13 +42,13 @@ def enable_cache(folder: str | os.PathLike | None = None) -> Path:
 
 
 def keep_all_programs() -> None:
-    """Small ones too, which are most of a small job. A clash of two runs over an entry only costs a compilation."""
+    """Cache small programs too. Hide the warning when two runs use one entry at once, which only costs time."""
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
 def why_unsafe(folder: Path) -> str | None:
-    """A kept program is run, so whoever can write to its folder can run code as this user. None if only they can."""
+    """Why another user could write to the folder, and so run code as this user. None if nobody else can."""
     if os.name != "posix":
         return None
     folder = folder.resolve()

@@ -8,16 +8,17 @@ import enum
 import sys
 from functools import partial, reduce
 from types import MethodType
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 PACKAGE = __name__.partition(".")[0]
 LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "numpyro", "numpy")
+Json = bool | int | str | list | dict | None
 _CONTAINERS = {"tuple": tuple, "list": list, "frozenset": frozenset}
 
 
-def describe(value: Any, packages: tuple[str, ...] = (PACKAGE,)) -> Any:
+def describe(value: PyTree, packages: tuple[str, ...] = (PACKAGE,)) -> Json:
     """Equal values get equal descriptions. One that holds a function from outside `packages` raises a `ValueError`."""
     kind, each = type(value), partial(describe, packages=packages)
     if value is None or kind in (bool, int, str):
@@ -46,7 +47,7 @@ def describe(value: Any, packages: tuple[str, ...] = (PACKAGE,)) -> Any:
     return ["name", *place]
 
 
-def build(node: Any) -> Any:
+def build(node: Json) -> PyTree:
     """The inverse of `describe`."""
     match node:
         case None | bool() | int() | str():
@@ -74,24 +75,24 @@ def build(node: Any) -> Any:
     raise ValueError(f"{node!r} describes nothing")
 
 
-def _is_record(kind: Any) -> bool:
+def _is_record(kind: object) -> bool:
     is_named_tuple = isinstance(kind, type) and issubclass(kind, tuple) and hasattr(kind, "_fields")
     return is_named_tuple or (isinstance(kind, type) and dataclasses.is_dataclass(kind))
 
 
-def _record(kind: Any, fields: dict[str, Any]) -> Any:
-    """Without its constructor, which may convert its arguments or take others than the fields."""
+def _record(kind: type, fields: dict[str, object]) -> object:
+    """Make a record without its constructor, which may convert its arguments or take others than the fields."""
     if not _is_record(kind):
         raise ValueError(f"{kind!r} is not a record")
     if issubclass(kind, tuple):
-        return tuple.__new__(kind, [fields[name] for name in kind._fields])
-    record = object.__new__(kind)
-    for field in dataclasses.fields(kind):
+        return tuple.__new__(kind, [fields[name] for name in kind._fields])  # type: ignore[attr-defined]
+    record: PyTree = object.__new__(kind)
+    for field in dataclasses.fields(record):
         object.__setattr__(record, field.name, fields[field.name])
     return record
 
 
-def _named(module: str, name: str, packages: tuple[str, ...]) -> Any:
+def _named(module: str, name: str, packages: tuple[str, ...]) -> PyTree:
     found = reduce(lambda owner, part: getattr(owner, part, None), name.split("."), sys.modules.get(module))
     # A module's names include whatever it has imported.
     if module.partition(".")[0] not in packages or getattr(found, "__module__", None) != module:

@@ -1,6 +1,6 @@
 """Keep traced programs on disk. JAX's own cache saves compiling them again, but not tracing, which then takes longest.
 
-A program is known by the names of its functions and classes, and by the package's source. So this serves only a
+A program is identified by the names of its functions and classes, and by the package's source. So this is only for a
 process in which no other code is traced: the command line. A file is a SHA-256 checksum, a line of JSON that
 describes the results, and the program as `jax.export` serialises it.
 """
@@ -13,9 +13,9 @@ from collections.abc import Callable
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 import jax
+from jaxtyping import PyTree
 
 from jaxprog.errors import InputError
 from jaxprog.numerics.tracing import Packed, call_packed, float_dtype
@@ -25,7 +25,7 @@ from jaxprog.runtime.compilation import Runner, compiler_options
 from jaxprog.runtime.descriptions import LIBRARIES, PACKAGE, build, describe
 
 # What describing or exporting raises for a program that cannot be kept.
-_UNFIT = (AttributeError, LookupError, TypeError, ValueError, NotImplementedError, RecursionError)
+_CANNOT_EXPORT = (AttributeError, LookupError, TypeError, ValueError, NotImplementedError, RecursionError)
 
 
 class KeptPrograms:
@@ -39,14 +39,14 @@ class KeptPrograms:
         self._folder, self._plain = folder / f"traced-{source.hexdigest()[:16]}", plain
         self._ready: dict[tuple, Callable[[Packed], Packed]] = {}
 
-    def __call__(self, function: Callable[..., Any], args: Packed) -> Packed:
+    def __call__(self, function: Callable[..., PyTree], args: Packed) -> Packed:
         shapes = tuple(None if each is None else (each.shape, each.dtype) for each in args.numbers)
         key = function, args.settings, args.structure, shapes, float_dtype()
         if key not in self._ready:
             self._ready[key] = self._prepared(shapes, function, args)
         return self._ready[key](args)
 
-    def _prepared(self, shapes: tuple, function: Callable[..., Any], args: Packed) -> Callable[[Packed], Packed]:
+    def _prepared(self, shapes: tuple, function: Callable[..., PyTree], args: Packed) -> Callable[[Packed], Packed]:
         try:
             types = [each and (each[0], str(each[1])) for each in shapes]
             key = describe((function, _outline(args), types, float_dtype()), (PACKAGE, *LIBRARIES))
@@ -54,14 +54,14 @@ class KeptPrograms:
             outline, _, program = (_read(path) or _written(path, function, args)).partition(b"\n")
             settings, skeleton = build(json.loads(outline))
             exported = jax.export.deserialize(bytearray(program))
-        except _UNFIT:
+        except _CANNOT_EXPORT:
             return partial(self._plain, function)
-        compiled = jax.jit(exported.call, compiler_options=compiler_options(hasty=True))
+        compiled = jax.jit(exported.call, compiler_options=compiler_options(is_low=True))
         structure = jax.tree.structure(skeleton)
         return lambda args: Packed(compiled(args.numbers), settings, structure)
 
 
-def _outline(packed: Packed) -> tuple[tuple, Any]:
+def _outline(packed: Packed) -> tuple[tuple, PyTree]:
     """The settings, and the tree with each leaf's position in place of the leaf."""
     return packed.settings, packed.structure.unflatten(range(len(packed.settings)))
 
@@ -77,7 +77,7 @@ def _read(path: Path) -> bytes | None:
     return None
 
 
-def _written(path: Path, function: Callable[..., Any], args: Packed) -> bytes:
+def _written(path: Path, function: Callable[..., PyTree], args: Packed) -> bytes:
     results = []
 
     def on_numbers(numbers: list) -> list:
@@ -89,7 +89,7 @@ def _written(path: Path, function: Callable[..., Any], args: Packed) -> bytes:
     settings, skeleton = build(json.loads(outline))
     leaves, structure = jax.tree.flatten(skeleton)
     if (settings, structure, leaves) != (results[-1].settings, results[-1].structure, list(range(len(settings)))):
-        raise ValueError("The results would not come back as they are.")
+        raise ValueError("The results cannot be rebuilt from their description.")
     contents = outline.encode() + b"\n" + bytes(program)
     with contextlib.suppress(OSError, InputError):  # A cache that cannot be written only costs time.
         path.parent.mkdir(0o700, parents=True, exist_ok=True)

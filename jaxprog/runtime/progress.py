@@ -8,7 +8,7 @@ from functools import cache
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-_PATIENCE_SECONDS = 1.0
+_DELAY_SECONDS = 1.0
 
 
 @cache
@@ -30,7 +30,7 @@ def progress(description: str, total: int | None = None) -> Iterator[Callable[[]
         display.update(task, visible=True)
         display.start()
 
-    timer = threading.Timer(_PATIENCE_SECONDS, show)
+    timer = threading.Timer(_DELAY_SECONDS, show)
     timer.start()
     try:
         yield lambda: display.advance(task)

@@ -30,7 +30,7 @@ from jaxprog.results.export import rounded
 from jaxprog.results.fit import Fit
 from jaxprog.results.summaries import Tabular, counted
 from jaxprog.runtime.batching import map_units
-from jaxprog.runtime.compilation import call_compiled, compiled_hastily
+from jaxprog.runtime.compilation import call_compiled, low_optimisation
 from jaxprog.studies.design import check_count
 from jaxprog.studies.replication import named_entries
 from jaxprog.studies.running import study
@@ -146,7 +146,7 @@ def plan(
     lowest, highest = np.transpose(list(ranges.values()))
     target: tuple = level_for_new_units(model, threshold), use, float(level), as_key(key)
 
-    with jax.enable_x64(True), compiled_hastily():
+    with jax.enable_x64(True), low_optimisation():
         from_zero = bool(call_compiled(reading_moments, model, np.zeros(1), lowest)[1][0, 0] > 0)
         space = Space(model, free if from_zero else tuple(name for name in free if name not in model.pinned(1.0)))
         log_life, gradient = jax.device_get(call_compiled(_target, space, *target))

@@ -13,6 +13,7 @@ import jaxprog as jp
 from jaxprog.cli import cache
 from jaxprog.runtime import cache_folder, compilation, descriptions, mappings, programs
 
+LOW_OPTIONS = compilation._LOW_OPTIONS  # Read before conftest.py replaces them.
 MODEL = jp.WienerProcess(drift_sd=0.2, diffusion=0.3, noise_sd=0.2)
 FLEET = jp.Fleet.from_arrays([1, 2, 3], [[1.1, 1.9, 3.2], [0.7, 1.6, 2.4]])
 
@@ -125,3 +126,11 @@ def test_a_loop_of_new_models_does_not_use_up_the_mappings(monkeypatch):
         if len(held) == 4:
             monkeypatch.setattr(mappings, "_limit", lambda: 2 * held[3] - held[0])
     assert max(held[4:]) < 2 * held[3] - held[0]
+
+
+def test_compiler_options_that_xla_does_not_know_are_left_out(monkeypatch):
+    monkeypatch.setattr(compilation, "_LOW_OPTIONS", ({"xla_no_such_option": 1}, *LOW_OPTIONS))
+    options = compilation.compiler_options.__wrapped__(True)
+    assert "xla_no_such_option" not in options
+    assert options["xla_backend_optimization_level"] == 1
+    assert "xla_backend_optimization_level" not in compilation.compiler_options()

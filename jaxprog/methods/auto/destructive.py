@@ -20,7 +20,7 @@ from jaxprog.numerics.draws import Key
 from jaxprog.qualification.stress_choice import in_words, usual_law, varying_loads
 from jaxprog.results.fit import Fit
 from jaxprog.results.summaries import SummaryTable
-from jaxprog.runtime.compilation import call_compiled, compiled_hastily
+from jaxprog.runtime.compilation import call_compiled, low_optimisation
 
 _LEAST_SPECIMENS, _MOST_LAWS, _SHOWN = 8, 3, 5
 
@@ -74,7 +74,7 @@ def ranked_paths(fleet: Fleet, stress: tuple[Stress, ...] | None = None) -> list
         np.reshape(exposures, (len(laws), len(ages))),
         np.array([getattr(law, law.coefficient_name) for law in started]),
     )
-    with jax.enable_x64(True), compiled_hastily():
+    with jax.enable_x64(True), low_optimisation():
         criteria = np.asarray(call_compiled(path_criteria, ages, once.values[:, 0], *given, uses))
     best = int(criteria.min((1, 2)).argmin())
     chosen = tuple(itertools.compress(laws, uses[best]))

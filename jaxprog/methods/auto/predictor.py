@@ -35,7 +35,7 @@ from jaxprog.results.remaining import RemainingLife, remaining_life
 from jaxprog.results.state import State
 from jaxprog.results.trend_tracking import health_history, refuse_filter, scale_of, update_trends
 from jaxprog.runtime.batching import join_units, map_units
-from jaxprog.runtime.compilation import compiled_hastily
+from jaxprog.runtime.compilation import low_optimisation
 
 # Cases are padded to a batch of one of these sizes, so that predictions share a few programs.
 _FEW_CASES, _MANY_CASES = 128, 1024
@@ -176,7 +176,7 @@ class PriorFitted(Learnt):
         far_loads = watched & (np.abs(units.mean_load - conditions.mean) > _FAR_LOAD * conditions.sd)
         return far_loads.any(1) | (level > _FAR_LEVEL) | (np.maximum(level, blur) < self.levels[0] / 2)
 
-    @compiled_hastily()
+    @low_optimisation()
     def _quantiles(self, units: Snapshot, level: PerUnit) -> LifeQuantiles:
         """`life_quantiles` from the two levels of the grid that lie around each unit's, weighted by their nearness."""
         position = np.interp(level, self.levels, np.arange(len(self.levels))).round(4)

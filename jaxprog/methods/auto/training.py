@@ -21,7 +21,7 @@ from jaxprog.methods.auto.summary import details_of
 from jaxprog.numerics.vectorising import bucket, side_by_side, take_units
 from jaxprog.results.fit import Fit
 from jaxprog.results.trend_tracking import scale_of
-from jaxprog.runtime.compilation import call_compiled, compiled_hastily
+from jaxprog.runtime.compilation import call_compiled, low_optimisation
 
 MOST_UNITS = 8192
 # The grid of levels, in multiples of the most wear that was seen. The threshold takes the place of the nearest.
@@ -32,7 +32,7 @@ _SMALL, _MEDIUM = 64, 256
 _SIDE_BY_SIDE = 2048
 
 
-@compiled_hastily()
+@low_optimisation()
 def fit_network(fleet: Fleet, extent: Extent, threshold: Threshold | None) -> Fit:
     """Some unit must have been read at two ages, and `extent` must show some wear."""
     sample = read_twice(fleet, MOST_UNITS)

@@ -9,7 +9,7 @@ from jaxprog.methods.state_space.problem import FleetProblem
 from jaxprog.model.clocks import LinearClock
 from jaxprog.model.parameters import parameters, to_internal
 from jaxprog.numerics.draws import Key
-from jaxprog.runtime.compilation import call_compiled, compiled_hastily
+from jaxprog.runtime.compilation import call_compiled, low_optimisation
 
 # Curvature that this many units do not show is too slight to matter.
 _MOST_UNITS = 192
@@ -34,7 +34,7 @@ def with_clock_chosen(problem: FleetProblem, key: Key) -> tuple[FleetProblem, tu
     # A monotone process is compared by its Gaussian approximation, since its own likelihood costs far more.
     filter = "kalman" if model.monotone else None
     fitter = MaximumLikelihood(filter, tolerance=_CLOSE_ENOUGH / float(sample.usable.sum()))
-    with jax.enable_x64(True), compiled_hastily():
+    with jax.enable_x64(True), low_optimisation():
         given = fitter, to_internal(model, problem.scale), problem.free, readings, key
         scores = np.asarray(call_compiled(clock_scores, *given))
     model = model.replace(clock=CLOCKS[scores.argmax()]())

@@ -29,7 +29,7 @@ from jaxprog.numerics.draws import Key
 from jaxprog.numerics.vectorising import take_units
 from jaxprog.results.fit import Fit
 from jaxprog.runtime.batching import FEWEST_PER_DEVICE, chunk_count, mesh_for
-from jaxprog.runtime.compilation import call_compiled, compiled_hastily
+from jaxprog.runtime.compilation import call_compiled, low_optimisation
 
 # Two programs that each wait for all the devices can deadlock.
 _ALL_DEVICES = threading.Lock()
@@ -61,7 +61,7 @@ def fit_fleet(
         floats = _FLOATS_PER_ENTRY * readings.time.shape[1] * problem.model.dim * (problem.model.dim + 1)
         chunks = chunk_count(len(readings.time) // (mesh.size if mesh else 1), 8 * floats)
         given = to_internal(problem.model, problem.scale), problem.free, readings, chunks
-        with compiled_hastily(readings.time.size < _SMALL_ROWS):
+        with low_optimisation(readings.time.size < _SMALL_ROWS):
             outcome = call_compiled(_fit, mesh, fitter, explorer, np.bool_(method is not None), key, *given)
         space, result, found = jax.device_get(outcome)
     fitted = assign(space.start, space.values(result.point))

@@ -18,7 +18,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
-from jaxprog.numerics.interpreter import bind, evaluate
+from jaxprog.numerics.interpreter import bind, evaluate, type_of
 from jaxprog.numerics.storing import with_shared_values_stored
 from jaxprog.numerics.unrolling.entries import Value, is_entries, is_small, join, pack, small_beside, split
 from jaxprog.numerics.unrolling.rules import on_entries
@@ -66,17 +66,17 @@ def _types(tree: PyTree) -> tuple:
 
 def _run(traced: ClosedJaxpr, inputs: Sequence[Value], zero: Array) -> list[Value]:
     def constant(literal: Literal) -> Value:
-        return split(np.asarray(literal.val, literal.aval.dtype))
+        return split(np.asarray(literal.val, type_of(literal).dtype))
 
     return evaluate(traced.jaxpr, inputs, partial(_apply, zero), constant)
 
 
-def _apply(zero: Array, equation: JaxprEqn, values: list[Value]) -> Sequence[Value]:
+def _apply(zero: Array, equation: JaxprEqn, values: list) -> Sequence[Value]:
     if equation.primitive.name == "jit":
         inner = equation.params["jaxpr"]
         return _run(inner, [*map(split, inner.consts), *values], zero)
     small = all(map(is_entries, values)) and all(is_small(variable.aval) for variable in equation.outvars)
     if small and equation.outvars and (entries := on_entries(equation, values, zero)) is not None:
         return entries if isinstance(entries, list) else [entries]
-    arrays = (join(value, variable.aval) for value, variable in zip(values, equation.invars, strict=True))
+    arrays = (join(value, type_of(variable)) for value, variable in zip(values, equation.invars, strict=True))
     return list(map(split, bind(equation, *arrays)))

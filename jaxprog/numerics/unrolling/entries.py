@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +16,9 @@ from jaxtyping import Array
 _most_entries: ContextVar[int] = ContextVar("most_entries", default=512)
 
 # Sums of shorter floats are accumulated in float32, and a complex x * 1 is not x if x is infinite.
-_DTYPES = tuple(map(np.dtype, (bool, "int32", "int64", "uint32", "uint64", "float32", "float64")))
+_DTYPES = (np.bool_, np.int32, np.int64, np.uint32, np.uint64, np.float32, np.float64)
 
-Entry = np.generic | Array
+Entry = np.bool_ | np.number | np.ndarray | Array  # Always of shape ().
 Entries = np.ndarray
 Value = Entries | Array  # An array that cannot be split stays an array.
 
@@ -37,7 +38,7 @@ def small_beside(carried: Sequence[Array]) -> Iterator[None]:
         _most_entries.reset(token)
 
 
-def is_entries(value: Value) -> bool:
+def is_entries(value: Value) -> TypeGuard[Entries]:
     return isinstance(value, np.ndarray) and value.dtype == object
 
 
@@ -57,7 +58,7 @@ def split(array: Value) -> Value:
         return pack([], array.shape)
     if not isinstance(array, jax.core.Tracer):
         return pack(list(np.asarray(array).flat), array.shape)
-    scalars = [scalar for row in jnp.unstack(array) for scalar in split(row).flat] if array.ndim else [array]
+    scalars = [scalar for row in jnp.unstack(array) for scalar in np.ravel(split(row))] if array.ndim else [array]
     return pack(scalars, array.shape)
 
 

@@ -11,9 +11,9 @@ from jax.core import ShapedArray
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from jaxprog.numerics.interpreter import bind
+from jaxprog.numerics.interpreter import bind, type_of
 from jaxprog.numerics.unrolling import scalars
-from jaxprog.numerics.unrolling.entries import Entries, are_constant, join, pack, split
+from jaxprog.numerics.unrolling.entries import Entries, are_constant, join, pack
 
 _ELEMENTWISE = {
     "abs", "add", "add_any", "and", "atan", "atan2", "cbrt", "clamp", "convert_element_type", "copy", "cos", "cosh",
@@ -43,7 +43,7 @@ _INDEXED = {
 
 def on_entries(equation: JaxprEqn, values: list[Entries], zero: Array) -> Entries | list[Entries] | None:
     """The entries of an equation's results, or None if there is no rule for it. See `scalars` for `zero`."""
-    name, options, like = equation.primitive.name, equation.params, equation.outvars[0].aval
+    name, options, like = equation.primitive.name, equation.params, type_of(equation.outvars[0])
     if any(value is not None and option not in _PARAMETERS for option, value in options.items()):
         return None
     if name in _ELEMENTWISE:
@@ -68,9 +68,9 @@ def _elementwise(operation: scalars.Operation, *values: Entries) -> Entries:
 
 def _product(equation: JaxprEqn, values: list[Entries], zero: Array) -> Entries | None:
     """A matrix product, unless it changes the type of its operands or names an algorithm."""
-    like, options = equation.outvars[0].aval, equation.params
+    like, options = type_of(equation.outvars[0]), equation.params
     is_plain = like.dtype != bool and isinstance(options["precision"], tuple | None)
-    if not is_plain or any(operand.aval.dtype != like.dtype for operand in equation.invars):
+    if not is_plain or any(type_of(operand).dtype != like.dtype for operand in equation.invars):
         return None
     batches = zip(*map(_grouped, values, *options["dimension_numbers"]), strict=True)
     pairs = [(row, column) for rows, columns in batches for row in rows for column in columns]
@@ -85,7 +85,7 @@ def _rearranged(name: str, values: list[Entries], options: dict, like: ShapedArr
         case "concatenate", _:
             return np.concatenate(values, options["dimension"])
         case "iota", []:
-            return split(np.indices(like.shape, like.dtype)[options["dimension"]])
+            return pack(list(np.indices(like.shape, like.dtype)[options["dimension"]].flat), like.shape)
         case "reshape" | "squeeze", [entries] if name == "squeeze" or options["dimensions"] is None:
             return entries.reshape(like.shape)
         case "rev", [entries]:
@@ -115,7 +115,7 @@ def _grouped(entries: Entries, summed: Sequence[int], batched: Sequence[int]) ->
 
 def _indexed(equation: JaxprEqn, values: list[Entries], zero: Array) -> Entries | None:
     """With constant indices, find where each entry goes by running the operation on the entries' serial numbers."""
-    name, options, dtype = equation.primitive.name, equation.params, equation.outvars[0].aval.dtype
+    name, options, dtype = equation.primitive.name, equation.params, type_of(equation.outvars[0]).dtype
     moved, adds = _INDEXED[name], name == "scatter-add"
     indices = [index for position, value in enumerate(values) if position not in moved for index in value.flat]
     may_collide = name.startswith("scatter") and not options["unique_indices"]
@@ -128,7 +128,7 @@ def _indexed(equation: JaxprEqn, values: list[Entries], zero: Array) -> Entries 
     pool, operands = [dtype.type(-0.0)], []  # Adding -0 changes no number.
     for position, (value, variable) in enumerate(zip(values, equation.invars, strict=True)):
         if position not in moved:
-            operands.append(join(value, variable.aval))
+            operands.append(join(value, type_of(variable)))
         elif adds and position == 0:
             operands.append(np.zeros(value.shape, dtype))
         else:

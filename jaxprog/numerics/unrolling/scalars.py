@@ -48,7 +48,7 @@ def apply(name: str, plain: Operation, dtype: np.dtype, *operands: Entry, zero: 
             return np.asarray(_IN_NUMPY[name](*operands)).astype(dtype)[()]
     if name == "select_n":
         cases = operands[1:]
-        if are_constant(first) and 0 <= first < len(cases):
+        if are_constant(first) and 0 <= int(first) < len(cases):
             return cases[int(first)]
         if are_constant(*cases) and len({case.tobytes() for case in cases}) == 1:
             return last
@@ -58,7 +58,7 @@ def apply(name: str, plain: Operation, dtype: np.dtype, *operands: Entry, zero: 
         return first
     if name in ("add", "add_any", "sub") and is_zero(last):
         adds_plus_zero = dtype.kind == "f" and np.signbit(last) == (name == "sub")
-        return first + zero.astype(dtype) if adds_plus_zero and zero is not None else first
+        return jnp.add(first, zero.astype(dtype)) if adds_plus_zero and zero is not None else first
     return plain(*operands)
 
 
