@@ -3,6 +3,7 @@
 import numpy as np
 
 import jaxprog as jp
+from benchmarks import versions
 from benchmarks.measured import DATA
 
 # The file, its time unit in hours, the use temperature and the threshold. The resistor's threshold is our choice.
@@ -27,4 +28,5 @@ def main():
 
 
 if __name__ == "__main__":
+    print(versions(), flush=True)
     main()

@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 import jaxprog as jp
-from benchmarks import counts, fleets
+from benchmarks import counts, fleets, versions
 from benchmarks.fleets.conditions import LOADS
 from benchmarks.trial import CUTS, LEVELS, scores
 
@@ -78,4 +78,5 @@ def main():
 
 
 if __name__ == "__main__":
+    print(versions(), flush=True)
     main()

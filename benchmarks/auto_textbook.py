@@ -20,6 +20,7 @@ import numpy as np
 import pandas as pd
 
 import jaxprog as jp
+from benchmarks import versions
 from benchmarks.fleets import crossings
 from benchmarks.trial import CUTS, LEVELS, scores
 
@@ -148,4 +149,5 @@ def main():
 
 
 if __name__ == "__main__":
+    print(versions(), flush=True)
     main()

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxprog as jp
+from benchmarks import versions
 from jaxprog import core
 from jaxprog.core.bounds import ages_at_failure
 
@@ -88,4 +89,5 @@ def main():
 
 
 if __name__ == "__main__":
+    print(versions(), flush=True)
     main()

@@ -12,6 +12,7 @@ import warnings
 import numpy as np
 
 import jaxprog as jp
+from benchmarks import versions
 from jaxprog.maintenance.counts import poisson_binomial
 
 TRUTH = jp.WienerProcess(drift=1.0, drift_sd=0.2, diffusion=0.3, noise_sd=0.2, initial_sd=0.2)
@@ -53,4 +54,5 @@ def main():
 
 
 if __name__ == "__main__":
+    print(versions(), flush=True)
     main()

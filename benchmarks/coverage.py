@@ -12,6 +12,7 @@ import warnings
 import numpy as np
 
 import jaxprog as jp
+from benchmarks import versions
 from jaxprog.models.exponential import ExponentialPath
 from jaxprog.models.wear.gamma import GammaProcess
 from jaxprog.models.wiener.adaptive import AdaptiveWiener
@@ -80,4 +81,5 @@ def main():
 
 
 if __name__ == "__main__":
+    print(versions(), flush=True)
     raise SystemExit(main())

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 import jaxprog as jp
+from benchmarks import versions
 from benchmarks.measured import DATA
 
 FOLDER, FOLDS, VISITS, STEPS = DATA / "events", 3, 4, 50
@@ -87,4 +88,5 @@ def main():
 
 
 if __name__ == "__main__":
+    print(versions(), flush=True)
     main()

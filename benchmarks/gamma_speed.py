@@ -10,6 +10,7 @@ import numpy as np
 
 import jaxprog as jp
 from benchmarks import gamma_reference as reference
+from benchmarks import versions
 from benchmarks.gamma_reference import STUDY, STUDY_THRESHOLD
 from benchmarks.peers.harness import timed
 from jaxprog.numerics.gamma_draws import gamma
@@ -93,6 +94,7 @@ def em(quick):
 
 
 if __name__ == "__main__":
+    print(versions(), flush=True)
     jobs = {"draws": draws, "quantiles": quantiles, "em": em}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"any of {', '.join(jobs)}; by default all")

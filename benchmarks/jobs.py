@@ -17,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks import versions
 from benchmarks.measured import DATA
 from benchmarks.peers import run_peer
 from benchmarks.trial import scores
@@ -92,4 +93,5 @@ def main():
 
 
 if __name__ == "__main__":
+    print(versions(), flush=True)
     main()

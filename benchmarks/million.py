@@ -17,6 +17,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import jaxprog as jp
+from benchmarks import versions
 from benchmarks.scale import peak_gib
 from benchmarks.workloads import gamma_wear
 
@@ -63,4 +64,5 @@ def main(models, share):
 
 
 if __name__ == "__main__":
+    print(versions(), flush=True)
     main([word for word in sys.argv[1:] if word != "--quick"] or ["wiener", "auto"], 16 if "--quick" in sys.argv else 1)

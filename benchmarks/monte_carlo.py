@@ -10,6 +10,7 @@ import sys
 import numpy as np
 
 import jaxprog as jp
+from benchmarks import versions
 from benchmarks.peers import run_peer
 from benchmarks.peers.harness import timed
 
@@ -42,4 +43,5 @@ def main(share):
 
 
 if __name__ == "__main__":
+    print(versions(), flush=True)
     main(16 if "--quick" in sys.argv else 1)

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 import jaxprog as jp
+from benchmarks import versions
 from benchmarks.peers.harness import timed
 
 READINGS = 1000
@@ -57,4 +58,5 @@ def main():
 
 
 if __name__ == "__main__":
+    print(versions(), flush=True)
     main()

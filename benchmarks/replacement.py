@@ -3,6 +3,7 @@
 import numpy as np
 
 import jaxprog as jp
+from benchmarks import versions
 
 MODEL = jp.WienerProcess(drift=1.0, drift_sd=0.2, diffusion=0.3, noise_sd=0.2)
 THRESHOLD = 10.0
@@ -43,6 +44,7 @@ def compare(units, ratios, training_units=30, **fit_options):
 
 
 if __name__ == "__main__":
+    print(versions(), flush=True)
     ratios = (2, 5, 20)
     print("cost ratio  by prediction  best fixed age  at failure  saving on fixed age")
     for ratio, (ours, fixed, failure) in zip(ratios, compare(2000, ratios), strict=True):

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 import jaxprog as jp
+from benchmarks import versions
 from benchmarks.peers.harness import timed
 from benchmarks.workloads import decay_model
 
@@ -73,4 +74,5 @@ def main(quick=False):
 
 
 if __name__ == "__main__":
+    print(versions(), flush=True)
     main("--quick" in sys.argv)

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 import jaxprog as jp
+from benchmarks import versions
 from jaxprog.numerics.draws import as_key
 from jaxprog.screening.findings import findings
 from jaxprog.screening.learning import learn_screens
@@ -80,4 +81,5 @@ def main():
 
 
 if __name__ == "__main__":
+    print(versions(), flush=True)
     main()

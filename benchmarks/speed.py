@@ -4,7 +4,6 @@ Times jaxprog's public verbs beside the peers, on whatever device JAX finds, and
 """
 
 import argparse
-import platform
 import sys
 import warnings
 from functools import partial
@@ -14,6 +13,7 @@ import jax
 import numpy as np
 
 import jaxprog as jp
+from benchmarks import versions
 from benchmarks.peers import run_peer
 from benchmarks.peers.harness import timed
 from benchmarks.workloads import decay_model
@@ -91,7 +91,7 @@ JOBS = {
 def lines(names, share, alone):
     """The table, a line at a time. Times are per unit-step, per particle-step, or per unit for the whole job."""
     device = jax.devices()[0].device_kind
-    yield f"JAX {jax.__version__}, Python {platform.python_version()}, {device}, {cores()} cores\n"
+    yield f"{versions()}, {device}, {cores()} cores\n"
     yield "| work | best, ns | median | first, s | peer | best | median | first | ratio | of medians | answers |"
     yield "| --- | --: | --: | --: | --- | --: | --: | --: | --: | --: | --- |"
     for name in names:

@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 import jaxprog as jp
+from benchmarks import versions
 from benchmarks.fleets import crossings
 from benchmarks.measured import DATA
 
@@ -83,4 +84,5 @@ def main():
 
 
 if __name__ == "__main__":
+    print(versions(), flush=True)
     main()

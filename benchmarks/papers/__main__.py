@@ -5,6 +5,7 @@ import sys
 import time
 from pathlib import Path
 
+from benchmarks import versions
 from benchmarks.papers import STUDIES, Row, results
 
 
@@ -35,4 +36,5 @@ def main():
 
 
 if __name__ == "__main__":
+    print(versions(), flush=True)
     sys.exit(main())
