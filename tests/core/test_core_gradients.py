@@ -15,6 +15,7 @@ from jaxprog.model.base import has_life_law
 from jaxprog.model.parameters import assign, parameters
 from jaxprog.numerics.gamma_draws import log_gamma_ratio
 from tests.core.cases import CASES, SPREADS, simulated
+from tests.marks import slow_except
 
 WIENER, TIMES = jp.WienerProcess(drift=1.0, **SPREADS), np.arange(1.0, 9)
 each_precision = pytest.mark.parametrize("bits", [32, 64])
@@ -25,11 +26,12 @@ def differences(function, size, step):
     return (values[:size] - values[size:]).T / (2 * step)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
-def test_every_model_under_jit_vmap_and_grad(name):
-    """By each parameter, the threshold, the readings and the loads; with missing readings and unequal lengths."""
-    model, threshold, loaded = case = CASES[name]
+def as_function(case, with_life=True):
+    """The log-likelihood and a quantile of life, as a function of a vector; and the vector's size.
+
+    The vector moves each parameter, the threshold, the readings and the loads. Some readings are missing.
+    """
+    model, threshold, loaded = case
     free = {key: each.value for key, each in parameters(model).items() if each.kind != "setting" and np.any(each.value)}
     size, filter = len(free) + 3, "unscented" if model.default_filter == "particle" else None
     times, values, loads, _ = jax.tree.leaves(jax.device_get(simulated(case, 3)))
@@ -38,9 +40,36 @@ def test_every_model_under_jit_vmap_and_grad(name):
         moved = assign(model, {key: np.copy(value) * (1 + z[place]) for place, (key, value) in enumerate(free.items())})
         heat = {"temp": loads[..., 0] + 10 * z[-1]} if loaded else None
         readings = core.Readings(times, values + np.nanstd(values) * z[-2], loads=heat)
+        total = core.log_likelihood(moved, readings).sum()
+        if not with_life:
+            return (total,)
         life = core.predict(moved, core.track(moved, readings, filter=filter), threshold * (1 + z[-3]), paths=3000)
-        return core.log_likelihood(moved, readings).sum(), life.quantile(0.3).sum()
+        return total, life.quantile(0.3).sum()
 
+    return results, size
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("name", CASES)
+def test_every_model_under_jit_vmap_and_grad(name, x64):
+    """One program gives the values and the gradients. A simulated life compiles slowly, so the next test has it."""
+    results, size = as_function(CASES[name], with_life=has_life_law(CASES[name].model))
+
+    def twice(z):
+        return (jnp.stack(results(z)),) * 2
+
+    points = 1e-5 * np.vstack([np.eye(size), -np.eye(size), np.zeros(size)])
+    gradients, values = jax.device_get(jax.jit(jax.vmap(jax.jacrev(twice, has_aux=True)))(points))
+    for found, expected in zip(gradients[-1], (values[:size] - values[size:-1]).T / 2e-5, strict=True):
+        assert np.isfinite(expected).all() and expected.any()
+        assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
+def test_every_models_gradients_hold_in_both_precisions_and_through_simulated_lives(name):
+    model = CASES[name].model
+    results, size = as_function(CASES[name])
     # Differences of simulated lives need a long step, and have Monte-Carlo error, as has their gradient.
     steps = 1e-5, 1e-4 if has_life_law(model) else 0.03
     with jax.enable_x64(True):
@@ -158,8 +187,10 @@ def test_a_whole_fit_has_the_derivative_of_fitting_again(x64):
     assert_allclose(slopes[0], (values[1] - values[2]) / 2e-3, rtol=1e-3, atol=1e-6)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", [jp.WienerProcess, jp.GammaProcess, jp.InverseGaussianProcess])
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    "kind", slow_except([jp.WienerProcess, jp.GammaProcess, jp.InverseGaussianProcess], jp.WienerProcess)
+)
 def test_a_particle_filters_gradient_is_the_score(kind):
     """Against differences of its mean log-likelihood; or the Kalman filter's score, where that is exact."""
     values = 2 + np.outer([0.9, 1.2], TIMES) + np.random.default_rng(0).normal(0, 0.4, (2, 8))

@@ -42,11 +42,11 @@ def keys():
     return jax.random.split(jax.random.key(0), KEYS)
 
 
-@pytest.fixture(scope="module")
-def four_devices():
-    """What `on_four_devices` gives in a process that has them."""
+def on_four_devices(function):
+    """What a function of this file gives in a process that has four devices."""
     settings = {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu", "PYTHONPATH": str(Path(__file__).parents[2])}
-    run = subprocess.run([sys.executable, __file__], env=os.environ | settings, capture_output=True, text=True)
+    command = [sys.executable, __file__, function.__name__]
+    run = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     return json.loads(run.stdout)
 
@@ -66,13 +66,17 @@ def core_answers(readings):
     )
 
 
-def on_four_devices():
-    def spread(tree, kind=AxisType.Auto):
-        return jax.device_put(tree, NamedSharding(jax.make_mesh((4,), ("units",), (kind,)), PartitionSpec("units")))
+def spread(tree, kind=AxisType.Auto):
+    return jax.device_put(tree, NamedSharding(jax.make_mesh((4,), ("units",), (kind,)), PartitionSpec("units")))
 
+
+def spread_pipelines():
     with jax.enable_x64(True):  # In float32, rounding moves where a fit stops, and then the particles' ancestors.
-        found = {name: pipeline(truth)(spread(keys())).tolist() for name, truth in TRUTHS.items()}
-    readings = core.simulate(TRUTHS["wiener"], TIMES, 8)[0]
+        return {name: pipeline(truth)(spread(keys())).tolist() for name, truth in TRUTHS.items()}
+
+
+def spread_verbs():
+    found, readings = {}, core.simulate(TRUTHS["wiener"], TIMES, 8)[0]
     for kind in (AxisType.Auto, AxisType.Explicit):
         results = core_answers(core.Readings(TIMES, spread(readings.values, kind)))
         found[kind.name] = [(each.sharding.shard_shape(each.shape)[0], each.tolist()) for each in results]
@@ -94,7 +98,8 @@ def on_four_devices():
 
 
 @pytest.mark.slow
-def test_four_devices_give_the_numbers_of_one_and_the_truth_is_recovered(four_devices):
+def test_four_devices_give_the_numbers_of_one_and_the_truth_is_recovered():
+    four_devices = on_four_devices(spread_pipelines)
     for name, truth in TRUTHS.items():
         program, given = pipeline(truth), keys()
         with jax.transfer_guard("disallow"):
@@ -108,6 +113,10 @@ def test_four_devices_give_the_numbers_of_one_and_the_truth_is_recovered(four_de
         with jax.enable_x64(True):
             assert_allclose(four_devices[name], pipeline(truth)(keys()), rtol=1e-7)
 
+
+@pytest.mark.extended
+def test_the_verbs_spread_units_over_four_devices_and_give_the_numbers_of_one():
+    four_devices = on_four_devices(spread_verbs)
     for kind in ("Auto", "Explicit"):
         for (rows, values), expected in zip(
             four_devices[kind], core_answers(core.simulate(TRUTHS["wiener"], TIMES, 8)[0]), strict=True
@@ -157,4 +166,4 @@ def test_prediction_over_the_posterior_is_the_shells(x64):
 
 
 if __name__ == "__main__":
-    print(json.dumps(on_four_devices()))
+    print(json.dumps(globals()[sys.argv[1]]()))

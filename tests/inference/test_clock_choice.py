@@ -22,7 +22,7 @@ def wiener(clock, units=24, noise=0.05):
     [
         ("linear", TIMES, {}),
         ("power", TIMES**0.8, {"clock.exponent": 0.8}),
-        pytest.param("exponential", np.expm1(0.1 * TIMES) / 0.1, {"clock.growth": 0.1}, marks=pytest.mark.slow),
+        ("exponential", np.expm1(0.1 * TIMES) / 0.1, {"clock.growth": 0.1}),
     ],
 )
 @pytest.mark.parametrize("name", ["wiener", pytest.param("adaptive-wiener", marks=pytest.mark.slow)])
@@ -33,7 +33,7 @@ def test_the_true_clock_is_chosen(name, clock, values, parameter):
         assert abs(fit.parameters[each] - truth) < 3 * fit.standard_errors[each]
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_a_given_clock_or_a_frozen_rate_is_kept_and_the_core_does_not_choose():
     fleet = jp.Fleet.from_arrays(TIMES, wiener(TIMES**0.8))
     assert jp.fit(jp.WienerProcess(), fleet).model.clock == jp.LinearClock()

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxprog as jp
 from jaxprog import core
+from tests.marks import slow_except
 
 TIMES = np.arange(1.0, 101)
 
@@ -115,7 +116,7 @@ def test_updates_are_covered_in_the_shell_and_the_core():
     assert not inside.status.any()
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_a_discrete_state_stays_discrete():
     model = TwoModes(initial_mean=[0, 1], initial_sd=1, step=stays, measure=level, noise_sd=0.01)
     modes = jp.track(model, jp.simulate(model, TIMES, 8), filter="particle").belief.particles[:, 1]
@@ -133,14 +134,14 @@ def test_a_filter_that_degenerates_says_so_and_still_gives_a_life():
     assert list(life.status) == ["ok", "degenerate"] and np.isfinite(life.quantile(0.5)).all()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("verb", [core.track, core.smooth])
+@pytest.mark.parametrize("verb", slow_except([core.track, core.smooth], core.track))
 def test_without_rejuvenation_the_collapse_is_reported(verb):
     readings = core.simulate(LINE, TIMES, 40)[0]
     assert (verb(LINE, readings, filter=jp.ParticleFilter(rejuvenate=False)).status == core.Status.DEGENERATE).all()
 
 
-@pytest.mark.slow
+@pytest.mark.extended
+@pytest.mark.optimised
 def test_the_smoother_carries_a_constant_back_to_the_start():
     fleet = jp.simulate(LINE, TIMES, 64)
     ours, exact = (jp.smooth(LINE, fleet, filter=filter) for filter in ("particle", "kalman"))

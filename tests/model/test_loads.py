@@ -199,7 +199,7 @@ def test_an_impossible_load_in_an_update_takes_the_units_last_one(bad, recwarn):
 
 
 @pytest.mark.parametrize("bad", [-999, np.nan])
-@pytest.mark.parametrize("simulate", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("simulate", [False, pytest.param(True, marks=pytest.mark.extended)])
 def test_an_impossible_future_load_spoils_only_its_own_unit(bad, simulate):
     expected = jp.predict(MODEL, stepped(), 10, load=[50, 90], simulate=simulate).quantile(LEVELS)
     with pytest.warns(jp.JaxprogWarning) as caught:

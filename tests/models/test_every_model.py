@@ -15,6 +15,7 @@ from jaxprog.numerics.tracing import Packed, call_packed, in_force
 from jaxprog.results.predictor import Predictor
 from jaxprog.runtime import compilation
 from jaxprog.studies import chunks
+from tests.marks import slow_except
 
 # The two that need recorded failures are in test_survival.py and test_joint.py.
 NAMES = sorted(set(named_classes(jp.Model, Predictor)) - {"joint", "life-table"})
@@ -71,8 +72,7 @@ def attempt(verb, name, *arguments, **options):
     return None
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", slow_except(NAMES, "wiener", "life-regression"))
 def test_every_verb_metric_and_plot(name):
     (training, _), (fleet, lives) = simulated(0), simulated(1)
     running, filters, others = fleet.until(7), {}, {}

@@ -65,7 +65,8 @@ def test_without_association_life_is_weibull_and_with_much_it_is_first_passage()
     assert_allclose(steep.quantile(levels), passage.quantile(levels), rtol=0.04)
 
 
-@pytest.mark.slow
+@pytest.mark.extended
+@pytest.mark.optimised
 def test_parameters_and_incidences_are_recovered_with_half_the_units_censored(tmp_path):
     rng, times, units = np.random.default_rng(0), np.arange(0, 111.0, 10), 600
     heat, programs = {"heat": rng.normal(size=(units, 1))}, {}

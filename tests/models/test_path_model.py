@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
@@ -81,7 +80,7 @@ def test_likelihood_state_and_life_are_those_of_the_linear_mixed_model():
     assert (jp.predict(ROOT, state, -1).p_never == 1).all()
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("path", "settings", "inverse"),
     [
@@ -97,15 +96,6 @@ def test_each_path_has_its_lifetime_where_only_the_intercept_varies(path, settin
     expected = inverse(stats.norm.ppf(LEVELS, 5, 0.5))
     assert_allclose(jp.lifetime(model, 6).quantile(LEVELS)[0], expected, rtol=0.01 if path == "saturating" else 1e-4)
     assert jp.lifetime(model.replace(intercept_sd=0), 6).quantile(0.5) == pytest.approx(inverse(5), rel=1e-3)
-
-
-@pytest.mark.slow
-def test_a_destructive_test_gives_the_least_squares_fit(data):
-    table = pd.read_csv(data / "destructive/adhesive_bond_b.csv")
-    fit = jp.fit(jp.PathModel("square-root", response="log", stress=HEAT), jp.Fleet.from_frame(table, loads=["temp_c"]))
-    found = [fit.parameters[name] for name in ("intercept", "intercept_sd", "stress.0.activation_energy")]
-    assert_allclose(found, [4.471, 0.158, 1.273], atol=5e-4)
-    assert fit.converged and fit.model.noise_sd == fit.model.slope_sd == 0 and "read once" in fit.notes[0]
 
 
 @pytest.mark.slow
@@ -135,8 +125,8 @@ def test_destructive_tests_of_simulated_specimens_cover_new_lives(tmp_path):
     assert (jp.lifetime(jp.load(tmp_path / "fit"), 40, load=40).quantile([0.05, 0.95]) == ends).all()
 
 
-@pytest.mark.slow
-def test_a_fit_is_the_mixed_models_maximum_and_covers_new_units():
+@pytest.mark.extended
+def test_a_fit_is_the_mixed_models_maximum():
     values = root_fleet(60)[0]
     fit = jp.fit(jp.PathModel("square-root", response="log"), jp.Fleet.from_arrays(TIMES, values), screen=False)
 
@@ -152,6 +142,12 @@ def test_a_fit_is_the_mixed_models_maximum_and_covers_new_units():
     assert_allclose([fit.parameters[name] for name in names], expected, rtol=1e-3)
     assert fit.log_likelihood == pytest.approx(-best.fun, abs=1e-4)
 
+
+@pytest.mark.slow
+def test_a_fit_to_few_units_covers_new_ones():
+    fit = jp.fit(
+        jp.PathModel("square-root", response="log"), jp.Fleet.from_arrays(TIMES, root_fleet(60)[0]), screen=False
+    )
     covered = []
     for seed in range(1, 41):
         fit = jp.fit(fit.model, jp.Fleet.from_arrays(TIMES, root_fleet(12, seed)[0]), screen=False)
@@ -161,7 +157,7 @@ def test_a_fit_is_the_mixed_models_maximum_and_covers_new_units():
     assert np.mean(covered) == pytest.approx(0.9, abs=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_a_nonlinear_path_matches_brute_force_quadrature():
     values = saturating_fleet(6)[0]
     values[0, 1:], values[1, 3:] = np.nan, np.nan
@@ -181,7 +177,7 @@ def test_a_nonlinear_path_matches_brute_force_quadrature():
     assert_allclose(np.sqrt(np.einsum("uii->ui", state.covariance))[:, 1:], sd, rtol=0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_a_long_record_in_bins_keeps_its_posterior():
     times = np.linspace(0.1, 30, 300)
     values = np.random.default_rng(0).normal(2.4 * np.expm1(-0.05 * times), 0.02)
@@ -224,6 +220,14 @@ def test_a_saturating_path_is_recovered_and_covered():
     life = jp.predict(fit, jp.Fleet.from_arrays(TIMES[:4], values[:, :4]), -1.2, paths=400)
     with np.errstate(divide="ignore"):
         assert coverage(life, -np.log(np.maximum(1 + 1.2 / slope, 0)) / rate) == pytest.approx(0.9, abs=0.04)
+
+
+@pytest.mark.extended
+def test_a_users_function_has_the_likelihood_of_the_mixed_model(x64):
+    values, spreads = root_fleet(4)[0], {"intercept_sd": SD[0], "coefficients_sd": SD[1:], "noise_sd": NOISE}
+    model = jp.PathModel(lambda age, c: c[0] * age**0.5, response="log", intercept=4, coefficients=MEAN[1:], **spreads)
+    expected = [mixed_model(each, covariance=np.diag(SD**2))[0] for each in values]
+    assert_allclose(core.log_likelihood(model, core.Readings(TIMES, values)), expected, atol=1e-3)
 
 
 def power(age, coefficients):

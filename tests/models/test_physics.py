@@ -99,7 +99,7 @@ def test_a_fit_finds_the_truth_and_its_intervals_cover(truth, threshold, loads):
     assert np.mean((low <= fleet.remaining_life) & (fleet.remaining_life <= high)) == pytest.approx(0.9, abs=0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_the_likelihood_of_a_rate_has_the_derivative_of_its_differences(x64):
     def log_likelihood(start):
         model = jp.RateModel(

@@ -78,7 +78,7 @@ def test_the_thermal_index_gives_the_life_that_was_asked_for(fit):
     assert_allclose(np.log([at_bounds.lower[0], at_bounds.upper[4]]), np.log(1e5), atol=0.25)
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_auto_recognises_a_destructive_test_and_ignores_a_load_without_effect():
     table = specimens().to_frame().assign(rack=np.random.default_rng(1).integers(1, 4, len(HOURS)))
     fleet = jp.Fleet.from_frame(table)
@@ -96,9 +96,10 @@ def test_the_adhesive(data):
     fit = jp.fit(ROOT, fleet)
     found = fit.model.intercept, fit.model.intercept_sd, fit.model.stress[0].activation_energy
     assert_allclose(found, [4.471, 0.158, 1.273], atol=5e-4)
+    assert fit.converged and fit.model.noise_sd == fit.model.slope_sd == 0 and "read once" in fit.notes[0]
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_device_b_agrees_with_nlme(data):
     """The figures are those of `benchmarks/device_b.R`."""
     model = jp.PathModel("saturating", stress=jp.Arrhenius("temp_c", "celsius"))
@@ -132,7 +133,7 @@ def test_a_change_of_mechanism_shows():
     assert found.p_value < 0.01 and "does not fit" in " ".join(found.findings)
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_residuals_of_repeated_and_censored_readings_are_standard_normal():
     truth = jp.WienerProcess(drift=0.3, drift_sd=0.05, diffusion=0.1, noise_sd=0.2, initial_sd=0.2)
     values = jp.simulate(truth, np.arange(1.0, 9), 300).values.reshape(300, 8)
@@ -223,7 +224,7 @@ def test_a_plan_refuses_what_it_cannot_do():
             )
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_the_commands_go_from_a_pilot_to_a_plan_and_to_bounds(fit, command, tmp_path):
     specimens().to_frame().to_csv(pilot := tmp_path / "pilot.csv", index=False)
     shape = "--path", "square-root", "--response", "log", "--stress", "temp_c=arrhenius-celsius"

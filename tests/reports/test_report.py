@@ -50,7 +50,7 @@ def running(units):
     return table.replace({"unit": {"3": MARKUP}}).rename(columns={"value": f"wear {MARKUP}"})
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_a_running_fleet(opened, tmp_path):
     fleet = jp.Fleet.from_frame(running(30), value=f"wear {MARKUP}")
     with pytest.warns(jp.JaxprogWarning):
@@ -77,7 +77,7 @@ def test_ten_thousand_units(opened, tmp_path):
     assert page.inner_text("#headline").startswith("unit 987")
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_a_life_test_and_the_command_that_repeats_it(opened, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     hours, ovens = bounds.once(7)

@@ -172,7 +172,7 @@ def test_partitions_give_the_table_of_the_whole(partitions, monkeypatch):
         jp.predict_partitions(TRUTH, partitions / "nowhere", 3.0)
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_a_cluster_gives_the_same_table_though_a_worker_is_killed(partitions, fit, tmp_path):
     distributed = pytest.importorskip("distributed")
     mark = tmp_path / "killed"

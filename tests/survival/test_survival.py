@@ -84,7 +84,8 @@ def trained():
     return fit, programs
 
 
-@pytest.mark.slow
+@pytest.mark.extended
+@pytest.mark.optimised
 def test_auto_finds_the_sensors_and_its_chances_hold_with_half_the_units_censored(trained):
     fit, programs = trained
     sensors = fit.model.sensors().set_index("sensor")
@@ -107,7 +108,8 @@ def test_auto_finds_the_sensors_and_its_chances_hold_with_half_the_units_censore
     assert 0.86 < np.mean((low < left) & (left < high)) < 0.96
 
 
-@pytest.mark.slow
+@pytest.mark.extended
+@pytest.mark.optimised
 def test_nightly_updates_equal_a_batch_and_faults_are_named(trained, tmp_path):
     fit, readings = trained[0], machines(np.random.default_rng(2), 6, watched=(70, 71))[0]
     fleet = fleet_of(readings)
@@ -127,7 +129,8 @@ def test_nightly_updates_equal_a_batch_and_faults_are_named(trained, tmp_path):
         jp.predict(fit, jp.Fleet.from_frame(readings, value=SENSORS[1:], loads=LOADS))
 
 
-@pytest.mark.slow
+@pytest.mark.extended
+@pytest.mark.optimised
 def test_decisions_plots_and_commands_need_no_threshold(trained, command, tmp_path):
     readings, log, *_ = machines(np.random.default_rng(3), 12)
     fit, fleet = trained[0], fleet_of(readings).with_events(log)
