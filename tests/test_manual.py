@@ -6,6 +6,7 @@ import inspect
 import re
 from operator import attrgetter
 from pathlib import Path
+from typing import Never
 
 import jax
 import jax.numpy as jnp
@@ -126,6 +127,26 @@ def test_examples_give_what_they_should(page, tmp_path, monkeypatch):
 
 PUBLIC = public_objects()
 DOCSTRINGS = {name: inspect.getdoc(thing) or "" for name, thing in PUBLIC.items()}
+VERBS = [
+    name for name, thing in PUBLIC.items() if re.fullmatch(r"jp(\.core)?\.\w+", name) and not inspect.isclass(thing)
+]
+
+
+@pytest.mark.parametrize("name", VERBS)
+def test_a_verb_has_an_example(name):
+    code = "".join(each.source for each in doctest.DocTestParser().get_examples(DOCSTRINGS[name]))
+    assert re.search(rf"\b{re.escape(name)}\b", re.sub("#.*", "", code))
+
+
+@pytest.mark.parametrize("name", VERBS)
+def test_a_verb_describes_each_argument(name):
+    """An argument has an entry under `Args:`, or the sentences above name it in backticks."""
+    sentences, _, rest = DOCSTRINGS[name].partition(">>>")[0].partition("\nArgs:\n")
+    entries = re.findall(r"(?m)^    \**(\w+(?:, \**\w+)*): \S", re.split(r"\n\n\w", rest)[0])
+    described = {*re.findall(r"\w+", " ".join(entries)), *re.findall(r"`(\w+)=?`", sentences)}
+    # `**unknown: Never` only exists to refuse a wrong option with a helpful message.
+    arguments = [each.name for each in inspect.signature(PUBLIC[name]).parameters.values() if each.annotation != Never]
+    assert [each for each in arguments if each not in described] == []
 
 
 @functools.cache
