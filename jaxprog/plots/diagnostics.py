@@ -113,7 +113,7 @@ def _checked(diagnostics: Diagnostics) -> Diagnostics:
 def trace(fit: Fit, parameter: str | None = None, *, ax: Axes | None = None) -> Axes:
     """The free parameters of a `fit` at each iteration, scaled by their ranges; or one `parameter` in its own units.
 
-    >>> ax = jp.plots.trace(jp.fit(model, fleet, method="em"))  # After the example of jp.life_bounds.
+    >>> ax = jp.plots.trace(jp.fit("adaptive-wiener", jp.alloy_a(), method="em", uncertainty=False))
     """
     if not isinstance(fit, Fit) or not fit.trace:
         raise InputError('Expected a fit that has a trace, such as one by jp.fit(..., method="stochastic-em").')

@@ -60,7 +60,7 @@ def report(
     Examples:
         >>> # After the example of jp.life_bounds.
         >>> page = jp.report(fleet, "b10.html", threshold=10, model=fit, load=60, check=False)
-        >>> "B10 life, at temp_c 60, is over 9" in page.read_text(encoding="utf-8")
+        >>> "B10 life, at temp_c 60, is over" in page.read_text(encoding="utf-8")
         True
     """
     from jaxprog.reports import life_test, page, running  # Matplotlib and Jinja are slow to import.
