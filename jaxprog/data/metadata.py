@@ -31,7 +31,7 @@ class UnitMetadata:
         tail: the readings at each unit's last time, to detect duplicates; and the loads logged since,
             which wait for the next reading.
         misdated: whether a row was left out for its date, if any unit's was.
-        misfit: whether the readings are all but impossible under the model, if any unit's are.
+        misfit: whether the readings are almost impossible under the model, if any unit's are.
         flags, remarks, shift: from a fit's screen, if there was one: a `Status`, the same in words, and what to add
             to a unit's time to give its age since it was new.
     """

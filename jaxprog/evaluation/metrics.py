@@ -7,14 +7,11 @@ NaN marks a missing prediction: it stays NaN in a metric of one prediction, and 
 `lives` is a predicted distribution along the last axis: equally weighted draws, or quantiles at evenly spaced levels.
 """
 
-from types import ModuleType
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxprog.errors import InputError
+from jaxprog.evaluation import arrays
+from jaxprog.evaluation.arrays import Axis, Numbers, as_floats, difference, nan_mean, with_last_axis
 from jaxprog.survival.scores import censoring_weights, kaplan_meier
 
 __all__ = [
@@ -38,9 +35,6 @@ __all__ = [
     "within_alpha",
 ]
 
-Numbers = Any  # Whatever NumPy or JAX takes as an array of floats.
-Axis = int | tuple[int, ...] | None
-
 # Infinite lives and true lives of zero are ordinary here, and IEEE arithmetic gives the right answer for them.
 _quietly = np.errstate(divide="ignore", invalid="ignore", over="ignore")
 
@@ -52,7 +46,7 @@ def prognostic_error(predicted: Numbers, actual: Numbers) -> Numbers:
     >>> jp.metrics.prognostic_error([9, 12], 10)
     array([-0.1,  0.2])
     """
-    _, predicted, actual = _together(predicted, actual)
+    _, predicted, actual = as_floats(predicted, actual)
     return (predicted - actual) / actual
 
 
@@ -63,8 +57,8 @@ def prognostic_error_variance(predicted: Numbers, actual: Numbers, axis: Axis = 
     >>> jp.metrics.prognostic_error_variance([5, 15], 10).item()
     0.25
     """
-    xp, error = _together(prognostic_error(predicted, actual))
-    return _mean(xp, (error - _mean(xp, error, axis, keepdims=True)) ** 2, axis)
+    xp, error = as_floats(prognostic_error(predicted, actual))
+    return nan_mean(xp, (error - nan_mean(xp, error, axis, keepdims=True)) ** 2, axis)
 
 
 @_quietly
@@ -74,8 +68,8 @@ def rmse(predicted: Numbers, actual: Numbers, axis: Axis = None) -> Numbers:
     >>> jp.metrics.rmse([9, 17], 10).item()
     5.0
     """
-    xp, predicted, actual = _together(predicted, actual)
-    return xp.sqrt(_mean(xp, _excess(xp, predicted, actual) ** 2, axis))
+    xp, predicted, actual = as_floats(predicted, actual)
+    return xp.sqrt(nan_mean(xp, difference(xp, predicted, actual) ** 2, axis))
 
 
 @_quietly
@@ -85,8 +79,8 @@ def precision_index(lower: Numbers, upper: Numbers, actual: Numbers) -> Numbers:
     >>> jp.metrics.precision_index(8, 13, 10).item()
     0.5
     """
-    xp, lower, upper, actual = _together(lower, upper, actual)
-    return _excess(xp, upper, lower) / actual
+    xp, lower, upper, actual = as_floats(lower, upper, actual)
+    return difference(xp, upper, lower) / actual
 
 
 def accuracy_index(predicted: Numbers, actual: Numbers) -> Numbers:
@@ -107,7 +101,7 @@ def steadiness_index(failure_time: Numbers, window: int = 2) -> Numbers:
     >>> jp.metrics.steadiness_index([8, 10, 12, 14], window=3)
     array([2., 2.])
     """
-    xp, failure_time = _together(failure_time)
+    xp, failure_time = as_floats(failure_time)
     if window < 2 or not failure_time.ndim:
         raise InputError(f"Steadiness needs a series of predictions and a window of at least 2, not {window}.")
     starts = np.arange(failure_time.shape[-1] - window + 1)
@@ -122,8 +116,8 @@ def risk_index(lives: Numbers, actual: Numbers) -> Numbers:
     >>> jp.metrics.risk_index([7, 8, 9, 12], 10).item()
     0.75
     """
-    xp, lives, actual = _against(lives, actual)
-    return _mean(xp, _verdict(xp, lives < actual, lives, actual), -1)
+    xp, lives, actual = with_last_axis(lives, actual)
+    return nan_mean(xp, arrays.indicator(xp, lives < actual, lives, actual), -1)
 
 
 def coverage_index(lower: Numbers, upper: Numbers, actual: Numbers) -> Numbers:
@@ -132,8 +126,8 @@ def coverage_index(lower: Numbers, upper: Numbers, actual: Numbers) -> Numbers:
     >>> jp.metrics.coverage_index(8, 13, [10, 14])
     array([1., 0.])
     """
-    xp, lower, upper, actual = _together(lower, upper, actual)
-    return _verdict(xp, (lower <= actual) & (actual <= upper), lower, upper, actual)
+    xp, lower, upper, actual = as_floats(lower, upper, actual)
+    return arrays.indicator(xp, (lower <= actual) & (actual <= upper), lower, upper, actual)
 
 
 @_quietly
@@ -143,8 +137,8 @@ def within_alpha(predicted: Numbers, actual: Numbers, alpha: float = 0.2) -> Num
     >>> jp.metrics.within_alpha([9, 13], 10)
     array([1., 0.])
     """
-    _check_share("alpha", alpha)
-    _, actual = _together(actual)
+    arrays.check_share("alpha", alpha)
+    _, actual = as_floats(actual)
     return coverage_index((1 - alpha) * actual, (1 + alpha) * actual, predicted)
 
 
@@ -159,8 +153,8 @@ def alpha_lambda_accuracy(
     >>> jp.metrics.alpha_lambda_accuracy(time=[0, 5, 8], predicted=[15, 5.5, 2], end=10).item()
     1.0
     """
-    _check_share("share", share, ends=True)
-    xp, time, predicted, end, made = _series(time, predicted, end)
+    arrays.check_share("share", share, ends=True)
+    xp, time, predicted, end, made = arrays.as_series(time, predicted, end)
     first = xp.where(made, time, np.inf).min(-1, keepdims=True)
     nearest = xp.where(made, abs(time - first - share * (end - first)), np.inf).argmin(-1, keepdims=True)
     verdicts = xp.where(made, within_alpha(predicted, end - time, alpha), np.nan)
@@ -178,8 +172,8 @@ def prognostic_horizon(
     >>> jp.metrics.prognostic_horizon(time=[0, 5, 8], predicted=[15, 5.5, 2], end=10).item()
     5.0
     """
-    _check_share("alpha", alpha)
-    xp, time, predicted, end, made = _series(time, predicted, end)
+    arrays.check_share("alpha", alpha)
+    xp, time, predicted, end, made = arrays.as_series(time, predicted, end)
     inside = made & (abs(time + predicted - end) <= alpha * end)
     if stay:
         inside &= time > xp.where(made & ~inside, time, -np.inf).max(-1, keepdims=True)
@@ -195,8 +189,8 @@ def mse(lives: Numbers, actual: Numbers, horizon: Numbers) -> Numbers:
     >>> jp.metrics.mse([8, 50], 10, horizon=14).item()
     10.0
     """
-    xp, lives, actual, horizon = _against(lives, actual, horizon)
-    return _mean(xp, _excess(xp, xp.minimum(lives, horizon), xp.minimum(actual, horizon)) ** 2, -1)
+    xp, lives, actual, horizon = with_last_axis(lives, actual, horizon)
+    return nan_mean(xp, difference(xp, xp.minimum(lives, horizon), xp.minimum(actual, horizon)) ** 2, -1)
 
 
 @_quietly
@@ -206,10 +200,10 @@ def interval_score(lower: Numbers, upper: Numbers, actual: Numbers, coverage: fl
     >>> jp.metrics.interval_score(8, 13, [10, 14], coverage=0.5)
     array([5., 9.])
     """
-    _check_share("coverage", coverage)
-    xp, lower, upper, actual = _together(lower, upper, actual)
-    miss = xp.maximum(_excess(xp, lower, actual), 0) + xp.maximum(_excess(xp, actual, upper), 0)
-    return _excess(xp, upper, lower) + 2 / (1 - coverage) * miss
+    arrays.check_share("coverage", coverage)
+    xp, lower, upper, actual = as_floats(lower, upper, actual)
+    miss = xp.maximum(difference(xp, lower, actual), 0) + xp.maximum(difference(xp, actual, upper), 0)
+    return difference(xp, upper, lower) + 2 / (1 - coverage) * miss
 
 
 @_quietly
@@ -219,11 +213,11 @@ def crps(lives: Numbers, actual: Numbers, horizon: Numbers = np.inf) -> Numbers:
     >>> jp.metrics.crps([8, 12], 10).item()
     1.0
     """
-    xp, lives, actual, horizon = _against(lives, actual, horizon)
+    xp, lives, actual, horizon = with_last_axis(lives, actual, horizon)
     # Twice the mean pinball loss over the sorted lives is that integral exactly, and no terms cancel.
-    error = _excess(xp, xp.sort(xp.minimum(lives, horizon), -1), xp.minimum(actual, horizon))
+    error = difference(xp, xp.sort(xp.minimum(lives, horizon), -1), xp.minimum(actual, horizon))
     levels = (xp.arange(lives.shape[-1]) + 0.5) / (~xp.isnan(lives)).sum(-1, keepdims=True)
-    return 2 * _mean(xp, error * ((error > 0) - levels), -1)
+    return 2 * nan_mean(xp, error * ((error > 0) - levels), -1)
 
 
 @_quietly
@@ -233,7 +227,7 @@ def phm08_score(predicted: Numbers, actual: Numbers) -> Numbers:
     >>> jp.metrics.phm08_score([30, 10], 20).round(2)
     array([1.72, 1.16])
     """
-    xp, predicted, actual = _together(predicted, actual)
+    xp, predicted, actual = as_floats(predicted, actual)
     return xp.expm1(xp.maximum((predicted - actual) / 10, (actual - predicted) / 13))
 
 
@@ -246,9 +240,9 @@ def brier_score(chances: Numbers, ahead: Numbers, actual: Numbers, failed: Numbe
     >>> jp.metrics.brier_score([[0.5], [0.0]], ahead=[6], actual=[5, 10])
     array([0.125])
     """
-    _, actual, failed = _together(actual, failed)
-    ahead = _together(ahead)[1].reshape(-1)
-    xp, chances, over = _together(_together(chances)[1].reshape(len(actual), -1), actual[:, None] <= ahead)
+    _, actual, failed = as_floats(actual, failed)
+    ahead = as_floats(ahead)[1].reshape(-1)
+    xp, chances, over = as_floats(as_floats(chances)[1].reshape(len(actual), -1), actual[:, None] <= ahead)
     return xp.mean(censoring_weights(actual, failed > 0, ahead) * (chances - over) ** 2, axis=0)
 
 
@@ -261,7 +255,7 @@ def concordance(predicted: Numbers, actual: Numbers, failed: Numbers = True) -> 
     >>> jp.metrics.concordance([4, 9, 8, 7], [5, 10, 15, 20]).item()
     0.5
     """
-    xp, predicted, actual, failed = _together(predicted, actual, failed)
+    xp, predicted, actual, failed = as_floats(predicted, actual, failed)
     first, outlasts = failed[:, None] > 0, (actual > actual[:, None]) | ((actual == actual[:, None]) & (failed == 0))
     known = first & outlasts & ~xp.isnan(predicted) & ~xp.isnan(predicted)[:, None]
     return (
@@ -278,51 +272,6 @@ def calibration(chance: Numbers, failed: Numbers, levels: Numbers) -> Numbers:
     >>> jp.metrics.calibration([0.1, 0.4, 0.6, 0.9], failed=True, levels=[0.5])
     array([0.5])
     """
-    (xp, chance, failed), levels = _together(chance, failed), _together(levels)[1]
+    (xp, chance, failed), levels = as_floats(chance, failed), as_floats(levels)[1]
     surviving = kaplan_meier(chance, failed > 0, levels)
     return xp.where((levels <= xp.max(chance, initial=-1)) | (surviving == 0), 1 - surviving, np.nan)
-
-
-def _together(*arrays: Numbers) -> tuple[Any, ...]:
-    """The array library that suits the arguments, then the arguments as floats of one shape."""
-    xp = jnp if any(isinstance(array, jax.Array) for array in arrays) else np
-    try:
-        floats = [xp.asarray(array, dtype=float) for array in arrays]
-    except (TypeError, ValueError) as error:
-        raise InputError(f"A metric takes rectangular arrays of numbers; pad with NaN. ({error})") from None
-    try:
-        shape = np.broadcast_shapes(*(array.shape for array in floats))
-    except ValueError:
-        shapes = " and ".join(str(array.shape) for array in floats)
-        raise InputError(f"The shapes {shapes} do not broadcast. Put units first, then times, then draws.") from None
-    return xp, *(xp.broadcast_to(array, shape) for array in floats)
-
-
-def _against(series: Numbers, *each: Numbers) -> tuple[Any, ...]:
-    """As `_together`, where only the first argument has the last axis."""
-    return _together(series, *(_together(array)[1][..., None] for array in each))
-
-
-def _series(time: Numbers, predicted: Numbers, end: Numbers) -> tuple[Any, ...]:
-    """As `_against`, and then which predictions were made before failure."""
-    xp, time, predicted, end = _together(time, *_against(predicted, end)[1:])
-    return xp, time, predicted, end, (time < end) & ~xp.isnan(predicted)
-
-
-def _excess(xp: ModuleType, first: Numbers, second: Numbers) -> Numbers:
-    """The difference, which is zero between two infinite lives."""
-    return xp.where(first == second, 0, first - second)
-
-
-def _verdict(xp: ModuleType, holds: Numbers, *arguments: Numbers) -> Numbers:
-    return xp.where(sum(xp.isnan(argument) * 1 for argument in arguments) > 0, np.nan, holds * 1.0)[()]
-
-
-def _mean(xp: ModuleType, values: Numbers, axis: Axis, keepdims: bool = False) -> Numbers:
-    present = ~xp.isnan(values)
-    return xp.where(present, values, 0).sum(axis, keepdims=keepdims) / present.sum(axis, keepdims=keepdims)
-
-
-def _check_share(name: str, share: float | jax.Array, ends: bool = False) -> None:
-    if not isinstance(share, jax.Array) and not (0 <= share <= 1 if ends else 0 < share < 1):
-        raise InputError(f"{name} is a share between 0 and 1, not {share}.")
