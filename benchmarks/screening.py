@@ -8,8 +8,8 @@ import jaxprog as jp
 from benchmarks import versions
 from jaxprog.numerics.draws import as_key
 from jaxprog.screening.findings import findings
-from jaxprog.screening.learning import learn_screens
 from jaxprog.screening.tracking import screen_rows
+from jaxprog.screening.training import learn_screens
 
 
 def _gamma(rng, age, speed, shape=30):

@@ -11,9 +11,9 @@ from jaxprog.api.bounding import life_bounds as life_bounds
 from jaxprog.api.bounding import thermal_index as thermal_index
 from jaxprog.api.diagnosing import diagnose as diagnose
 from jaxprog.api.fitting import fit as fit
-from jaxprog.api.lifetime import lifetime as lifetime
 from jaxprog.api.partitions import predict_partitions as predict_partitions
 from jaxprog.api.predicting import forecast as forecast
+from jaxprog.api.predicting import lifetime as lifetime
 from jaxprog.api.predicting import predict as predict
 from jaxprog.api.refitting import refit as refit
 from jaxprog.api.shelf_life import shelf_life as shelf_life
@@ -70,11 +70,11 @@ from jaxprog.models.exponential import ExponentialDecay as ExponentialDecay
 from jaxprog.models.exponential import ExponentialPath as ExponentialPath
 from jaxprog.models.joint.model import JointModel as JointModel
 from jaxprog.models.paths.model import PathModel as PathModel
-from jaxprog.models.physics.coffin_manson import CoffinManson as CoffinManson
 from jaxprog.models.physics.fade import BatteryFade as BatteryFade
 from jaxprog.models.physics.paris import ParisLaw as ParisLaw
-from jaxprog.models.physics.peck import Peck as Peck
-from jaxprog.models.physics.rate import RateModel as RateModel
+from jaxprog.models.physics.stress_laws import CoffinManson as CoffinManson
+from jaxprog.models.physics.stress_laws import Peck as Peck
+from jaxprog.models.state_space import RateModel as RateModel
 from jaxprog.models.state_space import StateSpaceModel as StateSpaceModel
 from jaxprog.models.wear.gamma import GammaProcess as GammaProcess
 from jaxprog.models.wear.inverse_gaussian import InverseGaussianProcess as InverseGaussianProcess
@@ -91,8 +91,8 @@ from jaxprog.reports import report as report
 from jaxprog.results.diagnostics import Diagnostics as Diagnostics
 from jaxprog.results.fit import Fit as Fit
 from jaxprog.results.fit import Posterior as Posterior
-from jaxprog.results.history import History as History
 from jaxprog.results.remaining import RemainingLife as RemainingLife
+from jaxprog.results.state import History as History
 from jaxprog.results.state import State as State
 from jaxprog.runtime.batching import batching as batching
 from jaxprog.runtime.cache_folder import enable_cache as enable_cache

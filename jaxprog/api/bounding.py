@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike
 from jaxprog import core
 from jaxprog.api.arguments import as_fleet, check_confidence
 from jaxprog.api.fitting import fit as fit_model
-from jaxprog.api.lifetime import level_for_new_units
+from jaxprog.api.predicting import level_for_new_units
 from jaxprog.core.predicting import ArrayLoad, first_loads
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.lazy import pd

@@ -22,7 +22,7 @@ from jaxprog.model.law import Direction, Limit
 from jaxprog.model.scale import Scale
 from jaxprog.models.wiener.adaptive import AdaptiveWiener
 from jaxprog.numerics.draws import as_key
-from jaxprog.results.options import prediction_options
+from jaxprog.results.predictor import prediction_options
 from jaxprog.results.remaining import remaining_life
 from jaxprog.results.status import warn_of
 from jaxprog.runtime.batching import join_units

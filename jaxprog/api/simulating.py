@@ -7,8 +7,7 @@ from jaxtyping import ArrayLike, Float
 
 from jaxprog.data.fleet import Fleet
 from jaxprog.errors import InputError
-from jaxprog.methods.state_space.joint import with_failures
-from jaxprog.methods.state_space.simulation import SimulatedFleet, simulate_fleet
+from jaxprog.methods.state_space.simulation import SimulatedFleet, simulate_fleet, with_failures
 from jaxprog.model.base import Model
 from jaxprog.model.names import describe
 from jaxprog.models.joint.model import JointModel

@@ -13,8 +13,7 @@ from jaxprog.inference.filters.base import Filter
 from jaxprog.methods.choice import tracker_of
 from jaxprog.numerics.draws import as_key
 from jaxprog.numerics.tracing import is_traced
-from jaxprog.results.history import History
-from jaxprog.results.state import State
+from jaxprog.results.state import History, State
 from jaxprog.results.status import warn_of
 from jaxprog.results.summaries import counted
 

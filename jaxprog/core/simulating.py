@@ -12,8 +12,8 @@ from jaxprog.errors import InputError
 from jaxprog.inference.filters.base import scale_for
 from jaxprog.life.simulation import Truth, simulate_unit
 from jaxprog.model.base import Model
+from jaxprog.model.loads import PastLoads
 from jaxprog.model.parameters import to_internal
-from jaxprog.model.past_loads import PastLoads
 from jaxprog.model.preparation import prepare
 from jaxprog.model.readings import JUNK_FROM, Readings, broadcast
 from jaxprog.model.scale import LEVEL

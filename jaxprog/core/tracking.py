@@ -12,8 +12,8 @@ from jaxprog.errors import InputError, listing
 from jaxprog.inference.filters.base import Filter, filter_for, scale_for, smoother_for
 from jaxprog.inference.tracking import ParameterDraws, Tracked, UnitState, bound, track_unit, unit_history
 from jaxprog.model.base import Model
+from jaxprog.model.loads import PastLoads
 from jaxprog.model.parameters import to_internal
-from jaxprog.model.past_loads import PastLoads
 from jaxprog.model.preparation import Prepared, prepare
 from jaxprog.model.readings import Readings
 from jaxprog.model.scale import LEVEL

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxprog.data.ages import RULES, in_order_of
-from jaxprog.data.assembly import assemble
+from jaxprog.data.assembly import RULES, assemble, in_order_of
 from jaxprog.data.ragged import ABOVE, BELOW, Labels, PerUnit, RaggedArrays, Start, coded, is_fact
 from jaxprog.errors import InputError, listing
 

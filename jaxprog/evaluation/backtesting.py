@@ -22,12 +22,11 @@ from jaxprog.model.names import describe
 from jaxprog.model.status import Status
 from jaxprog.numerics.draws import Seed, as_key
 from jaxprog.results.fit import Fit
-from jaxprog.results.options import prediction_options
-from jaxprog.results.predictor import Predictor, predict_state
+from jaxprog.results.predictor import Predictor, predict_state, prediction_options
 from jaxprog.results.state import State
 from jaxprog.results.status import warn_of
 from jaxprog.screening.judging import judge_rows
-from jaxprog.screening.learning import learn_screens
+from jaxprog.screening.training import learn_screens
 
 _FOLDS = 3
 # A predicted distribution is kept as its quantiles at these levels.

@@ -14,8 +14,8 @@ from jaxprog.inference.filters.backward import Generation
 from jaxprog.inference.filters.base import Filter, run_filter
 from jaxprog.model.base import Model, Step
 from jaxprog.model.beliefs import Belief, Gaussian
+from jaxprog.model.loads import PastLoads
 from jaxprog.model.parameters import assign, parameters, to_internal
-from jaxprog.model.past_loads import PastLoads
 from jaxprog.model.readings import Rows, UnsplitRows
 from jaxprog.model.scale import LEVEL, Quantity, Scale
 from jaxprog.model.status import Status

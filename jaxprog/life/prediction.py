@@ -13,13 +13,13 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 from jaxprog.errors import InputError
 from jaxprog.inference.tracking import Tracked, bound, draw_count
 from jaxprog.life.fleet_life import Life, mixed_outcome, outcome
-from jaxprog.life.health_paths import health_paths
 from jaxprog.life.laws import MirroredMixture, MixtureLaw, Stretched
 from jaxprog.life.load_profile import LoadProfile, Pace, UnderLoad
 from jaxprog.life.passage import Passage, failing_side, first_passage
 from jaxprog.life.passage_gradient import sorted_passage
 from jaxprog.life.quantile_laws import SampledLaw
 from jaxprog.life.scenarios import LoadScenarios, scenarios_by_draw
+from jaxprog.life.simulation import health_paths
 from jaxprog.model.base import Model, Step, has_life_law
 from jaxprog.model.beliefs import Belief
 from jaxprog.model.law import Law, Limit, Number

@@ -19,8 +19,7 @@ from jaxprog.errors import JaxprogWarning
 from jaxprog.inference.filters.base import Filter
 from jaxprog.numerics.draws import Key
 from jaxprog.numerics.vectorising import take_units
-from jaxprog.results.options import prediction_options
-from jaxprog.results.predictor import Predictor
+from jaxprog.results.predictor import Predictor, prediction_options
 from jaxprog.results.remaining import RemainingLife
 from jaxprog.results.state import State
 from jaxprog.runtime.batching import join_units

@@ -1,12 +1,20 @@
-"""The columns of a step's `load`."""
+"""A model's loads: the columns of a step's `load`, and the summary of past loads that a state keeps."""
 
 import abc
+import itertools
+import operator
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
+from jaxprog.errors import InputError
 from jaxprog.model.base import Model
 from jaxprog.model.scale import Quantity
+from jaxprog.numerics.tracing import library
+
+_MOST_VARYING = 8
 
 
 class AveragesLoads(Model):
@@ -38,3 +46,43 @@ def load_order(model: Model, available: tuple[str, ...], read: bool = True) -> t
 def derived_loads(model: Model, loads: Quantity) -> Quantity:
     """Loads in `load_order` along the last axis, followed by any columns that the model derives from them."""
     return model.derived_loads(loads) if isinstance(model, AveragesLoads) else loads
+
+
+class PastLoads(NamedTuple):
+    """The integrals over age of each load's powers 0 to 3, which add up from one batch of readings to the next."""
+
+    sums: Quantity  # (units, 4, loads)
+
+    @staticmethod
+    def of(dt: Quantity, load: Quantity, per_unit: Callable[[Quantity], Quantity] | None = None) -> "PastLoads":
+        """From padded rows; or from ragged ones, whose terms `per_unit` adds up for each unit."""
+        xp = library(dt, load)
+        dt = xp.where(xp.isfinite(load), dt[..., None], 0)
+        terms = itertools.accumulate([dt, *[xp.where(dt > 0, load, 0)] * 3], operator.mul)
+        return PastLoads(xp.stack([term.sum(1) if per_unit is None else per_unit(term) for term in terms], axis=1))
+
+    def mean(self, power: int = 1) -> Quantity:
+        """The time average of a power of each load; NaN for a unit without a past."""
+        xp, aged = library(self), self.sums[:, 0] > 0
+        return xp.where(aged, self.sums[:, power] / xp.where(aged, self.sums[:, 0], 1), np.nan)
+
+    def duty_cycle(self) -> tuple[Quantity, Quantity]:
+        """Shares of time at two levels of each load, with the past's mean, variance and skewness.
+
+        This is the two-point Gauss rule: the levels lie within the past's range, and an on-off load is reproduced
+        exactly. Different loads are combined as if independent.
+        """
+        xp = library(self)
+        mean, square, cube = (xp.nan_to_num(self.mean(power)) for power in (1, 2, 3))
+        variance = square - mean**2
+        varies = variance > max(1e-9, 30 * np.finfo(mean.dtype).eps) * mean**2
+        # Traced values cannot be inspected, so there every load is treated as varying.
+        changing = varies.any(0) if xp is np else np.ones(mean.shape[1], bool)
+        if changing.sum() > _MOST_VARYING:
+            raise InputError(f"load='past' follows at most {_MOST_VARYING} changing loads. Give a Schedule instead.")
+        variance = xp.where(varies, variance, 1)
+        tilt = xp.where(varies, cube - 3 * mean * variance - mean**3, 0) / (2 * variance)
+        reach = xp.sqrt(variance + tilt**2)
+        signs = np.array(list(itertools.product(*([-1, 1] if some else [0] for some in changing))))
+        shares = xp.where(signs == 0, 1, (1 - signs * (tilt / reach)[:, None]) / 2)
+        return shares.prod(2), (self.mean() + tilt)[:, None] + signs * (varies * reach)[:, None]

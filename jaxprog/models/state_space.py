@@ -1,4 +1,4 @@
-"""A user's own model, from plain functions."""
+"""A user's own model, from plain functions: of its step, or of its differential equation."""
 
 import inspect
 from collections.abc import Callable
@@ -16,9 +16,11 @@ from jaxprog.model.beliefs import Gaussian
 from jaxprog.model.names import unwrapped
 from jaxprog.model.parameters import positive, real, setting
 from jaxprog.model.scale import Quantity
-from jaxprog.numerics.matrices import root
+from jaxprog.numerics.matrices import inverse, matmul, root
 from jaxprog.numerics.special import safe_sqrt
 from jaxprog.numerics.tracing import is_traced
+
+_GAMMA = 1 - 0.5**0.5
 
 
 def as_pytree(function: Callable | None) -> Callable | None:
@@ -164,3 +166,48 @@ def _check_correlation(name: str, matrix: Quantity, dim: int) -> None:
         np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1) and np.linalg.eigvalsh(matrix)[0] > -1e-6
     ):
         raise InputError(f"{name} must be symmetric, with ones on its diagonal and no negative eigenvalue.")
+
+
+def integrate(rate: Callable[[Vector, Float[Array, ""]], Vector], x: Vector, step: Step, substeps: int) -> Vector:
+    """The solution of dx/dt = rate(x, t) after a step, by the Rosenbrock method ROS2 (Verwer et al. 1999).
+
+    It is of second order whatever matrix stands for the Jacobian, and with the true one a decay of any speed is stable.
+    Growth is left out of the matrix, which it could make singular.
+    """
+    length = step.dt / substeps
+
+    def advance(index: Array, x: Vector) -> Vector:
+        time = step.start + index * length
+        slopes = jax.jacfwd(rate)(x, time)
+        damping = inverse(jnp.eye(len(x)) - _GAMMA * length * (slopes - jnp.diag(jnp.maximum(jnp.diag(slopes), 0))))
+        first = matmul(damping, rate(x, time))
+        second = matmul(damping, rate(x + length * first, time + length) - 2 * first)
+        return x + length * (1.5 * first + 0.5 * second)
+
+    return jax.lax.fori_loop(0, substeps, advance, x)
+
+
+class RateModel(StateSpaceModel):
+    """A `StateSpaceModel` whose state follows dx/dt = `rate(x, t, load)`. An unknown constant is a state of rate 0.
+
+    Attributes:
+        rate: a `jax.numpy` function, which must be finite at t = 0 too.
+        substeps: each gap between readings is crossed in so many steps; `max_step` splits long gaps first. The error
+            falls with the square of the step.
+    """
+
+    _: KW_ONLY
+    rate: Callable[..., ArrayLike] = eqx.field(converter=as_pytree)
+    substeps: int = eqx.field(default=8, static=True)
+    step: None = eqx.field(default=None, init=False, repr=False)  # type: ignore[assignment]
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.substeps, int) or self.substeps < 1:
+            raise InputError(f"substeps must be a whole number of at least 1, not {self.substeps!r}.")
+
+    def advance(self, x: Vector, step: Step, normals: Normals) -> Vector:
+        def rate(x: Vector, time: Float[Array, ""]) -> Vector:
+            change = called("rate", self.rate, x, time, step.load, *[normals][: self.step_noise])
+            return shaped("rate", change, x.shape, "the state")
+
+        return integrate(rate, x, step, self.substeps)

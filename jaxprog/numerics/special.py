@@ -6,11 +6,15 @@ from functools import cache
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import betainc
 from jaxtyping import Array, ArrayLike, Float
+
+from jaxprog.numerics.roots import increasing_root
 
 LOG_2PI = math.log(2 * math.pi)
 _EXPREL_SERIES = tuple(1 / math.factorial(power + 1) for power in range(13))
 _PIVOT = 5.0
+Number = Float[Array, ""]
 
 
 def safe_sqrt(x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
@@ -91,3 +95,13 @@ def _horner(coefficients: tuple[float, ...], x: Float[Array, "..."]) -> Float[Ar
     for coefficient in coefficients[-3::-1]:
         total = total * x + coefficient
     return total
+
+
+def f_tail(ratio: ArrayLike, degrees: ArrayLike, error_degrees: ArrayLike) -> Number:
+    """The probability that an F variable exceeds `ratio`. It needs float64, as does `t_quantile`."""
+    return betainc(error_degrees / 2, degrees / 2, error_degrees / (error_degrees + degrees * jnp.maximum(ratio, 0)))
+
+
+def t_quantile(tail: ArrayLike, degrees: ArrayLike) -> Number:
+    """The value that a t variable exceeds with probability `tail`, which is below a half."""
+    return jnp.exp(increasing_root(lambda x: jnp.log(2 * tail / f_tail(jnp.exp(2 * x), 1.0, degrees)), jnp.ones(())))

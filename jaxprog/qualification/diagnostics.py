@@ -16,7 +16,7 @@ from jaxprog.model.readings import Readings, Rows
 from jaxprog.model.scale import Quantity, Scalar
 from jaxprog.model.stress import Stress
 from jaxprog.numerics import draws
-from jaxprog.numerics.tails import Number, f_tail
+from jaxprog.numerics.special import Number, f_tail
 from jaxprog.numerics.tracing import library
 
 CONDITION = "test condition"

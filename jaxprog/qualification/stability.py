@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int, Shaped
 
 from jaxprog.data.lazy import pd
 from jaxprog.numerics.roots import increasing_root
-from jaxprog.numerics.tails import Number, f_tail, t_quantile
+from jaxprog.numerics.special import Number, f_tail, t_quantile
 from jaxprog.results.export import rounded
 from jaxprog.results.summaries import Tabular
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxprog.data.fleet import Fleet
 from jaxprog.model.stress import Arrhenius, InversePower, LogLinear, Stress
-from jaxprog.models.physics.peck import Peck
+from jaxprog.models.physics.stress_laws import Peck
 
 
 def usual_law(fleet: Fleet, name: str) -> Stress:

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from jaxprog import plots
 from jaxprog.api.bounding import compare_models, fit_life_test, life_bounds, usual_models
 from jaxprog.api.diagnosing import diagnose
-from jaxprog.api.lifetime import level_for_new_units
+from jaxprog.api.predicting import level_for_new_units
 from jaxprog.data.fleet import Fleet
 from jaxprog.errors import InputError, printable
 from jaxprog.model.base import Model

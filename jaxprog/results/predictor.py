@@ -10,22 +10,22 @@ from typing import Any, ClassVar, NoReturn
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, UInt32
 
 from jaxprog.data.fleet import Fleet
-from jaxprog.data.thresholds import Threshold
+from jaxprog.data.metadata import UnitMetadata
+from jaxprog.data.thresholds import Threshold, limits
 from jaxprog.errors import InputError, listing
 from jaxprog.inference.filters.base import Filter
-from jaxprog.life.prediction import PredictionOptions
+from jaxprog.life.prediction import PredictionOptions, checked_paths
 from jaxprog.model.base import Model
+from jaxprog.model.law import Direction
 from jaxprog.model.names import describe
-from jaxprog.model.schedules import Future
+from jaxprog.model.schedules import Future, Load, future_of
 from jaxprog.numerics.draws import Key
 from jaxprog.results.fit import Fit
-from jaxprog.results.history import History
-from jaxprog.results.options import prediction_options
 from jaxprog.results.remaining import RemainingLife
-from jaxprog.results.state import State
+from jaxprog.results.state import History, State
 
 
 class Predictor(eqx.Module):
@@ -136,3 +136,25 @@ def predict_state(
             "Without a threshold, direction= has no meaning, and the future load is taken to be like the past."
         )
     return life
+
+
+def prediction_options(
+    metadata: UnitMetadata,
+    threshold: Threshold,
+    key: UInt32[np.ndarray, "2"],
+    *,
+    direction: Direction | None = None,
+    horizon: float | None = None,
+    simulate: bool = False,
+    paths: int = 1000,
+    load: Load | None = None,
+    may_thin: bool = False,
+) -> PredictionOptions:
+    if horizon is not None and not 0 < horizon < np.inf:
+        raise InputError(f"horizon must be a positive, finite time, not {horizon}.")
+    paths = checked_paths(paths)
+    future = future_of(load, len(metadata), paths, key)
+    levels, signs, relative = limits(threshold, direction, metadata)
+    return PredictionOptions(
+        levels, signs, horizon and float(horizon), simulate, paths, key, future, relative, may_thin
+    )

@@ -1,4 +1,4 @@
-"""What is known of each unit after its readings."""
+"""What is known of each unit after its readings: at the last one, or at every row."""
 
 import abc
 from typing import TYPE_CHECKING, Any
@@ -9,12 +9,30 @@ from jaxtyping import Float, Int, Shaped
 
 from jaxprog.data.lazy import pd
 from jaxprog.data.metadata import UnitMetadata
-from jaxprog.results.history import History
 from jaxprog.results.status import status_words, unit_notes
 from jaxprog.results.summaries import Tabular, counted
 
 if TYPE_CHECKING:
     from jaxprog.screening.records import Screening
+
+
+class History(Tabular):
+    """Estimates at each step that the filter took, sub-steps included. Shorter units are padded with NaN."""
+
+    units: Shaped[np.ndarray, " units"]
+    time: Float[np.ndarray, "units rows"]
+    mean: Float[np.ndarray, "units rows dim"]
+    covariance: Float[np.ndarray, "units rows dim dim"]
+    health: Float[np.ndarray, "units rows"]
+    health_sd: Float[np.ndarray, "units rows"]
+
+    def to_frame(self) -> "pd.DataFrame":
+        real = ~np.isnan(self.time)
+        columns = {name: getattr(self, name)[real] for name in ("time", "health", "health_sd")}
+        return pd.DataFrame({"unit": np.repeat(self.units, real.sum(1)), **columns})
+
+    def _heading(self) -> tuple[str, int]:
+        return f"History of {counted(len(self.units), 'unit')}", int(np.sum(~np.isnan(self.time)))
 
 
 class State(Tabular):

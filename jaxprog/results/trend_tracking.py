@@ -17,7 +17,7 @@ from jaxprog.data.ragged import PerUnit
 from jaxprog.errors import InputError
 from jaxprog.model.readings import Rows
 from jaxprog.model.scale import Scale
-from jaxprog.results.history import History
+from jaxprog.results.state import History
 from jaxprog.runtime.batching import join_units
 
 PerRow = Float[np.ndarray, "units rows"]

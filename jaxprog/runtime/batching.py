@@ -55,6 +55,12 @@ def batching(
         memory: bytes that the chunks in flight may use, roughly.
         strategy: "cpu" runs cache-sized chunks on every core, "gpu" puts as many units side by side as fit, and
             "auto" follows the device.
+
+    Examples:
+        >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
+        >>> with jp.batching(chunk_size=16):
+        ...     len(jp.simulate(model, times=[1, 2, 3], units=50))
+        50
     """
     check_choice("strategy", strategy, ("auto", "cpu", "gpu"))
     if memory <= 0 or (chunk_size is not None and chunk_size < 1):

@@ -21,6 +21,10 @@ def enable_cache(folder: str | os.PathLike | None = None) -> Path:
 
     Args:
         folder: by default JAX's own if one is set, and otherwise the one that the command line uses.
+
+    Examples:
+        >>> jp.enable_cache().is_dir()
+        True
     """
     chosen = folder or jax.config.values["jax_compilation_cache_dir"]
     path = Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("jaxprog")

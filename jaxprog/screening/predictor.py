@@ -19,16 +19,14 @@ from jaxprog.model.status import Status
 from jaxprog.numerics.draws import Key
 from jaxprog.numerics.tracing import is_staging, is_traced
 from jaxprog.results.fit import Fit
-from jaxprog.results.history import History
 from jaxprog.results.predictor import Predictor
 from jaxprog.results.remaining import RemainingLife, remaining_life
-from jaxprog.results.state import State
+from jaxprog.results.state import History, State
 from jaxprog.screening.findings import findings, first_gate
-from jaxprog.screening.learning import learn_screens
 from jaxprog.screening.records import Screening, Screens
 from jaxprog.screening.revised_law import RevisedLaw
 from jaxprog.screening.tracking import screen_rows
-from jaxprog.screening.training import screened_training
+from jaxprog.screening.training import learn_screens, screened_training
 
 # So many implausible readings in a row beyond the threshold are a failure, even if they look like a code.
 _ALARMS = 3

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxprog.api.lifetime import level_for_new_units
+from jaxprog.api.predicting import level_for_new_units
 from jaxprog.data.lazy import pd
 from jaxprog.errors import InputError, listing, warn
 from jaxprog.inference.fitting.base import fitter_for, is_read_once

@@ -19,10 +19,9 @@ from jaxprog.model.readings import Rows
 from jaxprog.model.scale import Scale
 from jaxprog.model.status import Status
 from jaxprog.numerics.draws import Key
-from jaxprog.results.history import History
 from jaxprog.results.predictor import Learnt
 from jaxprog.results.remaining import RemainingLife, remaining_life
-from jaxprog.results.state import State
+from jaxprog.results.state import History, State
 from jaxprog.results.status import SET_ASIDE, add_sentence
 from jaxprog.results.trend_tracking import health_history, refuse_filter, update_trends
 from jaxprog.runtime.batching import map_units

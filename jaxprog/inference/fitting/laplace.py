@@ -1,4 +1,4 @@
-"""Laplace's approximation of the posterior, with each draw moved to correct for skew."""
+"""Laplace's approximation of the posterior: corrected for skew, or found in a few passes over a large fleet."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxprog.inference.fitting.base import Likelihood
+from jaxprog.inference.fitting.base import Estimate, Likelihood
 from jaxprog.inference.fitting.posterior import (
     LEAST_CURVATURE,
+    Exploration,
     Finished,
     Peak,
     Points,
@@ -21,14 +22,20 @@ from jaxprog.inference.fitting.posterior import (
     Surface,
     Uncertainty,
     covariance_root,
+    height,
+    information_stage,
     probe_mode,
     seek_mode,
+    standard_deviations,
 )
+from jaxprog.inference.fitting.priors import Prior
 from jaxprog.numerics.matrices import matmul
-from jaxprog.numerics.optimise import Lbfgs, Point, Value
+from jaxprog.numerics.optimise import Lbfgs, Point, Value, run_searches
 
 _LONGEST_STRETCH = 3.0
 _MOST_TRIES = 12
+# The search ends this many standard errors from the maximum.
+_CLOSE_ENOUGH, _MOST_PASSES = 0.02, 200
 
 
 class Laplace(Uncertainty):
@@ -136,3 +143,26 @@ class _Slide(NamedTuple):
         stretches = self.stretches.at[self.ray].set(jnp.where(close, newton, jnp.where(ends, low, following)))
         along = jnp.where(ends, 0, self.tries + 1), jnp.where(ends, 0, low), jnp.where(ends, jnp.inf, high)
         return _Slide(self.scores, self.height, stretches, self.ray + ends, *along)
+
+
+def solve_from_sample(whole: Likelihood, sample: Likelihood, draws: int) -> tuple[Estimate, Exploration]:
+    """The maximum of the whole likelihood, and draws from the Gaussian that its curvature there gives.
+
+    Scaled by the sample's standard errors, the whole likelihood is well conditioned, so a few steps suffice.
+    """
+    stages: list[Stage] = [lambda: (sample.fitter.search(sample), Surface.plain(sample)), information_stage]
+    probe, start = run_searches(partial(height, sample), stages)[1]
+    axes, inverse = covariance_root(probe.curvature(), 1.0)
+    share, size = sample.reading_count / whole.reading_count, whole.space.size
+
+    def search() -> Finished:
+        steps = Lbfgs.start(jnp.zeros(size), _MOST_PASSES, _CLOSE_ENOUGH * jnp.sqrt(share), share)
+        return steps, start._replace(axes=axes, inverse=inverse)
+
+    stages = [search, information_stage]
+    (found, _), (probe, peak) = run_searches(partial(height, whole), stages)
+    # A direction that so many units leave flat is that of a spread near zero, which draws need not explore.
+    points = peak.origin + matmul(balanced_scores(draws, size), covariance_root(probe.curvature(), 1.0)[0])
+    errors = standard_deviations(probe, Prior.of(whole.space, peak.origin, whole.reading_count))
+    estimate = Estimate(peak.origin, found.value, found.converged, found.evaluations)
+    return estimate, Exploration(points, points, *errors, jnp.zeros((), int))

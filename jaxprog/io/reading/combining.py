@@ -5,8 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from jaxprog.data.ages import in_order_of
-from jaxprog.data.assembly import assemble
+from jaxprog.data.assembly import assemble, in_order_of
 from jaxprog.data.fleet import Fleet, plain_fleet
 from jaxprog.data.ragged import PerUnit
 from jaxprog.errors import InputError, listing

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Int
 
-from jaxprog.data.ages import RULES
+from jaxprog.data.assembly import RULES
 from jaxprog.errors import InputError, listing
 from jaxprog.io.reading import headers
 from jaxprog.io.reading.cells import UNCALCULATED, is_clock, kind

@@ -14,7 +14,7 @@ from jaxprog.inference.fitting.stress_start import with_stress_started
 from jaxprog.methods.state_space.predictor import Filtered
 from jaxprog.methods.state_space.problem import user_rows
 from jaxprog.model.stress import Arrhenius, Stress
-from jaxprog.models.paths.choice import PATHS, RESPONSES, path_criteria
+from jaxprog.models.paths.least_squares import PATHS, RESPONSES, path_criteria
 from jaxprog.models.paths.model import PathModel
 from jaxprog.numerics.draws import Key
 from jaxprog.qualification.stress_choice import in_words, usual_law, varying_loads

@@ -15,10 +15,9 @@ from jaxprog.life.prediction import PredictionOptions
 from jaxprog.model.status import Status
 from jaxprog.numerics.draws import Key
 from jaxprog.results.fit import Fit
-from jaxprog.results.history import History
 from jaxprog.results.predictor import Learnt, Predictor
 from jaxprog.results.remaining import RemainingLife, remaining_life
-from jaxprog.results.state import Layered, State
+from jaxprog.results.state import History, Layered, State
 from jaxprog.survival.predictor import SensorState, SurvivalEnsemble
 from jaxprog.survival.training import FEWEST_FAILURES, fit_survival
 

@@ -29,10 +29,9 @@ from jaxprog.model.schedules import Future
 from jaxprog.model.status import Status
 from jaxprog.numerics.draws import Key
 from jaxprog.numerics.vectorising import take_units
-from jaxprog.results.history import History
 from jaxprog.results.predictor import Learnt
 from jaxprog.results.remaining import RemainingLife, remaining_life
-from jaxprog.results.state import State
+from jaxprog.results.state import History, State
 from jaxprog.results.trend_tracking import health_history, refuse_filter, scale_of, update_trends
 from jaxprog.runtime.batching import join_units, map_units
 from jaxprog.runtime.compilation import low_optimisation

@@ -17,8 +17,8 @@ from jaxprog.model.law import Limit
 from jaxprog.model.scale import LEVEL
 from jaxprog.model.schedules import Future
 from jaxprog.numerics.draws import Key
-from jaxprog.results.history import History
 from jaxprog.results.remaining import RemainingLife
+from jaxprog.results.state import History
 from jaxprog.runtime.batching import map_units
 
 _LIVES = 200

@@ -33,10 +33,9 @@ from jaxprog.model.schedules import Future, Load, future_of
 from jaxprog.model.status import Status
 from jaxprog.numerics.draws import Key, Seed, as_key
 from jaxprog.results.fit import Fit
-from jaxprog.results.history import History
 from jaxprog.results.predictor import Predictor
 from jaxprog.results.remaining import RemainingLife, remaining_life
-from jaxprog.results.state import State
+from jaxprog.results.state import History, State
 
 
 class Fusion(Predictor):

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from jaxprog.life.health_paths import walked
 from jaxprog.life.load_profile import LoadProfile
 from jaxprog.life.scenarios import LoadScenarios, load_scenarios
+from jaxprog.life.simulation import walked
 from jaxprog.methods.state_space.tracking import FilterState
 from jaxprog.model.base import Model, Particles, Step
 from jaxprog.model.beliefs import Belief, Gaussian, WeightedParticles
@@ -17,7 +17,7 @@ from jaxprog.model.parameters import to_internal
 from jaxprog.model.scale import LEVEL, TIME, VALUE
 from jaxprog.model.schedules import Future
 from jaxprog.numerics.draws import Key
-from jaxprog.results.history import History
+from jaxprog.results.state import History
 from jaxprog.runtime.batching import map_units
 
 # Folded into the key, so that the pseudo-measurement updates do not reuse the draws of tracking.

@@ -15,10 +15,9 @@ from jaxprog.inference.fitting.base import fitter_for
 from jaxprog.inference.tracking import ParameterDraws, Tracked, UnitState
 from jaxprog.life.prediction import PredictionOptions, forecast_health, predict_life
 from jaxprog.life.scenarios import load_rules
-from jaxprog.methods.state_space.joint import fit_joint
 from jaxprog.methods.state_space.preparation import for_filter
 from jaxprog.methods.state_space.tracking import FilterState, UncertainState, fleet_history, track_fleet
-from jaxprog.methods.state_space.training import fit_fleet
+from jaxprog.methods.state_space.training import fit_fleet, fit_joint
 from jaxprog.model.base import Model
 from jaxprog.model.loads import load_order
 from jaxprog.model.schedules import Future, Scenarios
@@ -28,10 +27,9 @@ from jaxprog.models.joint.model import JointModel
 from jaxprog.models.state_space import health_is_reading
 from jaxprog.numerics.draws import Key
 from jaxprog.results.fit import Fit
-from jaxprog.results.history import History
 from jaxprog.results.predictor import Predictor, check_events
 from jaxprog.results.remaining import RemainingLife
-from jaxprog.results.state import State
+from jaxprog.results.state import History, State
 from jaxprog.runtime.batching import map_units
 
 

@@ -1,4 +1,4 @@
-"""Set up the fit of a model to a `Fleet`, by the same `pose` as the core uses."""
+"""Set up the fit of a model to a `Fleet`: run the same `pose` as the core does, and choose the clock."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -11,17 +11,28 @@ from jaxprog.data.padding import filled_up, padded
 from jaxprog.data.ragged import first_and_last
 from jaxprog.data.timeline import only_loads, up_to_last_reading, within_ranges
 from jaxprog.errors import InputError, listing, warn
+from jaxprog.inference.fitting.clock_choice import CLOCKS, clock_scores
+from jaxprog.inference.fitting.likelihood import MaximumLikelihood
 from jaxprog.inference.fitting.problem import pose
 from jaxprog.inference.fitting.space import Freeze, Space, frozen
 from jaxprog.methods.state_space.preparation import lacks_loads, prepared, readable, with_own_loads
 from jaxprog.model.base import Model
-from jaxprog.model.parameters import assign, parameters, to_user
+from jaxprog.model.clocks import LinearClock
+from jaxprog.model.parameters import assign, parameters, to_internal, to_user
 from jaxprog.model.readings import Rows
 from jaxprog.model.scale import Scale
+from jaxprog.numerics.draws import Key
 from jaxprog.numerics.vectorising import bucket
+from jaxprog.runtime.compilation import call_compiled, low_optimisation
 
 # From this many units on, a shared schedule is worth a program of its own.
 _SCHEDULED_FROM = 128
+# Curvature that this many units do not show is too slight to matter.
+_MOST_UNITS = 192
+# Two ages fix a line, and any curved clock can fit a third exactly.
+_LEAST_AGES = 4
+# A gradient of the whole log-likelihood that is far too small to change the choice.
+_CLOSE_ENOUGH = 0.05
 
 
 class FleetProblem(NamedTuple):
@@ -88,3 +99,33 @@ def user_rows(model: Model, fleet: Fleet) -> Rows:
     rows = with_own_loads(model, up_to_last_reading(fleet)) if model.stress else only_loads(fleet, ())
     with jax.enable_x64(True):
         return padded(rows.replace() if model.stress or rows.observed.all() else rows.keep(rows.observed), Scale())
+
+
+def with_clock_chosen(problem: FleetProblem, key: Key) -> tuple[FleetProblem, tuple[str, ...]]:
+    """The problem on the clock that its readings favour, and a sentence that says how clearly."""
+    model, fleet = problem.model.replace(clock=LinearClock()), problem.fleet
+    fixed = (each for name, each in parameters(model).items() if name not in problem.free)
+    # A rate that the user has fixed is one in calendar time.
+    if any(each.dimension.time and np.any(each.value) for each in fixed):
+        return problem._replace(model=model), ()
+    if len(np.unique(fleet.time[fleet.observed])) < _LEAST_AGES:
+        return problem._replace(model=model), ()
+
+    sample = fleet.take(np.sort(np.random.default_rng(0).permutation(len(fleet))[:_MOST_UNITS]))
+    readings = problem._replace(fleet=sample).readings(1)
+    # A monotone process is compared by its Gaussian approximation, since its own likelihood costs far more.
+    filter = "kalman" if model.monotone else None
+    fitter = MaximumLikelihood(filter, tolerance=_CLOSE_ENOUGH / float(sample.usable.sum()))
+    with jax.enable_x64(True), low_optimisation():
+        given = fitter, to_internal(model, problem.scale), problem.free, readings, key
+        scores = np.asarray(call_compiled(clock_scores, *given))
+    model = model.replace(clock=CLOCKS[scores.argmax()]())
+    free = tuple(
+        name
+        for name, each in parameters(model).items()
+        if name in problem.free or (name.startswith("clock.") and each.kind != "setting")
+    )
+    with np.errstate(invalid="ignore"):
+        gaps = 2 * (scores.max() - scores)
+    behind = ", ".join(f"{kind.name} {gap:.1f}" for kind, gap in zip(CLOCKS, gaps, strict=True))
+    return problem._replace(model=model, free=free), (f"BIC of each clock, above the lowest: {behind}.",)

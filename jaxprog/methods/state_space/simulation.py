@@ -1,4 +1,4 @@
-"""Simulated fleets, with the truth behind them."""
+"""Simulated fleets, with their true states or their failures."""
 
 import dataclasses
 
@@ -7,14 +7,16 @@ from jaxtyping import Float
 
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import admit
-from jaxprog.data.padding import padded
-from jaxprog.data.ragged import Labels
+from jaxprog.data.padding import gaps, padded
+from jaxprog.data.ragged import Labels, reduced, seeds_of
 from jaxprog.inference.filters.base import scale_for
 from jaxprog.life.simulation import simulate_unit
 from jaxprog.methods.state_space.preparation import prepared
 from jaxprog.model.base import Model
 from jaxprog.model.parameters import to_internal
 from jaxprog.model.scale import LEVEL
+from jaxprog.models.joint.fleet import draw_failures
+from jaxprog.models.joint.model import JointModel
 from jaxprog.numerics.draws import Key
 from jaxprog.runtime.batching import map_units
 
@@ -63,3 +65,16 @@ def simulate_fleet(model: Model, plan: Fleet, threshold: float | None, key: Key)
     return SimulatedFleet(
         **{field.name: getattr(fleet, field.name) for field in dataclasses.fields(Fleet)}, **truth._asdict()
     )
+
+
+def with_failures(model: JointModel, simulated: SimulatedFleet, key: Key) -> Fleet:
+    """With each unit's failure drawn, and its later readings gone. One that lasts to its last row is censored there."""
+    last, names = simulated.offsets[1:] - 1, simulated.labels.loads
+    loads = simulated.loads[:, [names.index(name) for name in model.covariates]]
+    dt = gaps(simulated)[:, None]
+    spent, total = reduced(np.add, dt, simulated.offsets), reduced(np.add, dt * loads, simulated.offsets)
+    means = np.where(spent > 0, total / np.where(spent > 0, spent, 1), loads[last])
+    items = simulated.states[last], simulated.time[last], means, seeds_of(simulated)
+    events = map_units(draw_failures, (model, key), items, floats_per_unit=8000, precise=True)
+    fleet = simulated.keep(simulated.time <= events.failed_by[simulated.owner])
+    return fleet.replace(events=events, causes=model.cause_names)

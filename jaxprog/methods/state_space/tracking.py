@@ -22,14 +22,13 @@ from jaxprog.methods.state_space.preparation import (
 )
 from jaxprog.model.base import Model, Step
 from jaxprog.model.beliefs import Belief, Gaussian
+from jaxprog.model.loads import PastLoads
 from jaxprog.model.parameters import to_internal
-from jaxprog.model.past_loads import PastLoads
 from jaxprog.model.scale import LEVEL, Scale
 from jaxprog.numerics.draws import Key
 from jaxprog.numerics.tracing import is_traced
-from jaxprog.results.history import History
 from jaxprog.results.predictor import Predictor
-from jaxprog.results.state import Layered, State
+from jaxprog.results.state import History, Layered, State
 from jaxprog.results.status import warn_of
 from jaxprog.runtime.batching import map_units
 

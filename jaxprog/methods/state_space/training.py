@@ -1,4 +1,4 @@
-"""Fit a model to a fleet: pose the problem, run a fitter in float64, and report."""
+"""Fit a state-space model to a `Fleet` in float64, and describe the result in a `Fit`."""
 
 import contextlib
 import threading
@@ -8,26 +8,27 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from jaxprog.core.fitting import fit
 from jaxprog.data.fleet import Fleet
-from jaxprog.errors import warn
+from jaxprog.errors import InputError, listing, warn
 from jaxprog.inference.fitting.base import Estimate, Fitter, Likelihood
-from jaxprog.inference.fitting.laplace import Laplace
+from jaxprog.inference.fitting.laplace import Laplace, solve_from_sample
 from jaxprog.inference.fitting.likelihood import MaximumLikelihood
-from jaxprog.inference.fitting.many_units import solve_from_sample
 from jaxprog.inference.fitting.posterior import Exploration, Uncertainty, uncertainty_for
-from jaxprog.inference.fitting.space import Freeze, Space
+from jaxprog.inference.fitting.space import Freeze, Space, frozen
 from jaxprog.methods.state_space.assessment import assess
-from jaxprog.methods.state_space.clock_choice import with_clock_chosen
 from jaxprog.methods.state_space.preparation import exact_counts
-from jaxprog.methods.state_space.problem import pose_fleet
+from jaxprog.methods.state_space.problem import pose_fleet, with_clock_chosen
 from jaxprog.model.base import Model
 from jaxprog.model.clocks import AutoClock
 from jaxprog.model.names import describe
-from jaxprog.model.parameters import assign, to_internal
+from jaxprog.model.parameters import as_numbers, assign, to_internal
 from jaxprog.model.readings import Rows
+from jaxprog.model.status import Status
+from jaxprog.models.joint.model import JointModel
 from jaxprog.numerics.draws import Key
 from jaxprog.numerics.vectorising import take_units
-from jaxprog.results.fit import Fit
+from jaxprog.results.fit import Fit, Posterior
 from jaxprog.runtime.batching import FEWEST_PER_DEVICE, chunk_count, mesh_for
 from jaxprog.runtime.compilation import call_compiled, low_optimisation
 
@@ -123,3 +124,34 @@ def _fit(
     parts = chunks and min(1 << (len(chosen) * chunks // units).bit_length(), len(chosen))
     sample = whole._replace(readings=take_units(readings, chosen), chunks=parts)
     return space, *solve_from_sample(whole, sample, uncertainty.draws)
+
+
+def fit_joint(
+    model: JointModel,
+    fleet: Fleet,
+    key: Key,
+    freeze: Freeze | None = None,
+    uncertainty: Uncertainty | str | None = "laplace",
+) -> Fit:
+    if (channels := fleet.values.shape[1]) > 1:
+        raise InputError(f"A JointModel follows one channel, not {channels}. Choose one with value=, or use auto.")
+    model = model.for_causes(fleet.causes or model.cause_names)
+    with jax.enable_x64(True):
+        found = fit(
+            model, fleet.to_readings(), freeze=freeze, uncertainty=uncertainty, guess=True, key=jax.numpy.asarray(key)
+        )
+        fitted, draws, errors = jax.tree.map(as_numbers, (found.model, found.draws, found.standard_errors or {}))
+    notes, unused = [], np.asarray(found.status) >= Status.DIVERGED
+    if unused.any():
+        notes.append(f"Left out, for a load that is missing: unit {listing(fleet.units[unused])}.")
+    if not found.converged:
+        notes.append("The fit did not converge. Freeze a parameter, or try another clock.")
+    if draws is not None and not all(np.isfinite(each).all() for each in draws.values()):
+        notes.append("The uncertainty of the parameters could not be computed, so they are taken as exact.")
+        draws = None
+    for note in notes:
+        warn(note)
+    outcome = float(found.log_likelihood), bool(found.converged), int(found.iterations), frozen(model, freeze)[1]
+    posterior = draws and Posterior(getattr(uncertainty, "name", str(uncertainty)), draws, draws)
+    counts = len(fleet), int(fleet.observed.sum())
+    return Fit(fitted, *outcome, *counts, tuple(notes), standard_errors=errors, posterior=posterior)

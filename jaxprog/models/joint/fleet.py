@@ -15,8 +15,8 @@ from jaxprog.life.incidence import TIMES, IncidenceLaw
 from jaxprog.model.base import Model
 from jaxprog.model.beliefs import Gaussian
 from jaxprog.model.events import Events
+from jaxprog.model.loads import PastLoads
 from jaxprog.model.parameters import assign, to_internal
-from jaxprog.model.past_loads import PastLoads
 from jaxprog.model.readings import Rows
 from jaxprog.model.scale import Quantity, Scale
 from jaxprog.models.joint.model import JointModel, Loads, Number

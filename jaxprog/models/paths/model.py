@@ -22,9 +22,9 @@ from jaxprog.model.scale import PER_TIME, RATE, VALUE, Quantity, Scalar
 from jaxprog.models.paths.effects import RandomEffects
 from jaxprog.models.paths.filter import PathFilter
 from jaxprog.models.paths.law import LineLaw
+from jaxprog.models.paths.least_squares import best_line, best_point, spreads
 from jaxprog.models.paths.likelihood import MixedEffects
 from jaxprog.models.paths.shapes import SHAPES
-from jaxprog.models.paths.starting import best_line, best_point, spreads
 from jaxprog.numerics.matrices import matmul, root
 from jaxprog.numerics.tracing import is_traced, library
 

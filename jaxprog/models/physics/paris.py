@@ -17,7 +17,7 @@ from jaxprog.model.parameters import positive, real, setting
 from jaxprog.model.readings import Rows
 from jaxprog.model.scale import PER_TIME, RATE, VALUE, Dimension, Quantity, Scalar
 from jaxprog.model.stress import LoadRange
-from jaxprog.models.physics.rate import integrate
+from jaxprog.models.state_space import integrate
 from jaxprog.models.trend import Number, masked_mean
 from jaxprog.numerics.special import exprel, safe_sqrt
 from jaxprog.numerics.tracing import fresh, is_traced

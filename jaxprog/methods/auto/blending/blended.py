@@ -21,10 +21,9 @@ from jaxprog.methods.auto.messages import refuse_load, warn_if_far
 from jaxprog.methods.cross_validation import DATA_ERRORS, quietly
 from jaxprog.model.status import Status
 from jaxprog.numerics.draws import Key
-from jaxprog.results.history import History
 from jaxprog.results.predictor import Learnt, Predictor
 from jaxprog.results.remaining import RemainingLife, remaining_life
-from jaxprog.results.state import State
+from jaxprog.results.state import History, State
 from jaxprog.results.trend_tracking import refuse_filter
 
 Result = TypeVar("Result")

@@ -13,9 +13,8 @@ from jaxtyping import Array, Bool, Float
 from jaxprog.data.paths import Number
 from jaxprog.methods.auto.features.baselines import BY_SHORT_PACE, BY_WHOLE_PACE, Baselines, baselines_of
 from jaxprog.methods.auto.features.conditions import Conditions
-from jaxprog.methods.auto.features.curve import EARLY, END, LATE, MIDDLE
 from jaxprog.methods.auto.features.lives import LifeTable
-from jaxprog.methods.auto.features.reference import Measures, Peers, Reference
+from jaxprog.methods.auto.features.reference import EARLY, END, LATE, MIDDLE, Measures, Peers, Reference
 from jaxprog.methods.auto.features.trends import Snapshot
 from jaxprog.numerics.interpolation import interpolated
 

@@ -1,4 +1,4 @@
-"""The law of Coffin (1954) and Manson (1953) for fatigue by cycles of strain or temperature."""
+"""Stress laws for cycles of strain or temperature (Coffin 1954; Manson 1953), and for humidity (Peck 1986)."""
 
 from dataclasses import KW_ONLY
 from typing import ClassVar
@@ -28,3 +28,15 @@ class CoffinManson(InversePower):
     def exposure(self, load: Quantity) -> Quantity:
         assert self.reference is not None
         return library(self, load).log((load - self.elastic) / (self.reference - self.elastic))
+
+
+class Peck(InversePower):
+    """speed = (humidity / reference)^exponent, for a relative humidity in %. Peck (1986) adds `Arrhenius`."""
+
+    _: KW_ONLY
+    exponent: Scalar = real(2.7)
+
+    domain: ClassVar[str] = "a relative humidity from 0 to 100%"
+
+    def accepts(self, load: Quantity) -> Quantity:
+        return (load >= 0) & (load <= 100)
