@@ -23,10 +23,10 @@ _MOVES = 3
 
 
 class Generation(WeightedParticles):
-    """Particles that know whether they were resampled and with which key, so that their parents can be found again.
+    """Particles, with a record of whether and with which key they were resampled, from which their parents follow.
 
     Attributes:
-        first: these are the prior's.
+        first: they are drawn from the initial distribution.
         size: their effective sample size, 1 / Σw².
         rejuvenated: they have been moved by a kernel, at this step or an earlier one.
         degenerate: too few distinct ones were left for their spread to be trusted.

@@ -25,7 +25,7 @@ from jaxprog.numerics.vectorising import in_any_unit, take_units
 
 
 class Filter(eqx.Module):
-    """A pure `init` and `step` for one unit, which serve both streaming and `scan`."""
+    """A pure `init` and `step` for one unit, used both for new readings and in a `scan`."""
 
     name: ClassVar[str]
     heavy: ClassVar[bool] = False  # True if one unit has enough work to fill the vector lanes, as particles do.

@@ -1,4 +1,4 @@
-"""What all Gaussian filters share. They differ only in how they push a Gaussian through a function.
+"""The base class of the Gaussian filters, which differ only in how they propagate a Gaussian through a function.
 
 Covariances are built as Gram matrices of deviations and are never subtracted from, so they stay symmetric and
 non-negative in float32. See Särkkä and Svensson (2023), Bayesian Filtering and Smoothing, for the algorithms.
@@ -180,7 +180,7 @@ def _given_next(joint: Spread, later: Gaussian) -> Gaussian:
     # The next state's mean and each of its deviations are carried back through the same gains.
     offsets = jnp.concatenate([(later.mean - mean[dim:])[None], root(later.covariance)])
     offsets = jnp.concatenate([jnp.zeros((dim + 1, dim)), offsets], axis=1)
-    # What is left of a state that the others determine is rounding error, and says nothing.
+    # What is left of a state that the others determine is rounding error, and is ignored.
     floors = jnp.sum(rows[:, dim:] ** 2, axis=0) * (100 * jnp.finfo(rows.dtype).eps) ** 2
     for column in range(dim, 2 * dim):
         gain, _ = _regression(rows, column, True, floors[column - dim])

@@ -34,7 +34,7 @@ class _Element(NamedTuple):
 
 
 def suits(model: Model, steps: Step) -> bool:
-    """Whether the device and the record call for the scan, and the model's slopes and noise are free of its state."""
+    """Whether the scan pays on this device for this many rows, and the model is linear with additive noise."""
     if len(steps.time) < LEAST_ROWS or not side_by_side() or model.step_normals or model.measure_normals:
         return False
     try:

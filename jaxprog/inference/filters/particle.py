@@ -22,7 +22,7 @@ from jaxprog.model.names import by_name
 from jaxprog.model.substeps import substep_count
 from jaxprog.numerics.derivatives import without_derivative
 
-# With fewer effective particles than this, their spread says nothing of the state's.
+# With fewer effective particles than this, their spread is no estimate of the state's.
 _FEWEST = 4
 
 
@@ -45,7 +45,7 @@ class _Update(NamedTuple):
 
 
 def _normalised(particles: Particles, log_weights: Float[Array, " count"]) -> _Update:
-    # Subtracting the peak first keeps the weights normalised even when it dwarfs their differences.
+    # Subtracting the peak first keeps the weights normalised even when it is far larger than their differences.
     peak = log_weights.max()
     rest = jnp.log(jnp.exp(log_weights - peak).sum())
     log_weights = log_weights - peak - rest
@@ -104,7 +104,7 @@ class ParticleFilter(Filter):
             lambda: belief.as_particles(resample_key, self.particles),
             lambda: WeightedParticles(belief.particles, belief.log_weights),
         )
-        # A limit is no value to aim at.
+        # A proposal must not treat a censoring limit as a reading.
         aim = value if (side := side_of(step)) is None else value.at[0].set(jnp.where(side == 0, value[0], jnp.nan))
         proposed, correction = self.proposal(model, move_key, weighted.particles, step, aim)
         particles = jnp.where(moves, proposed, weighted.particles)
@@ -149,7 +149,7 @@ class ParticleFilter(Filter):
         return self.rejuvenate and model.may_be_static
 
     def _has_degenerated(self, model: Model, before: Generation, found: _Update) -> Bool[Array, ""]:
-        """A static state never regains the spread that it has lost, so for a model that may have one this lasts."""
+        """A static state never regains the spread that it has lost, so for a model that may have one the flag stays set."""
         collapsed = found.size < min(_FEWEST, self.particles / 4)
         if not model.may_be_static:
             return collapsed

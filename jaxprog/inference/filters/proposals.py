@@ -1,4 +1,4 @@
-"""Proposals: how a particle filter moves its particles, perhaps with a look at the coming reading."""
+"""Proposals: how a particle filter moves its particles, possibly using the next reading."""
 
 import abc
 from typing import ClassVar
@@ -28,7 +28,7 @@ class Proposal(eqx.Module):
 
 
 class ModelProposal(Proposal):
-    """Whatever the model's `propose` does: the bootstrap, unless the model knows better."""
+    """The model's `propose`, which is the bootstrap proposal unless the model overrides it."""
 
     name: ClassVar[str] = "model"
 

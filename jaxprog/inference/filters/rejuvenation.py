@@ -42,7 +42,7 @@ def needs_rejuvenation(
 ) -> Bool[Array, ""]:
     """Whether too few distinct particles are left, given the effective size of their weights.
 
-    A static state needs more, because it never forgets a sampling error. Both limits grow more slowly than the
+    A static state needs more, because its sampling errors never decay. Both limits grow more slowly than the
     particles, so the filter stays exact in the limit of many.
     """
     x, count = particles[:, 0], particles.shape[1]

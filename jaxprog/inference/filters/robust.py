@@ -1,8 +1,8 @@
 """The update of a Gaussian filter under Student-t noise.
 
 Each reading gives the mean and covariance of the true posterior, as in Masreliez (1975), so the further out it lies
-the less it counts. On its own that would ignore a real jump for ever. So the filter remembers the readings that it
-has doubted, and the third in a row that tells the same story moves the state.
+the less it counts. On its own that would ignore a real jump for ever. So the filter counts consecutive outliers of
+similar size and sign, and the third moves the state.
 """
 
 from collections.abc import Callable
@@ -23,11 +23,11 @@ _DOUBTS_ALLOWED = 2
 
 
 class RobustGaussian(Gaussian):
-    """A Gaussian that remembers its doubts about the first channel.
+    """A Gaussian, with a count of the first channel's consecutive outliers.
 
     Attributes:
         surprise: by how much the last reading missed its prediction.
-        streak: how many readings in a row have missed by far, and alike. The count is smooth, so it has a gradient.
+        streak: how many readings in a row were outliers of similar size. The count is smooth, so it has a gradient.
     """
 
     surprise: Number
@@ -83,7 +83,7 @@ def condition_robustly(
 
 def _weigh(shape: StudentT, score: Number, share: Number) -> tuple[Number, Number, Number]:
     """For a standardised surprise of whose variance `share` is noise: its log density, the gain as a share of
-    Kalman's, and the deviation that the noise and the doubt about its size add to the state."""
+    Kalman's, and the deviation that the noise and the uncertainty of its size add to the state."""
     precisions, log_weights = shape.as_normals(score / jnp.sqrt(share))
     noise = share / precisions
     gains = 1 / (1 - share + noise)
@@ -98,7 +98,7 @@ def _weigh(shape: StudentT, score: Number, share: Number) -> tuple[Number, Numbe
 
 def _streak(before: RobustGaussian, surprise: Number, score: Number, total_sd: Number) -> Number:
     doubted = _smooth_step(jnp.abs(score) - _DOUBTED_BEYOND + 0.5)
-    # Alike means on the same side, and no further apart than noise or a factor of about three explains.
+    # Similar means on the same side, and no further apart than noise or a factor of about three explains.
     apart = jnp.abs(surprise - before.surprise) / (jnp.abs(surprise + before.surprise) / 2 + total_sd)
     return doubted * (1 + before.streak * _smooth_step(2 - 2 * jnp.maximum(apart - 0.3, 0)))
 
