@@ -149,7 +149,7 @@ class ParticleFilter(Filter):
         return self.rejuvenate and model.may_be_static
 
     def _has_degenerated(self, model: Model, before: Generation, found: _Update) -> Bool[Array, ""]:
-        """A static state never regains the spread that it has lost, so for a model that may have one the flag stays set."""
+        """If the model may have a static state, the flag stays set: such a state never regains its spread."""
         collapsed = found.size < min(_FEWEST, self.particles / 4)
         if not model.may_be_static:
             return collapsed
