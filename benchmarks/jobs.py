@@ -1,6 +1,6 @@
 """python -m benchmarks.jobs [--quick] [--alone] [JOB ...]
 
-Times whole jobs, from NumPy arrays or a file to the answer, beside version 0.1, which is taken from the git history.
+Times whole jobs, from NumPy arrays or a file to the answer, beside version 0.2, which is taken from the git history.
 The fleets are simulated, so each version's answers are scored against the true lives.
 """
 
@@ -23,7 +23,7 @@ from benchmarks.peers import run_peer
 from benchmarks.trial import scores
 from benchmarks.workloads import THRESHOLD, gamma_wear
 
-ROOT, FIRST_RELEASE = Path(__file__).parents[1], "948c281"
+ROOT, LAST_RELEASE = Path(__file__).parents[1], "c2ef8cf"
 READ = 20
 
 
@@ -35,7 +35,7 @@ def fit_and_predict(model, trained, predicted, sources, share):
     found = [run_peer("jaxprog", "fit_and_predict", each, **given, calls=3 if each == ROOT else 1) for each in sources]
     working, typical = ends > READ, np.median(ends)
     yield f"{model}: fit {len(training)} units of 50 readings, predict {len(running)} from {READ}"
-    for name, timing in zip(("now", "0.1"), found, strict=False):
+    for name, timing in zip(("now", "0.2"), found, strict=False):
         score = scores(timing.answer[working] / typical, (ends[working] - READ) / typical)
         yield (
             f"  {name}: best {timing.best:.2f} s, median {timing.median:.2f} s, first call {timing.warm_up:.0f} s more;"
@@ -60,7 +60,7 @@ def first_answer(sources, share):
         return
     yield "first answer for the 15 lasers, from the shell"
     cold = []
-    for name, source in zip(("now", "0.1"), sources, strict=False):
+    for name, source in zip(("now", "0.2"), sources, strict=False):
         with tempfile.TemporaryDirectory() as cache:
             cold.append(seconds(source, cache))
             yield f"  {name}: {cold[-1]:.1f} s with empty caches, and then {seconds(source, cache):.1f} s"
@@ -84,7 +84,7 @@ def main():
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as old:
         if not options.alone:
-            packed = subprocess.check_output(["git", "archive", FIRST_RELEASE, "jaxprog"], cwd=ROOT)
+            packed = subprocess.check_output(["git", "archive", LAST_RELEASE, "jaxprog"], cwd=ROOT)
             with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
                 archive.extractall(old, filter="data")
         for name in options.jobs or JOBS:
