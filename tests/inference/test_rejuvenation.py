@@ -158,9 +158,10 @@ def test_the_gradient_through_rejuvenation_is_the_score():
         return core.log_likelihood(model, readings, filter=filter, key=key).sum()
 
     point = np.array([0.5, 0.8, 0.12])
-    scores = jax.jit(jax.vmap(jax.grad(lambda z, key: total(z, key, "particle")), (None, 0)))(point, jnp.arange(40))
+    # One run's gradient in the drift has a standard deviation of 30, so the limit below takes over 1,000 runs.
+    scores = jax.lax.map(lambda key: jax.grad(total)(point, key, "particle"), jnp.arange(1200))
     exact = jax.grad(total)(point, 0, "kalman")
-    errors = scores.std(0) / 40**0.5
+    errors = scores.std(0) / len(scores) ** 0.5
     # A fifth of the score's own standard deviation over data sets.
     assert (errors < np.array([2**0.5, 2**0.5 / 0.3, 80**0.5 / 0.12]) / 5).all()
     assert (np.abs(scores.mean(0) - exact) < 4 * errors).all()
