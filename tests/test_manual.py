@@ -189,7 +189,7 @@ def test_notebook_runs(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXPROG_DATA", str(tmp_path / "absent"))
     notebook = nbformat.read(path, as_version=4)
     # As in conftest.py, so that the kernel finds the programs that other tests have compiled.
-    same_level = "from jaxprog.runtime import compilation; compilation._HASTY_OPTIONS = ()"
+    same_level = "from jaxprog.runtime import compilation; compilation._LOW_OPTIONS = ()"
     notebook.cells.insert(0, nbformat.v4.new_code_cell(same_level))
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     assert any("image/png" in output.get("data", ()) for cell in notebook.cells for output in cell.get("outputs", ()))
