@@ -15,7 +15,6 @@ from jaxprog.model.base import has_life_law
 from jaxprog.model.parameters import assign, parameters
 from jaxprog.numerics.gamma_draws import log_gamma_ratio
 from tests.core.cases import CASES, SPREADS, simulated
-from tests.marks import slow_except
 
 WIENER, TIMES = jp.WienerProcess(drift=1.0, **SPREADS), np.arange(1.0, 9)
 each_precision = pytest.mark.parametrize("bits", [32, 64])
@@ -189,12 +188,18 @@ def test_a_whole_fit_has_the_derivative_of_fitting_again(x64):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize(
-    "kind", slow_except([jp.WienerProcess, jp.GammaProcess, jp.InverseGaussianProcess], jp.WienerProcess)
+    ("kind", "runs"),
+    [
+        pytest.param(jp.WienerProcess, 24, marks=pytest.mark.extended),
+        pytest.param(jp.WienerProcess, 100, marks=pytest.mark.slow),
+        pytest.param(jp.GammaProcess, 100, marks=pytest.mark.slow),
+        pytest.param(jp.InverseGaussianProcess, 100, marks=pytest.mark.slow),
+    ],
 )
-def test_a_particle_filters_gradient_is_the_score(kind):
+def test_a_particle_filters_gradient_is_the_score(kind, runs):
     """Against differences of its mean log-likelihood; or the Kalman filter's score, where that is exact."""
     values = 2 + np.outer([0.9, 1.2], TIMES) + np.random.default_rng(0).normal(0, 0.4, (2, 8))
-    point, keys, step = np.array([1.0, 0.5, 0.4]), jnp.arange(100), 0.02
+    point, keys, step = np.array([1.0, 0.5, 0.4]), jnp.arange(runs), 0.02
 
     def total(z, key, filter=jp.ParticleFilter(2000, resample_below=1)):  # noqa: B008 (frozen)
         model = kind(drift=z[0], **SPREADS | {"diffusion": z[1], "noise_sd": z[2]})
@@ -202,15 +207,15 @@ def test_a_particle_filters_gradient_is_the_score(kind):
 
     scores = jax.jit(jax.vmap(jax.grad(total), (None, 0)))(point, keys)
     if kind is jp.WienerProcess:
-        expected = jax.grad(total)(point, 0, "kalman")[None]
+        expected = jax.jit(jax.grad(partial(total, filter="kalman")))(point, 0)[None]
     else:
         totals = jax.jit(jax.vmap(total, (None, 0)))
         expected = np.transpose(
             [totals(point + each, keys) - totals(point - each, keys) for each in step * np.eye(3)]
         ) / (2 * step)
-    errors = np.hypot(scores.std(0), expected.std(0)) / 10
-    assert errors.max() < 0.3
-    assert (np.abs(scores.mean(0) - expected.mean(0)) < 4 * errors).all()
+    spreads = np.hypot(scores.std(0), expected.std(0))
+    assert spreads.max() < 3
+    assert (np.abs(scores.mean(0) - expected.mean(0)) < 4 * spreads / runs**0.5).all()
 
 
 @pytest.mark.parametrize("shape", [0.02, 3.0, 500.0])

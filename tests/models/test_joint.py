@@ -65,8 +65,24 @@ def test_without_association_life_is_weibull_and_with_much_it_is_first_passage()
     assert_allclose(steep.quantile(levels), passage.quantile(levels), rtol=0.04)
 
 
+def assert_recovered(fit):
+    assert fit.converged and fit.model.causes == ("wear", "shock")
+    for name in (*PATH, "shape", "association"):
+        assert np.all(np.abs(fit.parameters[name] - getattr(MODEL, name)) < 3.5 * fit.standard_errors[name]), name
+    assert np.all(
+        np.abs(fit.model.effects / fit.model.load_unit - MODEL.effects) < 3.5 * fit.standard_errors["effects"]
+    )
+
+
 @pytest.mark.extended
 @pytest.mark.optimised
+def test_a_fit_recovers_two_causes_and_a_covariate():
+    heat = {"heat": np.random.default_rng(0).normal(size=(192, 1))}
+    fleet = jp.simulate(MODEL, np.arange(0, 111.0, 15), 192, loads=heat, key=1)
+    assert_recovered(jp.fit(jp.JointModel(covariates=["heat"]), fleet, screen=False))
+
+
+@pytest.mark.slow
 def test_parameters_and_incidences_are_recovered_with_half_the_units_censored(tmp_path):
     rng, times, units = np.random.default_rng(0), np.arange(0, 111.0, 10), 600
     heat, programs = {"heat": rng.normal(size=(units, 1))}, {}
@@ -78,12 +94,7 @@ def test_parameters_and_incidences_are_recovered_with_half_the_units_censored(tm
         young = young.take(np.flatnonzero(~young.events.failed))
         fitted, true = (jp.predict(source, young).incidence([30, 70]) for source in (fit, MODEL))
     assert_fit_for_cuda(programs)
-    assert fit.converged and fit.model.causes == ("wear", "shock")
-    for name in (*PATH, "shape", "association"):
-        assert np.all(np.abs(fit.parameters[name] - getattr(MODEL, name)) < 3.5 * fit.standard_errors[name]), name
-    assert np.all(
-        np.abs(fit.model.effects / fit.model.load_unit - MODEL.effects) < 3.5 * fit.standard_errors["effects"]
-    )
+    assert_recovered(fit)
     assert np.abs(fitted - true).mean() < 0.025
     ends = fleet.select(young.units).events
     happened = (ends.failed_by[:, None, None] <= 40 + np.array([[30], [70]])) & (ends.cause[:, None, None] == [0, 1])

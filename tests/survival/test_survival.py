@@ -84,8 +84,7 @@ def trained():
     return fit, programs
 
 
-@pytest.mark.extended
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_auto_finds_the_sensors_and_its_chances_hold_with_half_the_units_censored(trained):
     fit, programs = trained
     sensors = fit.model.sensors().set_index("sensor")
