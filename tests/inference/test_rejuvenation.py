@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 
 import jaxprog as jp
 from jaxprog import core
-from tests.marks import slow_except
 
 TIMES = np.arange(1.0, 101)
 
@@ -134,7 +133,8 @@ def test_a_filter_that_degenerates_says_so_and_still_gives_a_life():
     assert list(life.status) == ["ok", "degenerate"] and np.isfinite(life.quantile(0.5)).all()
 
 
-@pytest.mark.parametrize("verb", slow_except([core.track, core.smooth], core.track))
+@pytest.mark.slow
+@pytest.mark.parametrize("verb", [core.track, core.smooth])
 def test_without_rejuvenation_the_collapse_is_reported(verb):
     readings = core.simulate(LINE, TIMES, 40)[0]
     assert (verb(LINE, readings, filter=jp.ParticleFilter(rejuvenate=False)).status == core.Status.DEGENERATE).all()

@@ -15,10 +15,10 @@ from jaxprog.numerics.tracing import Packed, call_packed, in_force
 from jaxprog.results.predictor import Predictor
 from jaxprog.runtime import compilation
 from jaxprog.studies import chunks
-from tests.marks import slow_except
 
 # The two that need recorded failures are in test_survival.py and test_joint.py.
 NAMES = sorted(set(named_classes(jp.Model, Predictor)) - {"joint", "life-table"})
+IN_CI = "wiener", "life-regression"
 THRESHOLD = 1.5
 
 # What a model cannot do, it must refuse in words.
@@ -72,7 +72,9 @@ def attempt(verb, name, *arguments, **options):
     return None
 
 
-@pytest.mark.parametrize("name", slow_except(NAMES, "wiener", "life-regression"))
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=pytest.mark.extended if name in IN_CI else pytest.mark.slow) for name in NAMES]
+)
 def test_every_verb_metric_and_plot(name):
     (training, _), (fleet, lives) = simulated(0), simulated(1)
     running, filters, others = fleet.until(7), {}, {}
