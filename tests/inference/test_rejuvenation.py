@@ -133,8 +133,7 @@ def test_a_filter_that_degenerates_says_so_and_still_gives_a_life():
     assert list(life.status) == ["ok", "degenerate"] and np.isfinite(life.quantile(0.5)).all()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("verb", [core.track, core.smooth])
+@pytest.mark.parametrize("verb", [core.track, pytest.param(core.smooth, marks=pytest.mark.slow)])
 def test_without_rejuvenation_the_collapse_is_reported(verb):
     readings = core.simulate(LINE, TIMES, 40)[0]
     assert (verb(LINE, readings, filter=jp.ParticleFilter(rejuvenate=False)).status == core.Status.DEGENERATE).all()

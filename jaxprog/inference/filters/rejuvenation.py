@@ -56,10 +56,16 @@ def needs_rejuvenation(
 
 
 def has_few_values(model: Model, particles: Particles, fewest: int) -> Bool[Array, ""]:
-    """Whether some state that should vary takes, in effect, fewer than `fewest` values."""
+    """Whether some state that should vary takes, in effect, fewer than `fewest` values; or in fact very few.
+
+    The first test compares a sample of pairs, and so can miss the second case. Copies lie side by side, so that case
+    is found by counting the changes from one particle to the next.
+    """
     count = particles.shape[1]
     close, variance = _variogram(particles, count / fewest / 8, count / 2)
-    return jnp.any((8 * close < variance) | ((variance == 0) & (jnp.diag(model.initial().covariance) > 0)))
+    is_scarce = jnp.sum(particles[:, 1:] != particles[:, :-1], axis=1) + 1 < min(4 * fewest, count / 4)
+    varies = (jnp.diag(model.initial().covariance) > 0) & ~jnp.isnan(variance)
+    return jnp.any((8 * close < variance) | ((is_scarce | (variance == 0)) & varies))
 
 
 def _variogram(particles: Particles, *lags: float) -> Float[Array, "lags dim"]:
