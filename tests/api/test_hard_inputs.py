@@ -92,6 +92,7 @@ def test_a_channel_that_is_rarely_read(values):
     np.testing.assert_allclose(state.log_likelihood + np.log(2), reduced.log_likelihood, rtol=1e-5)
 
 
+@pytest.mark.extended
 def test_ragged_units_have_the_values_and_gradients_of_each_alone(x64):
     model = WIENER.replace(clock=jp.PowerClock(0.8))
     times = np.arange(50.0)
@@ -145,6 +146,7 @@ def test_a_wild_reading_is_left_out_of_a_fit(values):
     assert fit.parameters == jp.fit("wiener", jp.Fleet.from_arrays(TIMES, gappy)).parameters
 
 
+@pytest.mark.extended
 def test_a_constant_signal_is_finite_and_flagged():
     fleet = jp.Fleet.from_arrays(TIMES, np.full((3, 10), 7.0))
     with pytest.warns(jp.JaxprogWarning, match="constant"):
@@ -161,6 +163,7 @@ def test_epoch_seconds_equal_hours_since_the_start(values):
     np.testing.assert_allclose(other / 3600, usual, rtol=1e-4)
 
 
+@pytest.mark.extended
 def test_a_fit_that_cannot_converge_says_so(values):
     fleet = jp.Fleet.from_arrays(TIMES, values)
     with pytest.warns(jp.JaxprogWarning, match="stopped after 3"):

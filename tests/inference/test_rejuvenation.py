@@ -125,7 +125,7 @@ def test_a_discrete_state_stays_discrete():
 def test_a_filter_that_degenerates_says_so_and_still_gives_a_life():
     values = np.tile(TIMES, (2, 1))
     values[1, 50] = 500
-    with pytest.warns(jp.JaxprogWarning, match="Unit 1: .* The particle filter was left with a few distinct"):
+    with pytest.warns(jp.JaxprogWarning, match="Unit 1: .* The particle filter was left with few distinct"):
         state = jp.track(LINE, jp.Fleet.from_arrays(TIMES, values), filter="particle")
     assert list(state.status) == ["ok", "degenerate"]
     with pytest.warns(jp.JaxprogWarning, match="few distinct"):

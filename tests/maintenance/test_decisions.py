@@ -136,7 +136,7 @@ def test_bad_input_is_named(life, method, arguments, words):
 def test_it_shows_as_a_short_table():
     life = predicted(np.tile(LEVELS, 8), units=["<b>pump</b>", *range(31)])
     lines = repr(life).splitlines()
-    assert lines[0].startswith("Remaining life of 32 units (8 failed, 24 ok); the first 16")
+    assert lines[0].startswith("Remaining life of 32 units (8 failed, 24 ok); showing the first 16")
     assert len(lines) == 18
     assert lines[2].split()[:5] == ["<b>pump</b>", "5", "2", *(f"{q:.4g}" for q in exact(8).ppf([0.05, 0.5]))]
     assert "&lt;b&gt;pump" in life._repr_html_()

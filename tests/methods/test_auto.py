@@ -230,6 +230,7 @@ def test_failed_empty_and_junk_units_leave_the_others_alone(fit):
     assert life.failure_count(400).sum() == pytest.approx(1)
 
 
+@pytest.mark.extended
 def test_a_constant_signal_is_flagged():
     with pytest.warns(jp.JaxprogWarning, match="constant"):
         assert not jp.fit("auto", jp.Fleet.from_arrays(TIMES + 1, np.ones((3, 16))), threshold=2).converged

@@ -176,6 +176,7 @@ def test_shelf_life_is_that_of_a_general_linear_model(offsets, slopes, pooling, 
         jp.shelf_life(jp.Fleet.from_frame(table), lower=93)
 
 
+@pytest.mark.extended
 def test_a_plan_is_the_known_optimum():
     """With the intercept known, the log of the speed has a variance that falls as 1 / speed². Elfving's rule then puts
     the low level where the speed is exp(-c) of the highest, for (c - 1)·exp(c) = 1."""

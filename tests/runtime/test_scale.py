@@ -14,6 +14,7 @@ import jaxprog as jp
 from jaxprog import core
 from jaxprog.data import padding
 from jaxprog.inference.filters import parallel
+from jaxprog.inference.fitting import space
 from jaxprog.methods.state_space import problem, training
 from jaxprog.model.readings import ScheduledRows
 from jaxprog.runtime import compilation
@@ -42,7 +43,7 @@ def test_a_fit_in_chunks_and_unit_by_unit_equals_one_with_shared_gains_and_keeps
     used = []
     monkeypatch.setattr(problem, "_SCHEDULED_FROM", 10**6)
     monkeypatch.setattr(training, "call_compiled", measured)
-    monkeypatch.setattr(training, "_GUESS_FROM", 32)
+    monkeypatch.setattr(space, "_GUESS_FROM", 32)
     with jp.batching(memory=5e5):
         other = jp.fit(jp.WienerProcess(), fleet, screen=False)
     assert used[0] < 1e6  # All units at once take 5.9e6.
