@@ -15,6 +15,7 @@ from jaxprog.inference.filters.base import filter_for, scale_for
 from jaxprog.inference.filters.sigma_points import UnscentedFilter
 from jaxprog.methods.state_space.preparation import lacks_loads, prepared, readable, with_own_loads
 from jaxprog.model.base import Model
+from jaxprog.model.dynamics import prefers_particles, require_gaussian
 from jaxprog.model.parameters import to_internal
 from jaxprog.numerics.draws import Key, Seed, as_key
 from jaxprog.qualification.diagnostics import CONDITION, departures, quantile_residuals
@@ -60,7 +61,9 @@ def _as_fitted(fit: Fit, fleet: Fleet) -> Fleet:
 def _residuals(model: Model, fleet: Fleet, key: Key) -> "pd.DataFrame":
     # A heavy-tailed model is judged by its scale, so that the readings which it discounts stand out.
     model, filter = model.replace(noise_shape=None), filter_for(model.replace(noise_shape=None), None)
-    filter = filter if filter.takes_censoring(model) and not filter.heavy else UnscentedFilter()
+    if not (filter.takes_censoring(model) and (prefers_particles(model) or not filter.heavy)):
+        require_gaussian(model, "A residual", "To check the fit, use jp.backtest.")
+        filter = UnscentedFilter()
     rows, scale = prepared(model, fleet), scale_for(model)
     with jax.enable_x64(True):
         items = padded(rows, scale), seeds_of(rows)

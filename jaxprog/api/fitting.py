@@ -45,8 +45,8 @@ def fit(
         freeze: the names of parameters that keep their values in `model`; or a mapping from names to fixed values.
         method: a fitter or its name; by default the model's own.
         uncertainty: how to find the posterior of the parameters, over which predictions from the fit are averaged:
-            "laplace", "nuts", or a `Laplace` or `NUTS` with settings. True is "laplace". False or None takes the
-            estimates as exact.
+            "laplace", "nuts", "pmmh" or "particle-gibbs", or such a method with settings. True is "laplace". False or
+            None takes the estimates as exact.
         screen: learn from the fleet which readings are plausible, and leave out the others, both now and when the
             fit tracks other units. False uses every reading as it is.
         key: a JAX key or a seed, for methods that draw random numbers. The default is a fixed seed.

@@ -11,6 +11,8 @@ from jaxprog.core.bounds import thermal_index as thermal_index
 from jaxprog.core.fitting import Solution as Solution
 from jaxprog.core.fitting import fit as fit
 from jaxprog.core.fitting import log_likelihood as log_likelihood
+from jaxprog.core.particles import ParticleHistory as ParticleHistory
+from jaxprog.core.particles import particle_history as particle_history
 from jaxprog.core.predicting import forecast as forecast
 from jaxprog.core.predicting import lifetime as lifetime
 from jaxprog.core.predicting import predict as predict

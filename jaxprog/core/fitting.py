@@ -15,10 +15,12 @@ from jaxprog.inference.fitting.problem import pose
 from jaxprog.inference.fitting.space import Freeze, Space, frozen
 from jaxprog.inference.tracking import ParameterDraws, track_unit
 from jaxprog.model.base import Model
+from jaxprog.model.checks import check_functions
 from jaxprog.model.clocks import AutoClock
+from jaxprog.model.dynamics import KEY, draws_own_steps, likelihood_dependence, require_gaussian, trial_step
 from jaxprog.model.parameters import assign, parameters, to_internal, to_user
 from jaxprog.model.preparation import Prepared, prepare
-from jaxprog.model.readings import Readings
+from jaxprog.model.readings import Readings, Rows
 from jaxprog.model.status import Status
 from jaxprog.models.joint.fleet import JointLikelihood
 from jaxprog.numerics.derivatives import nan_where, with_derivative, without_derivative
@@ -36,6 +38,8 @@ class Solution(eqx.Module):
         status: each unit's `Status`. Those from `DIVERGED` on were left out.
         draws, standard_errors: with `uncertainty=`, each free parameter's posterior draws along the first axis, and
             its standard error. If the posterior could not be evaluated, the draws are NaN.
+        samples: all the draws that the method made. Those of a sampler are in the order of its chains.
+        not_estimated: the parameters that kept their values, because the likelihood does not depend on them.
     """
 
     model: Model
@@ -45,6 +49,8 @@ class Solution(eqx.Module):
     status: Int[Array, " units"]
     draws: ParameterDraws | None = None
     standard_errors: dict[str, Array] | None = None
+    samples: ParameterDraws | None = None
+    not_estimated: tuple[str, ...] = eqx.field(default=(), static=True)
 
 
 def model_and_draws(source: Model | Solution) -> tuple[Model, ParameterDraws | None]:
@@ -68,8 +74,9 @@ def log_likelihood(
         model: a model, or a `Solution`.
         readings: a fleet, with values shaped (units, readings, channels).
         key: a seed or a JAX key, for a particle filter.
-        filter: by default, the likelihood is the smooth one that the model's own fitter maximises. A particle filter
-            gives a Monte-Carlo estimate, with the consistent gradient of Ścibior and Wood (2021).
+        filter: by default, the likelihood is the one that the model's own fitter maximises. A particle filter, which a
+            model that is not Gaussian gets, gives a Monte-Carlo estimate. It has the consistent gradient of Ścibior and
+            Wood (2021), unless a parameter acts on a discrete draw, such as a count of shocks.
 
     Returns:
         An array shaped (units,).
@@ -82,7 +89,9 @@ def log_likelihood(
         -1.5
     """
     model = model_and_draws(model)[0]
-    method = _fitter(model, None, readings) if filter is None else filter_for(model, filter)
+    method: Fitter | Filter = _fitter(model, None, readings) if filter is None else filter_for(model, filter)
+    if isinstance(method, Fitter) and not method.is_smooth(model):
+        method = filter_for(model, None)
     return call_jitted(_log_likelihood, model, method, readings, key_words(key))
 
 
@@ -109,7 +118,8 @@ def fit(
         readings: a fleet, with values shaped (units, readings, channels).
         freeze: parameters to keep as they are in `model`, by name; or a mapping from names to values.
         method: a fitter or its name; by default the model's own.
-        uncertainty: "laplace", "nuts", or a `Laplace` or `NUTS`, to draw from the posterior as well.
+        uncertainty: "laplace", "nuts", "pmmh" or "particle-gibbs", or such a method with settings, to draw from the
+            posterior as well.
         guess: take the starting values from the readings instead, as `jp.fit` does. The reference load of a stress
             law then moves to a test load, unless a rate is frozen.
         key: a seed or a JAX key, for a method that draws random numbers.
@@ -127,13 +137,16 @@ def fit(
     model, free = frozen(model_and_draws(model)[0], freeze)
     if isinstance(getattr(model, "clock", None), AutoClock):
         raise InputError('Only jp.fit chooses a clock. Here, give clock="linear", "power" or "exponential".')
-    given = Space(model, free), _fitter(model, method, readings), uncertainty_for(uncertainty), readings
+    explorer = uncertainty_for(uncertainty)
+    fitter = _fitter(model, method, readings, explorer is not None and explorer.needs_gradient)
+    given = Space(model, free), fitter, explorer, readings
     return call_jitted(solution_of, *given, key_words(key), guess, guess)
 
 
-def _fitter(model: Model, method: Fitter | str | None, readings: Readings) -> Fitter:
+def _fitter(model: Model, method: Fitter | str | None, readings: Readings, smooth: bool = False) -> Fitter:
     if readings.events is None:
-        return fitter_for(model, method, readings.censored is not None)
+        return fitter_for(model, method, readings.censored is not None, smooth)
+    require_gaussian(model, "The joint likelihood of readings and events", "Fit the readings alone.")
     if readings.censored is not None:
         raise InputError("The joint likelihood of readings and events cannot use censored readings.")
     if method is not None:
@@ -145,7 +158,21 @@ def _log_likelihood(
     model: Model, method: Fitter | Filter, readings: Readings, key: PRNGKeyArray
 ) -> Float[Array, " units"]:
     prepared = prepare(model, readings, trailing=False)
-    return jnp.where(prepared.status < Status.DIVERGED, _unit_log_likelihoods(model, method, prepared, key), jnp.nan)
+    if _has_discrete_draws(model, prepared.rows):
+        reason = "a particle filter's likelihood where a parameter acts on a discrete draw; core.fit needs none"
+        found = without_derivative(reason, _unit_log_likelihoods, model, method, prepared, key)
+    else:
+        found = _unit_log_likelihoods(model, method, prepared, key)
+    return jnp.where(prepared.status < Status.DIVERGED, found, jnp.nan)
+
+
+def _has_discrete_draws(model: Model, rows: Rows) -> bool:
+    """Whether a parameter acts through a comparison with a random number, where its derivative would be lost."""
+    if not draws_own_steps(model):
+        return False
+    check_functions(model, trial_step(rows.load.shape[-1]))
+    found = likelihood_dependence(model, rows.load.shape[-1], rows.value.shape[-1])
+    return any(KEY in names and not names.isdisjoint(parameters(model)) for names in found.discrete)
 
 
 def _unit_log_likelihoods(
@@ -157,7 +184,8 @@ def _unit_log_likelihoods(
         gains = method.rescaled(scale).log_likelihoods(model, rows, key)
     else:
         items = rows, prepared.seeds, jnp.zeros(len(prepared.seeds), int), None, None
-        gains = over_units(track_unit, (model, key, method), items, heavy=method.heavy).log_likelihood
+        hints = {"heavy": method.heavy, "uneven": method.is_uneven(model)}
+        gains = over_units(track_unit, (model, key, method), items, **hints).log_likelihood
     return gains - rows.exact_counts * jnp.log(scale.value)
 
 
@@ -181,12 +209,15 @@ def solution_of(
     starts = {name: parameters(space.start)[name].value for name in free}
     starts = {name: jnp.where(space.moves(name), jax.lax.stop_gradient(each), each) for name, each in starts.items()}
     space = space.at(assign(space.start, starts))
-    likelihood, uncertainty = Likelihood(fitter.rescaled(scale), space, rows, key), uncertainty if free else None
+    likelihood, uncertainty = (
+        Likelihood(fitter.rescaled(scale), space, rows, key),
+        uncertainty.rescaled(scale) if free and uncertainty else None,
+    )
 
     if fitter.is_exact:
         estimate, found = with_derivative(solve, _newton_step, likelihood, uncertainty)
     else:
-        reason = f"a fit by {fitter.name}, whose estimate is random; the model's default method has one"
+        reason = f"a fit by {fitter.name}, whose estimate is random; a method that needs no particles has one"
         estimate, found = without_derivative(reason, solve, likelihood, uncertainty)
     declared = parameters(model)
     fixed = {
@@ -195,16 +226,21 @@ def solution_of(
         if name not in free and (each.kind != "setting" or not guess)
     }
     fitted = assign(to_user(space.model(estimate.point), scale), fixed)
-    total = _unit_log_likelihoods(fitted, fitter, prepared._replace(rows=problem.rows), key).sum()
+    if estimate.information is None:
+        total = _unit_log_likelihoods(fitted, fitter, prepared._replace(rows=problem.rows), key).sum()
+    else:
+        total = estimate.log_likelihood - rows.exact_counts.sum() * jnp.log(scale.value)
     troubles = problem.has_wild * int(Status.BAD_READING), (prepared.rows.counts == 0) * int(Status.NO_READINGS)
     status = jnp.stack([prepared.status, *troubles]).max(0)
-    solution = Solution(fitted, total, estimate.converged & (rows.counts.sum() > 0), estimate.iterations, status)
+    converged = estimate.converged & (rows.counts.sum() > 0)
+    solution = Solution(fitted, total, converged, estimate.iterations, status, not_estimated=problem.unused)
     if found is None:
         return solution
-    spread = space.user_values(found.draws, scale), found.standard_errors(space, estimate.point, scale)[0]
+    errors = found.standard_errors(space, estimate.point, scale)[0]
+    spread = space.user_values(found.draws, scale), errors, space.user_values(found.samples, scale)
     reason = "posterior draws or standard errors; solution.model has one"
-    draws, errors = without_derivative(reason, lambda spread, _: spread, spread, likelihood)
-    return dataclasses.replace(solution, draws=draws, standard_errors=errors)
+    draws, errors, samples = without_derivative(reason, lambda spread, _: spread, spread, likelihood)
+    return dataclasses.replace(solution, draws=draws, standard_errors=errors, samples=samples)
 
 
 def _newton_step(

@@ -146,7 +146,7 @@ def tracked_state(
     def run(parameters: ParameterDraws | None, before: UnitState | None) -> UnitState:
         function, shared = bound(track_unit, model, parameters, scale, key, filter.heavy)
         items = rows.to_internal(scale), seeds, counted, None, before and (before.belief, before.now)
-        state = over_units(function, (*shared, filter), items, heavy=filter.heavy)
+        state = over_units(function, (*shared, filter), items, heavy=filter.heavy, uneven=filter.is_uneven(model))
         return state.added_to(0 if before is None else before.log_likelihood, rows.exact_counts, scale)
 
     estimate, members = (
@@ -194,7 +194,9 @@ def _later(known: Tracked, readings: Readings) -> Prepared:
 def _smooth(model: Model, filter: Filter, key: PRNGKeyArray, readings: Readings) -> Smoothed:
     scale, (rows, status, seeds, _) = scale_for(model), prepare(model, readings)
     shared, items = (to_internal(model, scale), filter, key, True), (rows.to_internal(scale), seeds)
-    moments, health, health_sd, filtered = over_units(unit_history, shared, items, heavy=filter.heavy)
+    moments, health, health_sd, filtered = over_units(
+        unit_history, shared, items, heavy=filter.heavy, uneven=filter.is_uneven(model)
+    )
     estimates = (
         scale.states_to_user(moments.mean, model.state_dimensions),
         scale.covariances_to_user(moments.covariance, model.state_dimensions),

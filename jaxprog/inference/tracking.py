@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from jaxprog.inference.filters.backward import Generation
 from jaxprog.inference.filters.base import Filter, run_filter
-from jaxprog.model.base import Model, Step
+from jaxprog.model.base import Model, Step, with_instants
 from jaxprog.model.beliefs import Belief, Gaussian
 from jaxprog.model.loads import PastLoads
 from jaxprog.model.parameters import assign, parameters, to_internal
@@ -158,7 +158,7 @@ def track_unit(
             is_known, has_rows = flags
             belief = jax.tree.map(partial(jnp.where, is_known), belief, filter.init(model, jax.random.split(key)[0]))
             load = jnp.where(has_rows | ~is_known, load, then.load)
-        result = run_filter(model, filter, readings, key, belief=belief, age=then.time)
+        result = run_filter(model, filter, with_instants(model, readings, then.load), key, belief=belief, age=then.time)
     now, moments = Step(result.age, jnp.zeros(()), load), result.belief.moments()
     return UnitState(result.belief, moments, now, model.health_of(moments.mean, now), result.log_likelihood)
 

@@ -16,13 +16,14 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from jaxprog.life.load_profile import LoadProfile
 from jaxprog.life.passage import (
-    STEPS_PER_LIFE,
     Passage,
     Paths,
     first_passage,
+    has_bridge,
     health_variance,
     longest_from,
     step_ahead,
+    steps_per_life,
 )
 from jaxprog.life.quantile_laws import window_reach
 from jaxprog.model.base import Model, Particles, Step
@@ -119,12 +120,14 @@ def _smoothed(
 def _advance(fixed: tuple, walk: _Walk) -> _Walk:
     model, now, limit, profile, key, typical, end = fixed
     move_key, bridge_key = jax.random.split(jax.random.fold_in(key, walk.steps))
-    dt = jnp.minimum(jnp.maximum(typical, walk.elapsed) / STEPS_PER_LIFE, longest_from(model, profile, walk.elapsed))
+    dt = jnp.minimum(
+        jnp.maximum(typical, walk.elapsed) / steps_per_life(model), longest_from(model, profile, walk.elapsed)
+    )
     until = jnp.minimum(walk.elapsed + dt, end)
     step = step_ahead(now, walk.elapsed, until - walk.elapsed, profile)
     particles = model.propagate(move_key, walk.particles, step)
     least = gap = limit.gap(jax.vmap(model.health_of, (1, None))(particles, step))
-    if not model.monotone:  # The minimum of a Brownian bridge (Glasserman 2004, section 6.4).
+    if has_bridge(model):  # The minimum of a Brownian bridge (Glasserman 2004, section 6.4).
         variance = jax.vmap(health_variance, (None, 1, None))(model, walk.particles, step)
         spread = (gap - walk.gap) ** 2 - 2 * variance * jnp.log(draws.uniform(bridge_key, gap.shape))
         least = (gap + walk.gap - safe_sqrt(spread)) / 2

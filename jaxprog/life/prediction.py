@@ -20,6 +20,7 @@ from jaxprog.life.passage_gradient import sorted_passage
 from jaxprog.life.quantile_laws import SampledLaw
 from jaxprog.life.scenarios import LoadScenarios, scenarios_by_draw
 from jaxprog.life.simulation import health_paths
+from jaxprog.life.step_checks import step_status
 from jaxprog.model.base import Model, Step, has_life_law
 from jaxprog.model.beliefs import Belief
 from jaxprog.model.law import Law, Limit, Number
@@ -101,6 +102,8 @@ def predict_life(unit_map: UnitMap, tracked: Tracked, options: PredictionOptions
         lost |= xp.isnan(future.pace.ramp.totals).reshape(*shape, -1).any(-1)
         law = UnderLoad(law, future.pace) if only_pace else law
     law, status = Stretched(law, xp.full(shape, scale.time, float)), tracked.status
+    if not is_closed:
+        status = xp.maximum(status, step_status(unit_map, tracked, _keeps_loads(options.load)))
 
     floats = 200 * count + _floats(law)
     if tracked.draws is None:
@@ -131,7 +134,14 @@ def forecast_health(
         floats_per_unit=4 * count * paths * (ahead.shape[1] + tracked.model.dim) + _floats(future),
         description="Forecasting",
     )
-    return scale.to_user(bands.astype(float), LEVEL)
+    is_void = step_status(unit_map, tracked, _keeps_loads(load)) >= int(Status.DIVERGED)
+    return library(bands).where(
+        library(bands).reshape(is_void, (-1, 1, 1)), np.nan, scale.to_user(bands.astype(float), LEVEL)
+    )
+
+
+def _keeps_loads(future: Future) -> bool:
+    return future is None or isinstance(future, str)
 
 
 def _share(paths: int, draws: int) -> int:

@@ -12,6 +12,7 @@ from jaxprog.errors import InputError, listing
 from jaxprog.inference.tracking import Tracked
 from jaxprog.life.load_profile import LoadProfile, Pace, Ramp
 from jaxprog.model.base import Model, Step
+from jaxprog.model.dynamics import draws_own_steps, moved_health
 from jaxprog.model.loads import AveragesLoads, derived_loads, load_order
 from jaxprog.model.parameters import assign
 from jaxprog.model.scale import Quantity
@@ -151,6 +152,8 @@ def _reads_loads(model: Model, columns: int) -> bool:
 
     def uses(load: Array, x: Array, time: Array) -> tuple[Array, ...]:
         step, normals = Step(time, time, load), jnp.zeros(model.step_normals)
+        if draws_own_steps(model):
+            return moved_health(model, np.zeros(2, np.uint32), x[:, None], step)  # type: ignore[arg-type]
         return model.advance(x, step, normals), model.process_root(x, step), model.health_of(x, step)
 
     if not columns:

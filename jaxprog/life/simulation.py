@@ -10,11 +10,11 @@ from jaxprog.life.load_profile import LoadProfile
 from jaxprog.life.passage import failing_side, first_passage, longest_from, step_ahead
 from jaxprog.model.base import Model, Particles, Step, Vector
 from jaxprog.model.beliefs import Belief, WeightedParticles
+from jaxprog.model.checks import check_functions, require_reading_method
 from jaxprog.model.law import Limit, Number
-from jaxprog.model.purity import refuse_host_randomness
 from jaxprog.model.readings import Rows, UnsplitRows
 from jaxprog.model.scale import LEVEL, TIME, Scale
-from jaxprog.model.substeps import in_substeps
+from jaxprog.model.substeps import propagated
 from jaxprog.numerics.derivatives import while_loop, without_derivative
 from jaxprog.numerics.tracing import library
 from jaxprog.numerics.vectorising import take_units
@@ -49,15 +49,13 @@ def simulate_unit(
     """The readings and the truth, in internal units, at the times and loads of `plan`, whose values are ignored."""
     start_key, walk_key, life_key = jax.random.split(jax.random.fold_in(jax.random.fold_in(key, _TRUTH), seed), 3)
     steps = model.steps(plan)
-    refuse_host_randomness(model, take_units(steps, 0))
+    require_reading_method(model, to_draw=True)
+    check_functions(model, take_units(steps, 0))
 
     def advance(x: Vector, row: tuple[Step, Array]) -> tuple[Vector, tuple]:
         step, position = row
         move_key, read_key = jax.random.split(jax.random.fold_in(walk_key, position))
-        if isinstance(plan, UnsplitRows):
-            moved = in_substeps(_substep, model, (move_key,), x[:, None], step)
-        else:
-            moved = model.propagate(move_key, x[:, None], step)
+        moved = propagated(model, move_key, x[:, None], step, isinstance(plan, UnsplitRows))
         x = jnp.where(step.dt > 0, moved[:, 0], x)
         return x, (x, model.health_of(x, step), model.sample_reading(read_key, x, step))
 
@@ -68,10 +66,6 @@ def simulate_unit(
     now = Step(steps.time[-1], jnp.zeros(()), steps.load[-1])
     reason = "one simulated unit's life, which jumps as the parameters change; core.predict's distribution has one"
     return value, Truth(states, health, without_derivative(reason, _life, model, x, now, threshold, life_key))
-
-
-def _substep(model: Model, key: PRNGKeyArray, particles: Particles, step: Step, to_go: Array) -> Particles:
-    return model.propagate(jax.random.fold_in(key, to_go), particles, step)
 
 
 def _life(model: Model, x: Vector, now: Step, threshold: Number, key: PRNGKeyArray) -> Number:

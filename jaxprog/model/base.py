@@ -14,18 +14,21 @@ from jaxprog.errors import InputError
 from jaxprog.model.beliefs import Belief, Gaussian
 from jaxprog.model.censoring import noise_log_likelihood, side_of
 from jaxprog.model.law import Law, Limit
+from jaxprog.model.names import is_built_in
 from jaxprog.model.parameters import Parametric
 from jaxprog.model.readings import Rows
 from jaxprog.model.scale import Dimension, Quantity, Scalar
 from jaxprog.model.stress import LoadRange, Stress, as_laws
 from jaxprog.numerics import draws
-from jaxprog.numerics.matrices import gram
-from jaxprog.numerics.special import normal_log_density, safe_sqrt
+from jaxprog.numerics.matrices import gram, root
+from jaxprog.numerics.special import normal_log_density, safe_sqrt, singular_normal_log_density
 
 Vector = Float[Array, " dim"]
 Particles = Float[Array, "dim count"]
 Reading = Float[Array, " channels"]
 Normals = Float[Array, " draws"]
+
+INSTANT = 1e-25
 
 
 class Step(NamedTuple):
@@ -57,12 +60,14 @@ class Model(Parametric):
         x' = advance(x, step, normals) + process_root(x, step) @ more normals
         y  = expected_reading(x', step, normals) + reading_sd(x', step) * noise
 
-    The five abstract methods are enough for every filter, fitter and predictor. The rest have general defaults,
-    which a model may override. No method is used for a step with dt = 0, but each must stay
-    finite there, gradients included.
+    Those four methods and `initial` are enough for every filter, fitter and predictor. The rest have general defaults,
+    which a model may override. A model whose step is not Gaussian defines `propagate` in place of `advance` and
+    `process_root`, and is then filtered and fitted with particles. A step with dt = 0 must leave the state as it is,
+    and each method must stay finite there, gradients included.
 
     Attributes:
         noise_shape: makes the reading's noise non-Gaussian.
+        load_columns: the names of the loads in `step.load`, in order. `jp.fit` records those of the training fleet.
         stress: one or several laws by which loads speed up ageing. The model then runs on effective age.
         state_dimensions: the units of each state. A model that gives them, and its parameters' units, must not depend
             on the choice of units. It is then run in units that keep its numbers near 1.
@@ -74,6 +79,7 @@ class Model(Parametric):
 
     noise_shape: NoiseShape | None = eqx.field(default=None, kw_only=True)
     stress: tuple[Stress, ...] = eqx.field(default=(), kw_only=True, converter=as_laws)
+    load_columns: tuple[str, ...] = eqx.field(default=(), kw_only=True, static=True, converter=tuple, repr=False)
 
     name: ClassVar[str]
     default_filter: ClassVar[str] = "unscented"
@@ -84,17 +90,24 @@ class Model(Parametric):
     splits_gaps: ClassVar[bool] = True
     averages_repeats: ClassVar[bool] = False
 
+    def __check_init__(self) -> None:
+        own = type(self)
+        if own.propagate is Model.propagate and (
+            own.advance is Model.advance or own.process_root is Model.process_root
+        ):
+            raise TypeError(f"{own.__name__} must define its step: either advance and process_root, or propagate.")
+
     @abc.abstractmethod
     def initial(self) -> Gaussian:
         """The mean and covariance of the state at age 0."""
 
-    @abc.abstractmethod
     def advance(self, x: Vector, step: Step, normals: Normals) -> Vector:
         """The state after the step, before additive noise. `normals` holds `step_normals` standard normal draws."""
+        raise InputError(f"This needs a Gaussian step, but {type(self).__name__} has no `advance`, only `propagate`.")
 
-    @abc.abstractmethod
     def process_root(self, x: Vector, step: Step) -> Float[Array, " dim"] | Float[Array, "dim sources"]:
         """The step's additive noise: a standard deviation per state, or a matrix G whose covariance is G Gᵀ."""
+        raise InputError(f"This needs a Gaussian step, but {type(self).__name__} has no `process_root`.")
 
     @abc.abstractmethod
     def expected_reading(self, x: Vector, step: Step, normals: Normals) -> Reading:
@@ -130,7 +143,7 @@ class Model(Parametric):
 
     @property
     def has_users_code(self) -> bool:
-        return not type(self).__module__.startswith("jaxprog.")
+        return not is_built_in(type(self))
 
     def health_moments(self, belief: Gaussian, step: Step) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """The mean and standard deviation of health, to first order."""
@@ -151,20 +164,18 @@ class Model(Parametric):
     def transition(self, x: Vector, step: Step, normals: Normals) -> Vector:
         """The state after the step, given the draws for `advance` followed by those for `process_root`."""
         inner, additive = normals[: self.step_normals], normals[self.step_normals :]
-        root = self.process_root(x, step)
-        if root.ndim == 1:
-            return self.advance(x, step, inner) + root * additive
-        return sum((column * draw for column, draw in zip(root.T, additive, strict=True)), self.advance(x, step, inner))
+        noise, moved = self.process_root(x, step), self.advance(x, step, inner)
+        if noise.ndim == 1:
+            return moved + noise * additive
+        return sum((column * draw for column, draw in zip(noise.T, additive, strict=True)), moved)
 
     def transition_log_density(self, after: Vector, x: Vector, step: Step) -> Float[Array, ""]:
-        """The log density of a step's outcome. The default needs additive noise that reaches every state."""
+        """The log density of a step's outcome. The default is for additive Gaussian noise."""
         if self.step_normals:
             raise InputError("A model whose process noise is not additive must define transition_log_density.")
-        root = self.process_root(x, step)
-        deviation = after - self.advance(x, step, jnp.zeros(0))
-        if root.ndim == 1:
-            return normal_log_density(deviation, root).sum()
-        return jnp.asarray(jax.scipy.stats.multivariate_normal.logpdf(deviation, jnp.zeros_like(x), gram(root.T)))
+        noise = self.process_root(x, step)
+        factor = jnp.diag(jnp.abs(noise)) if noise.ndim == 1 else root(gram(noise.T))
+        return singular_normal_log_density(after, self.advance(x, step, jnp.zeros(0)), factor)
 
     def reading_log_density(self, value: Reading, x: Vector, step: Step, normals: Normals) -> Float[Array, ""]:
         """The log density of the channels that are not missing."""
@@ -233,6 +244,7 @@ class Model(Parametric):
 
     def steps(self, readings: Rows, age: Scalar = 0.0) -> Step:
         """One unit's rows as steps, in effective age if there is a stress law. They start at `age`."""
+        readings = with_instants(self, readings)
         if not self.stress:
             return Step(readings.time, readings.dt, readings.load)
         dt = jnp.where(readings.dt > 0, readings.dt * self.speed(readings.load), 0)
@@ -264,6 +276,17 @@ class Model(Parametric):
     def pinned(self, level: Scalar) -> dict[str, Quantity]:
         """The parameter values that follow if every unit reads exactly `level` at age 0."""
         return {"initial_level": level} if hasattr(self, "initial_level") else {}
+
+
+def with_instants(model: Model, rows: Rows, held: Float[Array, " loads"] | None = None) -> Rows:
+    """Give the length `INSTANT` to each step of no length at which a load changes, so that a user's step sees it.
+
+    The load may mark an event, such as a repair between two readings at one age. `held` is the load before the rows.
+    """
+    if not (model.has_users_code and rows.load.size):
+        return rows
+    before = jnp.concatenate([rows.load[:1] if held is None else held[None], rows.load[:-1]])
+    return rows._replace(dt=jnp.where((rows.dt == 0) & (jnp.abs(rows.load - before) > 0).any(1), INSTANT, rows.dt))
 
 
 def channel_count(model: Model, load: Float[ArrayLike, " columns"]) -> int:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxprog.numerics import draws
 from jaxprog.numerics.derivatives import with_derivative
 from jaxprog.numerics.matrices import gram, matmul, root
-from jaxprog.numerics.resampling import systematic
+from jaxprog.numerics.resampling import Resampler, ancestors_by
 
 
 class Belief(eqx.Module):
@@ -63,8 +63,11 @@ class WeightedParticles(Belief):
         return self.as_particles(key, count).particles
 
     def as_particles(self, key: PRNGKeyArray, count: int) -> "WeightedParticles":
-        """Systematic resampling. Each weight takes its ancestor's derivative (Ścibior and Wood 2021)."""
-        ancestors = systematic(key, jnp.exp(jax.lax.stop_gradient(self.log_weights)), count)
+        return self.resampled_by("systematic", key, count)
+
+    def resampled_by(self, resampler: Resampler | str, key: PRNGKeyArray, count: int) -> "WeightedParticles":
+        """Equally weighted copies. Each weight takes its ancestor's derivative (Ścibior and Wood 2021)."""
+        ancestors = ancestors_by(resampler, key, jnp.exp(jax.lax.stop_gradient(self.log_weights)), count)
         particles = jnp.stack([row.at[ancestors].get(mode="promise_in_bounds") for row in self.particles])
         log_weights = with_derivative(
             # No ancestor is negative, but `vmap` needs a value to be batched wherever its derivative is.

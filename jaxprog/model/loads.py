@@ -1,6 +1,7 @@
 """A model's loads: the columns of a step's `load`, and the summary of past loads that a state keeps."""
 
 import abc
+import copy
 import itertools
 import operator
 from collections.abc import Callable
@@ -37,10 +38,21 @@ class AveragesLoads(Model):
 
 
 def load_order(model: Model, available: tuple[str, ...], read: bool = True) -> tuple[str, ...]:
-    """The loads in a step: those that the model names, and then the others that are available."""
+    """The loads in a step: those that the model names or was fitted with, and then the others that are available."""
     if isinstance(model, AveragesLoads):
         return model.given_loads(read)
-    return tuple(dict.fromkeys(model.load_names + available))
+    # Loads under other names altogether are taken by position, as those without names are.
+    columns = () if set(model.load_columns).isdisjoint(available) else model.load_columns
+    return tuple(dict.fromkeys(model.load_names + columns + available))
+
+
+def with_load_columns(model: Model, available: tuple[str, ...]) -> Model:
+    """A user's model that remembers the order of these loads, since its functions take them by position."""
+    if not (model.has_users_code and len(available) > 1) or isinstance(model, AveragesLoads):
+        return model
+    # A user's class may have a constructor of its own, which `replace` could not call.
+    object.__setattr__(bound := copy.copy(model), "load_columns", load_order(model, available))
+    return bound
 
 
 def derived_loads(model: Model, loads: Quantity) -> Quantity:

@@ -26,8 +26,15 @@ def by_name(what: str, choice: Any, *bases: type) -> Any:
     return classes[choice]()
 
 
+def is_built_in(kind: type) -> bool:
+    """Whether a class is the package's, and not a user's."""
+    return kind.__module__.startswith("jaxprog.")
+
+
 def describe(model: object) -> str:
     """A model's name, with its clock or its path if it has one."""
+    if isinstance(label := getattr(model, "description", None), str):
+        return label
     name = getattr(model, "name", type(model).__name__)
     if isinstance(path := getattr(model, "path", None), str):
         return f"{name} ({path}, {getattr(model, 'response', 'identity')} response)"

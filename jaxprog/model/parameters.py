@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxprog.errors import InputError
-from jaxprog.model.scale import NUMBER, Dimension, Quantity, Scale, constant_scale
+from jaxprog.model.scale import NUMBER, Dimension, Quantity, Scalar, Scale, constant_scale
 from jaxprog.numerics.tracing import is_traced, library
 
 Tree = TypeVar("Tree")
@@ -47,7 +47,15 @@ def setting(default: object = dataclasses.MISSING, dimension: Dimension = NUMBER
 
 
 def _field(kind: str, default: object, dimension: Dimension) -> Quantity:
-    return eqx.field(default=default, converter=as_numbers, metadata={"parameter": (kind, dimension)})
+    return eqx.field(default=default, converter=_as_field, metadata={"parameter": (kind, dimension)})
+
+
+def _as_field(value: Quantity) -> Quantity:
+    """A number that was given as an array stays one, since Equinox's filters take no gradient in a Python float."""
+    if isinstance(value, Mapping):
+        return {name: _as_field(each) for name, each in value.items()}
+    numbers = as_numbers(value)
+    return np.array(numbers) if isinstance(numbers, float) and isinstance(value, np.ndarray | jax.Array) else numbers
 
 
 def as_numbers(value: Quantity) -> Quantity:
@@ -74,9 +82,32 @@ def parameters(tree: object, prefix: str = "") -> dict[str, Parameter]:
             value = getattr(tree, field.name)
             if "parameter" not in field.metadata:
                 found |= parameters(value, f"{prefix}{field.name}.")
+            elif isinstance(value, dict):  # Its dimension is a function of the module and the key.
+                kind, dimension = field.metadata["parameter"]
+                for name, each in value.items():
+                    found[f"{prefix}{field.name}.{name}"] = Parameter(each, kind, dimension(tree, name))
             elif value is not None:
                 found[prefix + field.name] = Parameter(value, *field.metadata["parameter"])
     return found
+
+
+def check_scalars(tree: object, users_too: bool = False) -> None:
+    """Refuse an array for a parameter that is declared as one number.
+
+    A model may be built with arrays and then mapped over, so this is checked when it is used. A user's class may
+    take arrays for a parameter whose default is a number, so `users_too` is for explaining an error that has occurred.
+    """
+    for part in tree if isinstance(tree, tuple) else ():
+        check_scalars(part, users_too)
+    for field in dataclasses.fields(tree) if isinstance(tree, eqx.Module) else ():
+        value = getattr(tree, field.name)
+        if "parameter" not in field.metadata:
+            check_scalars(value, users_too)
+        elif (field.type == Scalar or (users_too and field.type is float)) and np.ndim(value):
+            raise InputError(
+                f"{type(tree).__name__}: {field.name} must be one number, but has shape {np.shape(value)}. To use"
+                " several values, use jax.vmap. To let it differ between units, use jp.Varying."
+            )
 
 
 def assign(tree: Tree, values: Mapping[str, object]) -> Tree:

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
-from jaxprog.model.base import Model, Step
+from jaxprog.model.base import Model, Particles, Step
 from jaxprog.model.scale import Quantity
 from jaxprog.numerics.derivatives import while_loop
 from jaxprog.numerics.tracing import library
@@ -33,3 +34,12 @@ def in_substeps(move: Callable[..., Carry], model: Model, args: tuple, carry: Ca
 
     start = jnp.nan_to_num(substep_count(step.time, step.dt, model.longest_step), nan=1, posinf=1).astype(int), carry
     return while_loop(lambda _, state: state[0] > 0, advance, (model, args, step), start)[1]
+
+
+def propagated(model: Model, key: PRNGKeyArray, particles: Particles, step: Step, split: bool) -> Particles:
+    """Draw the particles' states after a step, in sub-steps if it is still to be `split`."""
+    return in_substeps(_draw, model, (key,), particles, step) if split else model.propagate(key, particles, step)
+
+
+def _draw(model: Model, key: PRNGKeyArray, particles: Particles, step: Step, to_go: Array) -> Particles:
+    return model.propagate(jax.random.fold_in(key, to_go), particles, step)

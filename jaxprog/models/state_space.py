@@ -16,6 +16,7 @@ from jaxprog.model.beliefs import Gaussian
 from jaxprog.model.names import unwrapped
 from jaxprog.model.parameters import positive, real, setting
 from jaxprog.model.scale import Quantity
+from jaxprog.models.varying import Varying
 from jaxprog.numerics.matrices import inverse, matmul, root
 from jaxprog.numerics.special import safe_sqrt
 from jaxprog.numerics.tracing import is_traced
@@ -123,6 +124,8 @@ class StateSpaceModel(Model):
 
 def health_is_reading(model: Model) -> bool:
     """Whether a model's health is in the units of its first channel."""
+    if isinstance(model, Varying):
+        return health_is_reading(model.model)
     return model.health is None if isinstance(model, StateSpaceModel) else type(model).health_of is Model.health_of
 
 

@@ -14,8 +14,10 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxprog.errors import InputError
 from jaxprog.numerics.tracing import float_dtype, is_traced
+from jaxprog.numerics.vectorising import in_any_unit
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_LARGE_MEAN = 60
 _PARITY = np.uint32(0x1BD11BDA)
 
 Words = UInt32[Array, "..."]
@@ -55,6 +57,16 @@ def random_words(key: PRNGKeyArray, shape: tuple[int, ...]) -> tuple[Words, Word
     return a, b
 
 
+def split(key: PRNGKeyArray, count: int = 2) -> UInt32[Array, "count 2"]:
+    """New keys, like `jax.random.split` but in straight-line code. Draw nothing else from the key."""
+    return jnp.stack(random_words(key, (count,)), axis=-1)
+
+
+def numbered(key: PRNGKeyArray, count: int) -> UInt32[Array, "count 2"]:
+    """A key for each particle, at no cost: keys that differ at all give independent draws. Use the key for no more."""
+    return jax.random.key_data(key) + np.outer(np.arange(count) * 0x9E3779B9 % 2**32, [1, 0]).astype(np.uint32)
+
+
 def to_uniform(words: Words) -> Float[Array, "..."]:
     """Random words as numbers strictly between 0 and 1."""
     dtype = float_dtype()
@@ -72,6 +84,31 @@ def normal(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."
         return jnp.zeros(shape)
     radial, angular = random_words(key, shape)
     return jnp.sqrt(-2 * jnp.log(to_uniform(radial))) * _sine((to_uniform(angular) - 0.5) * np.pi)
+
+
+def poisson(key: PRNGKeyArray, mean: Float[Array, "..."], shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """Poisson counts by inversion. Above a mean of 60 they are rounded normal draws, corrected for skew."""
+    level, mean = uniform(key, shape), jax.lax.stop_gradient(jnp.asarray(mean, float_dtype()))
+    is_large = mean > _LARGE_MEAN
+    small = jnp.where(is_large, 0, mean)
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        count, chance, below, _ = carry
+        # Rounding can keep the sum of the chances below a level that is very near 1.
+        return jnp.any((level > below) & ((chance > 1e-10) | (count < small)))
+
+    def add_one(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, chance, below, found = carry
+        following = chance * small / (count + 1)
+        return count + 1, following, below + following, found + ((level > below) & ((chance > 1e-10) | (count < small)))
+
+    found = jax.lax.while_loop(unfinished, add_one, (jnp.zeros(()), *[jnp.exp(-small)] * 2, jnp.zeros(shape)))[3]
+
+    def from_normals() -> Array:
+        score = jax.scipy.special.ndtri(level)
+        return jnp.where(is_large, jnp.round(mean + jnp.sqrt(mean) * score + (score**2 - 1) / 6), found)
+
+    return jax.lax.cond(in_any_unit(is_large.any()), from_normals, lambda: found)
 
 
 def _sine(angle: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -61,6 +61,12 @@ def lapack(function: Callable[..., Result], *matrices: Array) -> Result:
     return (sequential_vmap(lambda *each: function(*each)) if jax.default_backend() == "cpu" else function)(*matrices)
 
 
+def of_eigenvalues(matrix: Float[Array, "n n"], function: Callable[[Array], Array]) -> Float[Array, "n n"]:
+    """A function of a symmetric matrix, such as its root, by `lapack`."""
+    vectors, values = lapack(partial(jax.lax.linalg.eigh, sort_eigenvalues=False), matrix)
+    return matmul(vectors * function(values), vectors.T)
+
+
 @partial(jnp.vectorize, signature="(n,n)->(n,n)")
 def inverse_root(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     """The inverse of the lower Cholesky factor, by `lapack`."""

@@ -50,6 +50,22 @@ def normal_log_density(deviation: Float[ArrayLike, "..."], sd: Float[ArrayLike, 
     return -0.5 * (jnp.square(deviation * jnp.reciprocal(sd)) + LOG_2PI) - jnp.log(sd)
 
 
+def singular_normal_log_density(
+    x: Float[Array, " n"], mean: Float[Array, " n"], factor: Float[Array, "n n"]
+) -> Float[Array, ""]:
+    """The log density of a Gaussian, given the upper Cholesky factor of its covariance, which may have zero rows.
+
+    An entry without variance of its own adds nothing if it has the value that the others imply, and -inf if not.
+    """
+    rest, total = x - mean, jnp.zeros(())
+    for place, row in enumerate(factor):
+        varies, is_met = row[place] > 0, jnp.abs(rest[place]) <= 1e-5 * (jnp.abs(x) + jnp.abs(mean))[place]
+        sd = jnp.where(varies, row[place], 1)
+        total += jnp.where(varies, normal_log_density(rest[place], sd), jnp.where(is_met, 0, -jnp.inf))
+        rest -= row * (rest[place] / sd)
+    return total
+
+
 @jax.custom_jvp
 def normal_cdf(z: Float[Array, "..."]) -> Float[Array, "..."]:
     """Φ(z), to full relative precision in the lower tail."""

@@ -39,6 +39,15 @@ def with_shared_values_stored(function: Callable[..., Result], *arguments: PyTre
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
+def in_large_loop(number: Array) -> Array:
+    """The same number. Passed through this, it keeps XLA from compiling the enclosing loop as one scalar kernel.
+
+    On a CPU, XLA does that to loops which it takes to be small, and misjudges some that hold another loop. They then
+    run several times more slowly. It never does so to a loop with a sort.
+    """
+    return jax.lax.platform_dependent(number, cpu=lambda x: jnp.sort(jnp.stack([x, x + 1]))[0], default=lambda x: x)
+
+
 def _worth_storing(jaxpr: Jaxpr) -> set[Var]:
     """The variables whose further uses would repeat more operations than storing costs."""
     inputs = [{each for each in equation.invars if not isinstance(each, Literal)} for equation in jaxpr.eqns]

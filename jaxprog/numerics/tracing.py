@@ -13,6 +13,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jaxprog.numerics.closures import outside_values
 from jaxprog.numerics.vectorising import STRATEGY
 
 Result = TypeVar("Result")
@@ -55,12 +56,19 @@ class Packed:
     numbers: list
     settings: tuple = dataclasses.field(metadata={"static": True})
     structure: PyTreeDef = dataclasses.field(metadata={"static": True})
+    outside: int = dataclasses.field(default=0, metadata={"static": True})
 
     @staticmethod
     def of(tree: PyTree) -> "Packed":
         leaves, structure = jax.tree.flatten(tree)
         numbers = [leaf if _is_number(leaf) else None for leaf in leaves]
         return Packed(numbers, tuple(None if _is_number(leaf) else leaf for leaf in leaves), structure)
+
+    @staticmethod
+    def for_call(args: tuple) -> "Packed":
+        """The arguments of a compiled program: in the precision in force, and with what the user's code reads."""
+        packed = jax.tree.map(in_force, Packed.of(args))
+        return dataclasses.replace(packed, outside=outside_values(packed.structure, packed.settings))
 
     def unpack(self) -> PyTree:
         pairs = zip(self.settings, self.numbers, strict=True)
@@ -122,4 +130,4 @@ def call_jitted(function: Callable[..., Result], *args: PyTree) -> Result:
     Arrays and Python floats are traced. Other leaves (functions, integers, strings) must be hashable. The program
     is cached on `function` itself and on the batching strategy, so pass a function that is defined at module level.
     """
-    return _program(function, STRATEGY.get(), jax.tree.map(in_force, Packed.of(args))).unpack()
+    return _program(function, STRATEGY.get(), Packed.for_call(args)).unpack()

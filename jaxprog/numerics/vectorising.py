@@ -63,10 +63,19 @@ class UnitMap(Protocol):
 
 
 def over_units(
-    function: Callable[..., PyTree], shared: tuple, items: tuple, *, heavy: bool = False, **hints: object
+    function: Callable[..., PyTree],
+    shared: tuple,
+    items: tuple,
+    *,
+    heavy: bool = False,
+    uneven: bool = False,
+    **hints: object,
 ) -> PyTree:
-    """A `UnitMap` for traced arrays. Only the strategy "cpu" takes units in turn, since a loop cannot be sharded."""
-    return each_unit(function, shared, items, heavy and STRATEGY.get() == "cpu")
+    """A `UnitMap` for traced arrays. A loop cannot be sharded, so heavy units take turns only under the strategy "cpu".
+
+    They also do on a CPU if their work is `uneven`, since side by side all would wait for the slowest.
+    """
+    return each_unit(function, shared, items, heavy and (STRATEGY.get() == "cpu" or (uneven and not side_by_side())))
 
 
 @jax.custom_batching.custom_vmap

@@ -13,6 +13,7 @@ from jaxprog.core.bounds import ages_at_failure
 from jaxprog.core.predicting import lifetime
 from jaxprog.inference.fitting.space import Space
 from jaxprog.model.base import Model, Step, Vector, channel_count
+from jaxprog.model.dynamics import require_gaussian
 from jaxprog.model.law import Number
 from jaxprog.model.loads import derived_loads
 from jaxprog.model.readings import Rows
@@ -32,6 +33,7 @@ _LEAST_GAP = 0.25
 
 def reading_moments(model: Model, times: Times, loads: Loads) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
     """The mean and covariance of one unit's readings under steady loads, with the model linearised in its noise."""
+    require_gaussian(model, "An optimal test plan", "Compare plans with jp.study.")
     table = derived_loads(model, jnp.tile(loads, (len(times), 1)))
     steps = model.steps(Rows(times, jnp.diff(times, prepend=0), jnp.zeros((len(times), 1)), table))
     start, first = model.initial(), jax.tree.map(lambda column: column[0], steps)

@@ -48,6 +48,7 @@ class Fit(eqx.Module):
         unidentified: the parameters that the data do not determine. Their standard errors come from the posterior.
         posterior: the draws of the parameters that predictions from this fit average over.
         screens: the limits of plausible readings, learnt from the training fleet and applied to later readings.
+        not_estimated: the parameters that kept their values, because the likelihood does not depend on them.
     """
 
     model: Any
@@ -64,6 +65,7 @@ class Fit(eqx.Module):
     unidentified: tuple[str, ...] = ()
     posterior: Posterior | None = None
     screens: "Screens | None" = None
+    not_estimated: tuple[str, ...] = ()
 
     @property
     def parameters(self) -> dict[str, float | np.ndarray]:
@@ -107,4 +109,5 @@ class Fit(eqx.Module):
             if column:
                 columns[title] = [shown(column.get(name, ""), style) for name in values]
         remarks = dict.fromkeys(self.estimated, "") | dict.fromkeys(self.unidentified, "(not identified)")
+        remarks |= dict.fromkeys(self.not_estimated, "(not estimated)")
         return SummaryTable.of(columns | {"": [remarks.get(name, "(fixed)") for name in values]})

@@ -1,5 +1,7 @@
 """A unit's status as a word in tables, and as sentences in its note and in warnings."""
 
+import dataclasses
+
 import numpy as np
 from jaxtyping import Int, Shaped
 
@@ -15,6 +17,17 @@ _SENTENCES = {
     Status.DIVERGED: (
         "The model cannot follow the readings, so the results are NaN. Look for an outlier, a missing load, a"
         " noise_sd of zero with readings that disagree, or a step function that needs max_step."
+    ),
+}
+# What the same codes mean when they arise in the prediction of a user's model.
+_STEP_SENTENCES = {
+    Status.DOUBTFUL: (
+        "Its last load changes its health even in a step of no length, as a repair does. A future under that load"
+        " repeats this at every step, so the life is wrong. Give the future load with load=."
+    ),
+    Status.DIVERGED: (
+        "The model's step or its health gives NaN on some future paths, so the results are NaN. Look for the root or"
+        " logarithm of a state that can become negative, or a step that needs max_step."
     ),
 }
 _JUNK = "A reading is infinite or beyond 1e30, and was treated as missing."
@@ -36,10 +49,28 @@ def add_sentence(notes: Shaped[np.ndarray, " units"], units: np.ndarray | list, 
     notes[units] = [f"{note} {sentence}".lstrip() for note in notes[units]]
 
 
+def with_step_notes(metadata: UnitMetadata, codes: Int[np.ndarray, " units"]) -> UnitMetadata:
+    """The metadata with a remark for each unit to which the model's own step has given a status."""
+    if not np.isin(codes, list(_STEP_SENTENCES)).any():
+        return metadata
+    remarks = np.full(len(metadata), "", object) if metadata.remarks is None else metadata.remarks.copy()
+    for status, sentence in _STEP_SENTENCES.items():
+        add_sentence(remarks, codes == status, sentence)
+    return dataclasses.replace(metadata, remarks=remarks)
+
+
 def unit_notes(metadata: UnitMetadata, codes: Int[np.ndarray, " units"]) -> Shaped[np.ndarray, " units"]:
     """Every problem of each unit, in sentences. Its status names only the most serious one."""
     notes = np.full(len(metadata), "", object) if metadata.remarks is None else metadata.remarks.copy()
     troubles = {_MISDATED: metadata.misdated, _JUNK: metadata.junk, _JUMPS: metadata.doubtful, _MISFIT: metadata.misfit}
+    if metadata.remarks is not None:
+        codes = np.where(
+            [note.endswith(_STEP_SENTENCES[Status.DIVERGED]) for note in notes]
+            if (codes == Status.DIVERGED).any()
+            else False,
+            0,
+            codes,
+        )
     for sentence, units in (troubles | {text: codes == status for status, text in _SENTENCES.items()}).items():
         if units is not None:
             add_sentence(notes, units, sentence)

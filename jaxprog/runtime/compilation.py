@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxprog.numerics.tracing import Packed, Result, call_jitted, call_packed, in_force, is_staging, is_traced
+from jaxprog.numerics.tracing import Packed, Result, call_jitted, call_packed, is_staging, is_traced
 from jaxprog.runtime.mappings import MappingGuard
 
 # XLA stops at 256-bit vectors unless asked. Processors without wider ones ignore the request.
@@ -34,7 +34,7 @@ def call_compiled(function: Callable[..., Result], *args: PyTree) -> Result:
 
 def call_outside(function: Callable[..., Result], *args: PyTree) -> Result:
     """`call_compiled` if nothing is being traced. It skips the check, which can wait for another thread's work."""
-    return _runner()(function, jax.tree.map(in_force, Packed.of(args))).unpack()
+    return _runner()(function, Packed.for_call(args)).unpack()
 
 
 @contextmanager

@@ -22,6 +22,7 @@ from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
 from jaxprog.results.remaining import RemainingLife, remaining_life
 from jaxprog.results.state import History, State
+from jaxprog.results.status import with_step_notes
 from jaxprog.screening.findings import findings, first_gate
 from jaxprog.screening.records import Screening, Screens
 from jaxprog.screening.revised_law import RevisedLaw
@@ -80,6 +81,8 @@ class Screened(Predictor):
         elapsed, known = _elapsed(state), screening.metadata
         further = options.horizon and options.horizon + float(elapsed.max())
         life = self.inner.predict(state, dataclasses.replace(options, horizon=further))
+        if life.metadata is not state.metadata:
+            known = with_step_notes(known, np.where(life.codes > state.codes, life.codes, 0))
         codes, law, health = np.maximum(life.codes, known.status), life.law, life.health
         screen, gate, of_health = screening.screens.first, first_gate(screening), screening.screens.of_health
         # Confirmed readings past the threshold are a failure, even if the model's estimate has not followed them yet.

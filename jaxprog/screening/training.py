@@ -13,6 +13,7 @@ from jaxprog.data.ragged import PerUnit
 from jaxprog.data.thresholds import Threshold, limits
 from jaxprog.errors import listing
 from jaxprog.model.base import Model, Step
+from jaxprog.model.dynamics import prefers_particles
 from jaxprog.model.loads import derived_loads, load_order
 from jaxprog.model.status import Status
 from jaxprog.models.state_space import health_is_reading
@@ -114,7 +115,12 @@ def _split(fleet: Fleet, rows: Int[np.ndarray, " n"], shifts: PerUnit) -> tuple[
 
 
 def learn_screens(fleet: Fleet, model: Model | None) -> Screens | None:
-    """None if the first channel never changes, or if too many of its readings are censored."""
+    """None if the first channel never changes, or if too many of its readings are censored.
+
+    None also for a model with a distribution of its own, under which a jump or a far reading may be no fault.
+    """
+    if model is not None and prefers_particles(model):
+        return None
     if fleet.censored is not None and np.mean(fleet.censored != 0) > _MOST_CENSORED:
         return None
     first, *others = (_learned(fleet, channel) for channel in range(fleet.values.shape[1]))

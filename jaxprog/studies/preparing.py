@@ -30,11 +30,16 @@ def prepare(design: Design, key: Key) -> Job:
     if not early.lengths.all():
         raise InputError(f"Test units have no reading by the age at={at:g}. Give a later one.")
 
-    fitter, free, uncertainty = None, (), uncertainty_for(design.uncertainty)
+    free: tuple[str, ...] = ()
+    fitter, uncertainty = None, uncertainty_for(design.uncertainty)
     if design.fit is not False:
         sample, freeze = pilot(truth, design), design.freeze or ()
         problem = pose_fleet(model, sample, freeze)
-        model, free, fitter = problem.model, problem.free, fitter_for(model, design.method)  # type: ignore[assignment]
+        model, free, fitter = (
+            problem.model,
+            problem.free,
+            fitter_for(model, design.method, smooth=uncertainty is not None and uncertainty.needs_gradient),
+        )  # type: ignore[assignment]
         if not problem.fleet.observed[problem.fleet.time == 0].any():  # A fixed start is not evidence.
             schedule = schedule.keep(schedule.time > 0)
     elif uncertainty is not None:

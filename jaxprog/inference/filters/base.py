@@ -1,6 +1,7 @@
 """The filter interface, and the loop that runs any filter along one unit's readings."""
 
 import abc
+import dataclasses
 from functools import partial
 from typing import ClassVar, NamedTuple, Self
 
@@ -14,9 +15,10 @@ from jaxprog.inference.filters import parallel
 from jaxprog.model.base import Model, Reading, Step
 from jaxprog.model.beliefs import Belief, Gaussian
 from jaxprog.model.censoring import CensoredStep
-from jaxprog.model.names import by_name
-from jaxprog.model.parameters import natural_scale
-from jaxprog.model.purity import refuse_host_randomness
+from jaxprog.model.checks import check_functions, require_reading_method
+from jaxprog.model.dynamics import draws_own_steps, prefers_particles, require_gaussian
+from jaxprog.model.names import by_name, is_built_in
+from jaxprog.model.parameters import check_scalars, natural_scale
 from jaxprog.model.readings import Rows, ScheduledRows, UnsplitRows
 from jaxprog.model.scale import Scalar, Scale
 from jaxprog.model.substeps import in_substeps
@@ -51,6 +53,10 @@ class Filter(eqx.Module):
         """Whether its `step` can use censored readings, which come with a `CensoredStep`."""
         return False
 
+    def is_uneven(self, model: Model) -> bool:
+        """Whether some steps may take many times as long as others."""
+        return False
+
     def is_exact_if_linear(self, model: Model) -> bool:
         """Whether it would be the Kalman filter, if the model's functions were linear."""
         return False
@@ -80,27 +86,39 @@ class Filter(eqx.Module):
 
 
 def filter_for(model: Model, choice: Filter | str | None) -> Filter:
-    """The filter given or named, or else the model's default."""
-    return by_name("filter", model.default_filter if choice is None else choice, Filter)
+    """The filter given or named, or else the model's default: a particle filter, if the model is not Gaussian."""
+    filter = by_name("filter", model.default_filter if choice is None else choice, Filter)
+    is_unsuited = choice is None and _is_gaussian(filter) and prefers_particles(model)
+    return by_name("filter", "particle", Filter) if is_unsuited else filter
+
+
+def _is_gaussian(filter: Filter) -> bool:
+    return is_built_in(type(filter)) and not filter.heavy
 
 
 def smoother_for(model: Model, choice: Filter | str | None) -> Filter:
     """The filter given or named, or else the one that smooths the model by default."""
-    return filter_for(model, filter_for(model, None).smoother if choice is None else choice)
+    filter = filter_for(model, filter_for(model, None).smoother if choice is None else choice)
+    # Rejuvenation breaks the paths, and the smoother that then takes over needs a Gaussian step.
+    if draws_own_steps(model) and getattr(filter, "rejuvenate", False):
+        return dataclasses.replace(filter, rejuvenate=False)  # type: ignore[call-arg]
+    return filter
 
 
 def scale_for(model: Model, proposed: Scale | None = None) -> Scale:
     """The internal units in which a model is filtered and simulated: those proposed, or its parameters' own."""
+    check_scalars(model)
     return filter_for(model, None).adjusted(proposed or natural_scale(model)) if model.state_dimensions else Scale()
 
 
 class Filtering(NamedTuple):
-    """The outcome for one unit. `history` holds the belief at each row, if it was asked for."""
+    """The outcome for one unit. `history` and `increments` hold the belief and the log-likelihood of each row."""
 
     belief: Belief
     log_likelihood: Float[Array, ""]
     age: Float[Array, ""]
     history: Belief | None
+    increments: Float[Array, " rows"] | None
 
 
 def run_filter(
@@ -112,11 +130,15 @@ def run_filter(
     belief: Belief | None = None,
     age: Scalar = 0.0,
     history: bool = False,
+    increments: bool = False,
 ) -> Filtering:
     """Filter one unit from age 0, or carry on from a `belief` held at `age`. Pure and jittable."""
     steps, split = model.steps(readings, age), isinstance(readings, UnsplitRows)
+    if _is_gaussian(filter):
+        require_gaussian(model, f"The {filter.name} filter", 'Use filter="particle", or leave filter= out.')
+    require_reading_method(model, to_draw=False)
+    check_functions(model, take_units(steps, 0))
     model.check_reading(readings.value[0], take_units(steps, 0))
-    refuse_host_randomness(model, take_units(steps, 0))
     if readings.censored is not None:
         if not filter.takes_censoring(model):
             raise InputError(f'The {filter.name} filter cannot use censored readings here. Use filter="particle".')
@@ -125,7 +147,7 @@ def run_filter(
     # Each row's key depends on its position only, so padding changes no draw.
     keys = jax.vmap(jax.random.fold_in, (None, 0))(later_key, jnp.arange(len(steps.time)))
 
-    def advance(carry: tuple[Belief, Array], row: tuple) -> tuple[tuple[Belief, Array], Belief | None]:
+    def advance(carry: tuple[Belief, Array], row: tuple) -> tuple[tuple[Belief, Array], tuple]:
         if split:
             step, value, key = row
             belief, gain = in_substeps(_substep, model, (filter, value, key), (carry[0], jnp.zeros(())), step)
@@ -133,18 +155,19 @@ def run_filter(
             belief, gain = filter.scheduled_step(model, carry[0], *row)
         else:
             belief, gain = filter.step(model, carry[0], *row)
-        return (belief, carry[1] + gain), belief if history else None
+        return (belief, carry[1] + gain), (belief if history else None, gain if increments else None)
 
     start = filter.init(model, first_key) if belief is None else belief
     rows = steps, readings.value, keys, *([readings.seen] if isinstance(readings, ScheduledRows) else [])
     in_sequence = partial(unrolling.scan, advance, (start, jnp.zeros(())), rows, filter.unrolls(model) and not split)
-    if not split and readings.censored is None and filter.is_exact_if_linear(model) and parallel.suits(model, steps):
+    is_plain = not (split or increments) and readings.censored is None
+    if is_plain and filter.is_exact_if_linear(model) and parallel.suits(model, steps):
         every, total, sound = parallel.filtered(model, filter.step, start.moments(), steps, readings.value, keys)
-        at_once = (take_units(every, -1), total), every if history else None
-        (belief, log_likelihood), beliefs = jax.lax.cond(in_any_unit(~sound), in_sequence, lambda: at_once)
+        at_once = (take_units(every, -1), total), (every if history else None, None)
+        (belief, log_likelihood), by_row = jax.lax.cond(in_any_unit(~sound), in_sequence, lambda: at_once)
     else:
-        (belief, log_likelihood), beliefs = in_sequence()
-    return Filtering(belief, log_likelihood, jnp.maximum(steps.time[-1], age), beliefs)
+        (belief, log_likelihood), by_row = in_sequence()
+    return Filtering(belief, log_likelihood, jnp.maximum(steps.time[-1], age), *by_row)
 
 
 def _substep(

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxprog.errors import InputError
 from jaxprog.inference.filters.gaussian import Spread, condition, gaussian_sd
 from jaxprog.inference.filters.sigma_points import UnscentedFilter
 from jaxprog.model.base import Model, Normals, Particles, Reading, Step, Vector
+from jaxprog.model.dynamics import has_transition_density
 from jaxprog.numerics import draws
 from jaxprog.numerics.matrices import gram, matmul, root
 from jaxprog.numerics.special import normal_log_density
@@ -62,6 +64,11 @@ class UnscentedProposal(Proposal):
     def __call__(
         self, model: Model, key: PRNGKeyArray, particles: Particles, step: Step, value: Reading
     ) -> tuple[Particles, Float[Array, " count"]]:
+        if type(model).propagate is not Model.propagate and not has_transition_density(model):
+            raise InputError(
+                "The unscented proposal needs the transition_log_density of a model that has its own propagate. Define"
+                ' it, or use proposal="bootstrap".'
+            )
         size = model.step_normals + model.process_root(particles[:, 0], step).shape[-1]
         noise = Spread(jnp.zeros(size), jnp.asarray(np.eye(size)))
 

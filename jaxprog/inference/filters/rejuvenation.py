@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxprog.model.base import Model, Particles, Reading, Step
 from jaxprog.model.beliefs import WeightedParticles
@@ -24,9 +23,6 @@ LogWeights = Float[Array, " count"]
 _MOST_STAGES = 32
 _BISECTIONS = 8
 _BANDWIDTH = 0.7
-_PAIRS = 96
-# A state is static if one step's noise is less than this share of its variance.
-_STATIC_BELOW = 3e-4
 # Weighing and resampling n particles understates their variance, and their mean errs: by this over n, for each state.
 _INFLATION = 4.0
 
@@ -37,50 +33,7 @@ def effective_size(log_weights: LogWeights) -> Float[Array, ""]:
     return weights.sum() ** 2 / jnp.sum(weights**2)
 
 
-def needs_rejuvenation(
-    model: Model, particles: Particles, step: Step, size: Float[Array, ""], resampled: Bool[Array, ""]
-) -> Bool[Array, ""]:
-    """Whether too few distinct particles are left, given the effective size of their weights.
-
-    A static state needs more, because its sampling errors never decay. Both limits grow more slowly than the
-    particles, so the filter stays exact in the limit of many.
-    """
-    x, count = particles[:, 0], particles.shape[1]
-    sources = model.step_normals + model.process_root(x, step).shape[-1]
-    moved = jax.vmap(model.transition, (None, None, 0))(x, step, jnp.eye(sources + 1, sources))
-    few, many = (min(times * math.sqrt(count), count / 4) for times in (0.5, 8))
-    apart, close, variance = _variogram(particles, count / few / 2, count / many / 2, count / 2)
-    static = jnp.sum((moved - moved[-1]) ** 2, axis=0) < _STATIC_BELOW * variance
-    clumped = jnp.any(2 * jnp.where(static, close, apart) < variance)
-    return (size < jnp.where(jnp.any(static) & (step.dt > 0), many, few)) | (resampled & clumped)
-
-
-def has_few_values(model: Model, particles: Particles, fewest: int) -> Bool[Array, ""]:
-    """Whether some state that should vary takes, in effect, fewer than `fewest` values; or in fact very few.
-
-    The first test compares a sample of pairs, and so can miss the second case. Copies lie side by side, so that case
-    is found by counting the changes from one particle to the next.
-    """
-    count = particles.shape[1]
-    close, variance = _variogram(particles, count / fewest / 8, count / 2)
-    is_scarce = jnp.sum(particles[:, 1:] != particles[:, :-1], axis=1) + 1 < min(4 * fewest, count / 4)
-    varies = (jnp.diag(model.initial().covariance) > 0) & ~jnp.isnan(variance)
-    return jnp.any((8 * close < variance) | ((is_scarce | (variance == 0)) & varies))
-
-
-def _variogram(particles: Particles, *lags: float) -> Float[Array, "lags dim"]:
-    """Half the mean squared difference of particles at each distance in the array; NaN for a discrete state.
-
-    Systematic resampling keeps relatives side by side. With families of n near-equal particles, this is therefore
-    about lag / n of the variance.
-    """
-    half = particles.shape[1] // 2
-    first = np.linspace(0, half - 1, min(half, _PAIRS)).astype(int)
-    some = particles[:, first + np.minimum(np.ceil([0, *lags]), half).astype(int)[:, None]]
-    return jnp.where(_is_discrete(some[:, 0]), jnp.nan, jnp.mean((some[:, 1:] - some[:, :1]) ** 2, axis=2).T / 2)
-
-
-def _is_discrete(particles: Particles) -> Bool[Array, " dim"]:
+def is_discrete(particles: Particles) -> Bool[Array, " dim"]:
     """A state of small whole numbers is a count or a mode, and has no values in between."""
     return jnp.all(particles == jnp.round(jnp.clip(particles, -1e4, 1e4)), axis=1)
 
@@ -89,11 +42,13 @@ def _has_one_sign(particles: Particles) -> Bool[Array, " dim"]:
     return (particles >= 0).all(1) | (particles <= 0).all(1)
 
 
-def shrunk(key: PRNGKeyArray, cloud: WeightedParticles, signed: Bool[Array, " dim"]) -> Particles:
+def shrunk(
+    key: PRNGKeyArray, cloud: WeightedParticles, signed: Bool[Array, " dim"], kept: Bool[ArrayLike, "#dim"] = False
+) -> Particles:
     """x ← mean + √(1 - h²) (x - mean) + h · N(0, covariance), for equally weighted particles.
 
-    Discrete states stay as they are, and the others move given them. A `signed` state keeps its sign if all particles
-    share one, and then moves in its logarithm if it is widely spread.
+    Discrete and `kept` states stay as they are, and the others move given them. A `signed` state keeps its sign if all
+    particles share one, and then moves in its logarithm if it is widely spread.
     """
     before, weights = cloud.particles, jax.nn.softmax(cloud.log_weights)
 
@@ -108,7 +63,7 @@ def shrunk(key: PRNGKeyArray, cloud: WeightedParticles, signed: Bool[Array, " di
         variance = mean(row**2)
         return mean(rows * row) / jnp.where(variance > 0, variance, 1), variance
 
-    discrete, signs = _is_discrete(before)[:, None], jnp.sign(before)
+    discrete, signs = (is_discrete(before) | kept)[:, None], jnp.sign(before)
     one_sign = (signed & _has_one_sign(before))[:, None]
     wide = 4 * mean(centred(before) ** 2) > mean(before) ** 2
     logged = one_sign & wide & (signs != 0).all(1, keepdims=True)
@@ -126,6 +81,12 @@ def shrunk(key: PRNGKeyArray, cloud: WeightedParticles, signed: Bool[Array, " di
         rest = (rest - slopes * rest[place]).at[place].set(0)
     after = jnp.where(logged, before * jnp.exp(jnp.where(logged, change, 0)), before + change)
     return jnp.where(discrete | jnp.any(one_sign & ~discrete & (after * signs < 0), axis=0), before, after)
+
+
+def refreshed(model: Model, key: PRNGKeyArray, cloud: WeightedParticles, static: Bool[Array, " dim"]) -> Particles:
+    """Equally weighted particles with only their static states moved, for a step that need not be Gaussian."""
+    prior_key, move_key = jax.random.split(key)
+    return shrunk(move_key, cloud, _has_one_sign(model.sample_initial(prior_key, len(cloud.log_weights))), ~static)
 
 
 class _Stage(NamedTuple):

@@ -50,7 +50,10 @@ class MaximumLikelihood(Fitter):
     def log_likelihoods(self, model: Model, readings: Rows, key: PRNGKeyArray) -> Float[Array, " units"]:
         filter = filter_for(model, self.filter)
         if filter.heavy and self.filter is not None:
-            raise InputError("A particle filter's likelihood is too rough to maximise. Fit with a Gaussian filter.")
+            raise InputError(
+                "A particle filter's likelihood is too rough to maximise directly. Fit with a Gaussian filter, or with"
+                ' method="iterated-filtering" or "stochastic-em".'
+            )
         return filter_log_likelihoods(model, UnscentedFilter() if filter.heavy else filter, readings, key)
 
     def search(self, likelihood: Likelihood) -> Lbfgs:

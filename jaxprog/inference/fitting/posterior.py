@@ -7,7 +7,7 @@ import abc
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -157,10 +157,16 @@ class Uncertainty(eqx.Module):
     draws: int = eqx.field(default=16, static=True)
 
     name: ClassVar[str]
+    needs_gradient: ClassVar[bool] = False
+    advice: ClassVar[str] = ""  # What to tell the user if its chains have not mixed.
 
     def __check_init__(self) -> None:
         if not isinstance(self.draws, int | np.integer) or self.draws < 2:
             raise InputError(f"draws must be a whole number of at least 2, not {self.draws}.")
+
+    def rescaled(self, scale: Scale) -> Self:
+        """The method for a scale's internal units."""
+        return self
 
     def stages(self, likelihood: Likelihood) -> list[Stage]:
         """The searches that it needs after those for the estimate, its information, the mode and its curvature."""
@@ -173,6 +179,8 @@ class Uncertainty(eqx.Module):
     def explore(self, likelihood: Likelihood, wanted: Bool[ArrayLike, ""] = True) -> tuple[Estimate, Exploration]:
         """Fit, and then explore the posterior. Where that is not `wanted`, its searches are skipped at run time."""
         first = likelihood.fitter.search(likelihood)
+        if isinstance(first, Estimate) and first.information is not None:
+            likelihood = likelihood._replace(peak=first)
 
         def mode(fitted: Finished, probed: Finished) -> tuple[Lbfgs, Surface]:
             prior = Prior.of(likelihood.space, fitted[0].point, likelihood.reading_count)

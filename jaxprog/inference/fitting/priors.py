@@ -61,9 +61,13 @@ class Prior(NamedTuple):
 
     def log_density(self, point: Point) -> Value:
         """Up to a constant."""
+        return self.terms(point).sum()
+
+    def terms(self, point: Point) -> Point:
+        """The log density of each entry."""
         # A `Space` squashes a positive entry, so the density is that of its log times the slope of the squashing.
         ratio = point / REACH
         offset = REACH * jnp.tanh(ratio) - self.centre
         half_t = offset - (_DEGREES + 1) / 2 * jnp.logaddexp(0, 2 * offset - np.log(_DEGREES))
         log_slope = -2 * jnp.logaddexp(ratio, -ratio)
-        return jnp.where(self.positive, half_t + log_slope, -(((point - self.centre) / self.sd) ** 2) / 2).sum()
+        return jnp.where(self.positive, half_t + log_slope, -(((point - self.centre) / self.sd) ** 2) / 2)

@@ -11,6 +11,9 @@ from jax.lax import stop_gradient
 from jaxprog.inference.fitting.base import fitter_for
 from jaxprog.inference.fitting.space import Space
 from jaxprog.inference.fitting.stress_start import with_stress_started
+from jaxprog.model.checks import check_functions
+from jaxprog.model.dynamics import likelihood_dependence, trial_step
+from jaxprog.model.loads import AveragesLoads
 from jaxprog.model.readings import Rows
 from jaxprog.model.scale import Quantity, Scale, data_scale
 from jaxprog.numerics.robust import WILD
@@ -27,6 +30,7 @@ class Problem(NamedTuple):
         has_wild: for each unit, whether it had a wild reading.
         is_read_once: whether parameters were fixed because no unit was read twice.
         start: the reading that all units share at age 0, if it was taken as their starting level. Otherwise NaN.
+        unused: the parameters that are no longer free, because the likelihood does not depend on them.
     """
 
     space: Space
@@ -35,6 +39,7 @@ class Problem(NamedTuple):
     has_wild: Quantity
     is_read_once: Quantity
     start: Quantity
+    unused: tuple[str, ...]
 
 
 def pose(space: Space, rows: Rows, *, start_stress: bool = True, pin_start: bool = True) -> Problem:
@@ -46,6 +51,8 @@ def pose(space: Space, rows: Rows, *, start_stress: bool = True, pin_start: bool
             readings would make the likelihood infinite at zero noise.
     """
     xp, model = library(space, rows), space.start
+    unused = _unused(space, rows)
+    space = Space(model, tuple(name for name in space.free if name not in unused), space.held)
     wild = _is_wild(rows.value)
     rows = rows._replace(value=xp.where(wild, np.nan, rows.value))
     seen = ~xp.isnan(rows.value[..., 0])
@@ -58,12 +65,25 @@ def pose(space: Space, rows: Rows, *, start_stress: bool = True, pin_start: bool
     scale = _scale(rows) if model.state_dimensions else Scale()
 
     start = np.nan
-    if pin_start and "noise_sd" in space.free and model.pinned(1.0):
-        start = xp.where(space.moves("noise_sd"), _shared_start(rows), np.nan)
+    noise = next((name for name in ("noise_sd", "model.noise_sd") if name in space.free), None)
+    if pin_start and noise and model.pinned(1.0):
+        start = xp.where(space.moves(noise), _shared_start(rows), np.nan)
         is_shared = ~xp.isnan(start)
         space = space.fixing(model.pinned(xp.where(is_shared, start, 1.0)), is_shared)
         rows = rows._replace(value=xp.where((is_shared & seen & (rows.time == 0))[..., None], np.nan, rows.value))
-    return Problem(space, rows, scale, wild.any((1, 2)), is_read_once, start)
+    return Problem(space, rows, scale, wild.any((1, 2)), is_read_once, start, unused)
+
+
+def _unused(space: Space, rows: Rows) -> tuple[str, ...]:
+    """The free parameters of a user's model that nothing in its steps or readings uses."""
+    # A subclass of a model with recorded failures, or with derived loads, uses parameters outside those methods.
+    if not space.start.has_users_code or hasattr(space.start, "cause_names") or isinstance(space.start, AveragesLoads):
+        return ()
+    own = [name for name in space.free if not name.startswith("stress.")]
+    plain = space.start.replace(stress=()) if space.start.stress else space.start
+    check_functions(plain, trial_step(rows.load.shape[-1]))
+    used = likelihood_dependence(plain, rows.load.shape[-1], rows.value.shape[-1]).used
+    return tuple(name for name in own if name not in used)
 
 
 def _is_wild(values: Quantity) -> Quantity:

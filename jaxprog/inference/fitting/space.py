@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxprog.errors import InputError, listing
 from jaxprog.model.base import Model
-from jaxprog.model.parameters import as_numbers, assign, parameters
+from jaxprog.model.parameters import as_numbers, assign, check_scalars, parameters
 from jaxprog.model.readings import Rows
 from jaxprog.model.scale import Quantity, Scale
 from jaxprog.numerics.tracing import is_traced, library
@@ -130,6 +130,7 @@ def frozen(model: Model, freeze: Freeze | None) -> tuple[Model, tuple[str, ...]]
 
     Freezing a part, such as "clock", freezes all of its parameters.
     """
+    check_scalars(model)
     free = [name for name, each in parameters(model).items() if each.kind != "setting"]
     names = list(free)
     for stem in [freeze] if isinstance(freeze, str) else () if freeze is None else freeze:

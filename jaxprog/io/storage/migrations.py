@@ -53,9 +53,11 @@ def _uncertain_state(members: tuple[Any, ...], **fields: Any) -> object:
 
 
 def _generation(**fields: Any) -> Generation:
-    """Older particles lack their effective size and two flags."""
+    """Older particles lack their effective size, their flags and their errors."""
     no, size = np.zeros_like(fields["first"]), 1 / np.exp(2 * fields["log_weights"]).sum(-1)
-    return build(Generation, {"size": size, "rejuvenated": no, "degenerate": no} | fields)
+    errors = np.zeros_like(fields["particles"][..., 0])
+    added = {"size": size, "rejuvenated": no, "degenerate": no, "bent": no, "unmoved": errors > 0, "errors": errors}
+    return build(Generation, added | fields)
 
 
 def _rescaled(state: Any, scale: Scale) -> UnitState:

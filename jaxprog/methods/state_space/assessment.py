@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 
 from jaxprog.errors import listing, warn
-from jaxprog.inference.fitting.nuts import NUTS
 from jaxprog.inference.fitting.posterior import Exploration, Uncertainty
+from jaxprog.inference.fitting.samplers import Sampler
 from jaxprog.inference.fitting.space import Space
 from jaxprog.model.scale import Scale
 from jaxprog.numerics.optimise import Point
@@ -24,7 +24,7 @@ def assess(fit: Fit, method: Uncertainty, found: Exploration, space: Space, esti
         return dataclasses.replace(fit, notes=(*fit.notes, note))
 
     r_hat, effective_size = {}, {}
-    if isinstance(method, NUTS):
+    if isinstance(method, Sampler):
         from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
         chains = found.samples.reshape(method.chains, method.samples, -1)
@@ -36,7 +36,7 @@ def assess(fit: Fit, method: Uncertainty, found: Exploration, space: Space, esti
     errors = {name: error if error.ndim else float(error) for name, error in errors.items()}
     unidentified = tuple(name for name in errors if vague[name])
 
-    notes = fit.notes + _sampler_trouble(posterior)
+    notes = fit.notes + _sampler_trouble(posterior, method.advice)
     if unidentified:
         notes += (
             f"The data do not identify {listing(unidentified, 30)}: very different values fit about as well, as when a"
@@ -46,7 +46,7 @@ def assess(fit: Fit, method: Uncertainty, found: Exploration, space: Space, esti
     return dataclasses.replace(fit, standard_errors=errors, unidentified=unidentified, posterior=posterior, notes=notes)
 
 
-def _sampler_trouble(posterior: Posterior) -> tuple[str, ...]:
+def _sampler_trouble(posterior: Posterior, advice: str) -> tuple[str, ...]:
     """The usual limits (Vehtari et al. 2021), eased to suit the few draws that a prediction takes."""
     faults = []
     if unmixed := [name for name, each in posterior.r_hat.items() if not np.all(each < 1.05)]:
@@ -57,6 +57,6 @@ def _sampler_trouble(posterior: Posterior) -> tuple[str, ...]:
         faults.append(f"{posterior.divergences} transitions diverged")
     if not faults:
         return ()
-    note = f"The posterior may be wrong: {'; '.join(faults)}. Raise the warmup, samples or acceptance of jp.NUTS."
+    note = f"The posterior may be wrong: {'; '.join(faults)}. {advice}."
     warn(note)
     return (note,)

@@ -12,13 +12,15 @@ from jaxprog.errors import InputError, listing, warn
 from jaxprog.inference.filters.base import Filter, filter_for, smoother_for
 from jaxprog.inference.filters.sigma_points import UnscentedFilter
 from jaxprog.inference.fitting.base import fitter_for
+from jaxprog.inference.fitting.posterior import uncertainty_for
 from jaxprog.inference.tracking import ParameterDraws, Tracked, UnitState
 from jaxprog.life.prediction import PredictionOptions, forecast_health, predict_life
 from jaxprog.life.scenarios import load_rules
-from jaxprog.methods.state_space.preparation import for_filter
+from jaxprog.methods.state_space.preparation import for_filter, has_skewed_steps
 from jaxprog.methods.state_space.tracking import FilterState, UncertainState, fleet_history, track_fleet
 from jaxprog.methods.state_space.training import fit_fleet, fit_joint
 from jaxprog.model.base import Model
+from jaxprog.model.dynamics import prefers_particles
 from jaxprog.model.loads import load_order
 from jaxprog.model.schedules import Future, Scenarios
 from jaxprog.model.status import Status
@@ -30,6 +32,7 @@ from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor, check_events
 from jaxprog.results.remaining import RemainingLife
 from jaxprog.results.state import History, State
+from jaxprog.results.status import with_step_notes
 from jaxprog.runtime.batching import map_units
 
 
@@ -52,8 +55,13 @@ class Filtered(Predictor):
     def fit(self, fleet: Fleet, key: Key, *, threshold: Threshold | None = None, **options: Any) -> Fit:
         method = options.pop("method", None)
         filter = filter_for(self.model, getattr(method, "filter", None))
-        fleet = for_filter(self.model, UnscentedFilter() if filter.heavy else filter, fleet)
-        fitter = fitter_for(self.model, method, fleet.censored is not None)
+        is_approximated = filter.heavy and not prefers_particles(self.model)
+        fleet = for_filter(self.model, UnscentedFilter() if is_approximated else filter, fleet)
+        explorer = uncertainty_for(options.get("uncertainty"))
+        smooth = explorer is not None and explorer.needs_gradient
+        if method is None and not smooth and has_skewed_steps(self.model, fleet):
+            method = "iterated-filtering"
+        fitter = fitter_for(self.model, method, fleet.censored is not None, smooth)
         return fit_fleet(self.model, fitter, fleet, options.pop("freeze", ()), key, **options)
 
     def track(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None) -> State:
@@ -75,11 +83,14 @@ class Filtered(Predictor):
                 " threshold as a level of health."
             )
         life, lost = predict_life(map_units, self._tracked(state), options)
-        self._warn_of_loads(state, options.load)
+        has_bad_load = self._warn_of_loads(state, options.load)
+        # The prediction alone can have raised these codes, so the readings are not their cause.
+        is_new = (life.status > state.codes) & ~has_bad_load & self.model.has_users_code
+        metadata = with_step_notes(state.metadata, np.where(is_new, life.status, 0))
         if (partly := (lost > 0) & (life.status != Status.DIVERGED)).any():
             warn(f"Some draws of the parameters diverged, and were left out, for unit {listing(state.units[partly])}.")
         shown: tuple = life.direction, life.horizon, life.p_failed, life.p_never, life.status
-        return RemainingLife(state.metadata, life.law, state.health, options.threshold, *shown)
+        return RemainingLife(metadata, life.law, state.health, options.threshold, *shown)
 
     def predict_failure(self, state: FilterState | UncertainState, horizon: float | None) -> RemainingLife:
         life, model = failure_life(map_units, self._tracked(state), horizon), as_joint(self.model)
@@ -99,10 +110,10 @@ class Filtered(Predictor):
         self._warn_of_loads(state, load)
         return bands
 
-    def _warn_of_loads(self, state: FilterState | UncertainState, future: Future) -> None:
-        """Name the units whose own future load is impossible."""
+    def _warn_of_loads(self, state: FilterState | UncertainState, future: Future) -> np.ndarray | np.bool_:
+        """Name the units whose own future load is impossible, and return which they are."""
         if not isinstance(future, Scenarios):
-            return
+            return np.False_
         given = future.named(self.model.load_names or load_order(self.model, state.metadata.labels.numeric))
         named = np.zeros(len(future.durations), bool)
         for rule in load_rules(self.model, given):
@@ -111,6 +122,7 @@ class Filtered(Predictor):
                 fault = rule.fault(given[rule.name][wrong][0])
                 warn(f"{fault} in the future for unit {listing(state.units[units])}, whose results are NaN.")
             named |= units
+        return named
 
     def _tracked(self, state: Any) -> Tracked:
         return state.tracked

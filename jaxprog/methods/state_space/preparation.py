@@ -1,7 +1,8 @@
 """From a fleet to the rows that a model's filter steps through. The rules are those of `model.preparation`."""
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.padding import gaps
@@ -9,11 +10,14 @@ from jaxprog.data.ragged import first_and_last
 from jaxprog.data.timeline import only_loads, subdivided, within_ranges
 from jaxprog.errors import InputError, listing, warn
 from jaxprog.inference.filters.base import Filter, scale_for
-from jaxprog.model.base import Model
+from jaxprog.model.base import Model, Step
+from jaxprog.model.checks import check_functions
+from jaxprog.model.dynamics import prefers_particles
 from jaxprog.model.loads import AveragesLoads, load_order
 from jaxprog.model.preparation import mean_per_age
 from jaxprog.model.scale import Scale, data_scale
 from jaxprog.numerics.tracing import is_traced
+from jaxprog.runtime.compilation import call_compiled
 
 Held = Float[np.ndarray, "units columns"]
 
@@ -99,3 +103,34 @@ def scale_of(fleet: Fleet) -> Scale:
 def host_scale(model: Model, fleet: Fleet) -> Scale:
     """The model's internal units. Readings are scaled on the host, so a traced model takes the fleet's instead."""
     return scale_for(model, scale_of(fleet) if is_traced(model) else None)
+
+
+def has_skewed_steps(model: Model, fleet: Fleet) -> bool:
+    """Whether a user's `advance` turns its normal draws into a step that is far from Gaussian, at the usual gap.
+
+    That depends on the values of the parameters, so only the shell can choose a fitter by it.
+    """
+    if (
+        not (model.has_users_code and model.step_normals)
+        or prefers_particles(model)
+        or model.stress
+        or is_traced(model)
+    ):
+        return False
+    rows = prepared(model, fleet)
+    if not (is_step := gaps(rows) > 0).any():
+        return False
+    dt = np.median(gaps(rows)[is_step])
+    step = Step(dt, dt, np.median(rows.loads, axis=0))  # type: ignore[arg-type]
+    skewness, kurtosis, noise = map(np.asarray, call_compiled(_step_shape, model, step))
+    return bool((noise > 0).all() and ((np.abs(skewness) > 0.7) | (np.abs(kurtosis - 3) > 1.5)).any())
+
+
+def _step_shape(model: Model, step: Step) -> tuple[Array, Array, Array]:
+    """The skewness and kurtosis of each state after a step from the mean at birth, and the reading's noise."""
+    check_functions(model, step)
+    start = model.initial().mean
+    changes = model.propagate(jnp.zeros(2, jnp.uint32), jnp.tile(start[:, None], 4096), step)
+    changes -= changes[:, :1]  # A state without noise becomes exactly 0, and then NaN, which is no fault.
+    scores = (changes - changes.mean(1, keepdims=True)) / changes.std(1, keepdims=True)
+    return jnp.mean(scores**3, axis=1), jnp.mean(scores**4, axis=1), model.reading_sd(start, step)

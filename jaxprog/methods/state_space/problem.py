@@ -43,6 +43,7 @@ class FleetProblem(NamedTuple):
     fleet: Fleet
     scale: Scale
     notes: tuple[str, ...]
+    unused: tuple[str, ...]
 
     @property
     def used(self) -> int:
@@ -78,6 +79,9 @@ def pose_fleet(model: Model, fleet: Fleet, freeze: Freeze = ()) -> FleetProblem:
     if (wild := problem.has_wild | has_junk).any():
         notes += (f"Wild readings were left out of the fit, in unit {listing(fleet.units[wild])}.",)
         warn(notes[-1])
+    if problem.unused:
+        notes += (f"Not estimated, because the likelihood does not depend on it: {listing(problem.unused, 30)}.",)
+        warn(notes[-1])
     if problem.is_read_once:
         notes += ("Each unit was read once, so only the intercept varies between units: intercept_sd is the residual.",)
     if not np.isnan(problem.start):
@@ -91,12 +95,13 @@ def pose_fleet(model: Model, fleet: Fleet, freeze: Freeze = ()) -> FleetProblem:
     if not (is_read := first_and_last(fleet, fleet.observed)[0] >= 0).all():
         fleet = fleet.take(np.flatnonzero(is_read))
     model, free = problem.space.start, problem.space.free
-    return FleetProblem(model, free, prepared(model, up_to_last_reading(fleet)), problem.scale, notes)
+    return FleetProblem(model, free, prepared(model, up_to_last_reading(fleet)), problem.scale, notes, problem.unused)
 
 
 def user_rows(model: Model, fleet: Fleet) -> Rows:
-    """The fleet as `pose` takes it: padded, in float64 and in the user's units. Only a stress law needs its loads."""
-    rows = with_own_loads(model, up_to_last_reading(fleet)) if model.stress else only_loads(fleet, ())
+    """The fleet as `pose` takes it: padded, in float64 and in the user's units. Few models need their loads there."""
+    has_loads = model.stress or model.has_users_code
+    rows = with_own_loads(model, up_to_last_reading(fleet)) if has_loads else only_loads(fleet, ())
     with jax.enable_x64(True):
         return padded(rows.replace() if model.stress or rows.observed.all() else rows.keep(rows.observed), Scale())
 

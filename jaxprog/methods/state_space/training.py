@@ -1,4 +1,4 @@
-"""Fit a state-space model to a `Fleet` in float64, and describe the result in a `Fit`."""
+"""Fit a state-space model to a `Fleet` and describe the result in a `Fit`."""
 
 import contextlib
 import threading
@@ -21,12 +21,14 @@ from jaxprog.methods.state_space.preparation import exact_counts
 from jaxprog.methods.state_space.problem import pose_fleet, with_clock_chosen
 from jaxprog.model.base import Model
 from jaxprog.model.clocks import AutoClock
+from jaxprog.model.loads import with_load_columns
 from jaxprog.model.names import describe
 from jaxprog.model.parameters import as_numbers, assign, to_internal
 from jaxprog.model.readings import Rows
 from jaxprog.model.status import Status
 from jaxprog.models.joint.model import JointModel
 from jaxprog.numerics.draws import Key
+from jaxprog.numerics.tracing import in_float64
 from jaxprog.numerics.vectorising import take_units
 from jaxprog.results.fit import Fit, Posterior
 from jaxprog.runtime.batching import FEWEST_PER_DEVICE, chunk_count, mesh_for
@@ -56,15 +58,20 @@ def fit_fleet(
         problem, details = with_clock_chosen(problem, key)
     mesh = mesh_for(len(problem.fleet), FEWEST_PER_DEVICE)
     # A fit without a posterior uses the program that has one, so that the folds of a cross-validation compile nothing.
-    explorer = (method or Laplace()) if problem.free else None
-    with jax.enable_x64(True), _ALL_DEVICES if mesh else contextlib.nullcontext():
+    explorer = (method or Laplace()).rescaled(problem.scale) if problem.free else None
+    # Monte-Carlo error is far larger than that of float32, and such a fit runs for longer than it compiles.
+    is_smooth = fitter.is_smooth(problem.model)
+    is_quick = is_smooth and (method is None or method.needs_gradient or isinstance(method, Laplace))
+    with jax.enable_x64(is_smooth or in_float64()), _ALL_DEVICES if mesh else contextlib.nullcontext():
         readings = problem.readings(mesh.size if mesh else 1)
         floats = _FLOATS_PER_ENTRY * readings.time.shape[1] * problem.model.dim * (problem.model.dim + 1)
         chunks = chunk_count(len(readings.time) // (mesh.size if mesh else 1), 8 * floats)
         given = to_internal(problem.model, problem.scale), problem.free, readings, chunks
-        with low_optimisation(readings.time.size < _SMALL_ROWS):
+        with low_optimisation(is_quick and readings.time.size < _SMALL_ROWS):
             outcome = call_compiled(_fit, mesh, fitter, explorer, np.bool_(method is not None), key, *given)
         space, result, found = jax.device_get(outcome)
+    if not is_smooth:
+        space, result, found = jax.tree.map(_widened, (space, result, found))
     fitted = assign(space.start, space.values(result.point))
     densities = problem.used if problem.fleet.censored is None else exact_counts(problem.fleet).sum()
     log_likelihood = float(result.log_likelihood - densities * np.log(problem.scale.value))
@@ -83,7 +90,7 @@ def fit_fleet(
         warn(notes[-1])
     trace = result.trace
     fit = Fit(
-        model=problem.to_user(fitted),
+        model=with_load_columns(problem.to_user(fitted), fleet.labels.numeric),
         log_likelihood=log_likelihood,
         converged=trouble is None,
         iterations=int(result.iterations),
@@ -92,11 +99,16 @@ def fit_fleet(
         reading_count=problem.used,
         notes=notes,
         details=details,
+        not_estimated=problem.unused,
         trace={} if trace is None else space.user_values(trace[~np.isnan(trace).all(1)], problem.scale),
     )
     if method is None or found is None or not has_peak:
         return fit
     return assess(fit, method, found, space, result.point, problem.scale)
+
+
+def _widened(leaf: object) -> object:
+    return leaf.astype(np.float64) if isinstance(leaf, np.ndarray) and leaf.dtype == np.float32 else leaf
 
 
 def _fit(

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxprog.inference.fitting.likelihood import MaximumLikelihood, filter_log_likelihoods
 from jaxprog.model.base import Model
+from jaxprog.model.checks import check_functions
 from jaxprog.model.parameters import parameters
-from jaxprog.model.purity import refuse_host_randomness
 from jaxprog.model.readings import Rows
 from jaxprog.model.scale import Quantity
 from jaxprog.models.paths.effects import RandomEffects, as_path
@@ -42,7 +42,7 @@ class MixedEffects(MaximumLikelihood):
             return filter_log_likelihoods(path, PathFilter(), readings, key)
         steps = jax.vmap(path.steps)(readings)
         path.check_reading(readings.value[0, 0], take_units(steps, (0, 0)))
-        refuse_host_randomness(path, take_units(steps, (0, 0)))
+        check_functions(path, take_units(steps, (0, 0)))
         return jax.vmap(_log_likelihood, (None, 0, 0))(path, steps.time, readings.value[..., 0])
 
 

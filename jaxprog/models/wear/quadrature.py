@@ -17,10 +17,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxprog.errors import InputError
+from jaxprog.inference.filters.particle import ParticleFilter
 from jaxprog.inference.fitting.likelihood import MaximumLikelihood
 from jaxprog.model.base import Model
 from jaxprog.model.names import describe
 from jaxprog.model.readings import Rows
+from jaxprog.models.wear.e_step import WearPaths
 from jaxprog.models.wear.process import Numbers, WearProcess
 from jaxprog.numerics.storing import with_shared_values_stored
 from jaxprog.numerics.tracing import fresh
@@ -57,6 +59,10 @@ class Quadrature(MaximumLikelihood):
 
     def log_likelihoods(self, model: Model, readings: Rows, key: PRNGKeyArray) -> PerUnit:
         return unit_log_likelihoods(as_wear(model), readings)
+
+    def e_step(self, filter: ParticleFilter | None, paths: int) -> WearPaths:
+        """How `StochasticEM` draws the paths of the models that this fits."""
+        return WearPaths(filter or ParticleFilter(256), paths)
 
 
 def as_wear(model: Model) -> WearProcess:

@@ -60,6 +60,25 @@ def scan(
         return jax.tree.unflatten(jax.tree.structure(shapes), [*map(join, packed(carry), types), *emitted])
 
 
+def of_scalars(function: Callable[[Array], tuple[Array, Array]]) -> Callable[..., tuple[list[Array], Array]]:
+    """Unroll a function from a vector to a vector and a number. It then takes and returns the vectors' entries."""
+
+    def unrolled(*entries: Array) -> tuple[list[Array], Array]:
+        vector = jnp.zeros(len(entries), entries[0].dtype)
+        traced = jax.make_jaxpr(function)(vector)
+
+        def body(*entries: Array) -> tuple[list[Array], Array]:
+            arguments = [*map(split, traced.consts), pack(list(entries), vector.shape)]
+            result, number = _run(traced, arguments, jax.lax.optimization_barrier(jnp.zeros(())))
+            parts = result.flat if is_entries(result) else result
+            return [jnp.asarray(part, vector.dtype) for part in parts], jnp.asarray(join(number, traced.out_avals[1]))
+
+        with small_beside([vector]):
+            return with_shared_values_stored(body, *entries)
+
+    return unrolled
+
+
 def _types(tree: PyTree) -> tuple:
     return jax.tree.structure(tree), [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(tree)]
 
