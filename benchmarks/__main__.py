@@ -10,6 +10,7 @@ from pathlib import Path
 
 PARTS = {
     "speed": "Beside other packages",
+    "particle_fits": "Fits by particles, beside other packages",
     "jobs": "Whole jobs",
     "monte_carlo": "A Monte-Carlo study",
     "million": "A million units",

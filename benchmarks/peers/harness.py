@@ -18,13 +18,14 @@ class Timing(NamedTuple):
 
 
 def timed(work, budget=3.0, calls=3):
-    """Time a first call, and then at least `calls` warm ones."""
+    """Time a first call, and then at least `calls` warm ones. With 0, the first call is all that counts."""
     seconds = []
-    while len(seconds) <= calls or (sum(seconds[1:]) < budget and len(seconds) < 200):
+    while len(seconds) <= calls or (calls and sum(seconds[1:]) < budget and len(seconds) < 200):
         began = time.perf_counter()
         answer = np.asarray(work())
         seconds.append(time.perf_counter() - began)
-    return Timing(answer, min(seconds[1:]), np.median(seconds[1:]), max(seconds[0] - min(seconds[1:]), 0))
+    warm = seconds[1:] or seconds
+    return Timing(answer, min(warm), np.median(warm), max(seconds[0] - min(warm), 0))
 
 
 def serve(**jobs):

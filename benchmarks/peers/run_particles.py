@@ -1,6 +1,7 @@
 import numpy as np
 import particles
 from harness import serve
+from particles import distributions, mcmc
 
 
 def particle(problem):
@@ -28,4 +29,41 @@ def particle(problem):
     return lambda: [last_mean(readings) for readings in problem.values]
 
 
-serve(particle=particle)
+def pmmh(problem):
+    names, rng = ("noise_sd", "drift", "diffusion", "rate", "size"), np.random.default_rng(0)
+
+    class Shocks(particles.FeynmanKac):
+        def __init__(self, ssm, data):
+            super().__init__(len(data))
+            self.given, self.readings = {name: np.exp(value) for name, value in ssm.items()}, data
+
+        def M0(self, count):
+            return self.M(0, np.zeros(count))
+
+        def M(self, t, x):
+            given = self.given
+            return (
+                x
+                + rng.normal(given["drift"], given["diffusion"], len(x))
+                + given["size"] * rng.poisson(given["rate"], len(x))
+            )
+
+        def logG(self, t, before, x):
+            return -0.5 * ((self.readings[t] - x) / self.given["noise_sd"]) ** 2 - np.log(self.given["noise_sd"])
+
+    centres = np.log(problem.centres)
+    prior = distributions.StructDist(
+        {name: distributions.Normal(centre, problem.spread) for name, centre in zip(names, centres, strict=True)}
+    )
+    start = np.array([tuple(centres)], prior.dtype)
+
+    def work():
+        options = {"niter": problem.iterations, "Nx": problem.particles, "theta0": start, "rw_cov": 1e-3 * np.eye(5)}
+        sampler = mcmc.PMMH(ssm_cls=dict, fk_cls=Shocks, prior=prior, data=problem.values, **options)
+        sampler.run()
+        return np.exp([sampler.chain.theta[name] for name in names]).T
+
+    return work
+
+
+serve(particle=particle, pmmh=pmmh)

@@ -67,7 +67,7 @@ def assemble(
     else:
         with ThreadPoolExecutor(cores()) as pool:
             lengths = pool.submit(np.bincount, owner, minlength=len(units))
-            order = sorted_order(owner, time, values[:, 0])
+            order = sorted_order(owner, time, values[:, 0], loads)
             time, values, loads = pool.map(
                 lambda column: column.take(order, 0, mode="clip") if column.size else column, (time, values, loads)
             )
@@ -85,16 +85,25 @@ def _in_order(owner: Int[np.ndarray, " rows"], time: Float[np.ndarray, " rows"])
 
 
 def sorted_order(
-    owner: Int[np.ndarray, " rows"], time: Float[np.ndarray, " rows"], value: Float[np.ndarray, " rows"]
+    owner: Int[np.ndarray, " rows"],
+    time: Float[np.ndarray, " rows"],
+    value: Float[np.ndarray, " rows"],
+    loads: Float[np.ndarray, "rows loads"],
 ) -> Int[np.ndarray, " rows"]:
-    """Rows by unit, then time, then value, so that no result depends on the order in which they came."""
+    """Rows by unit, then time, then value, so that no result depends on the order in which they came.
+
+    Readings at one age under different loads do keep their order, since they may lie before and after a repair.
+    """
     if not len(owner):
         return np.zeros(0, int)
     order, same = (_counted if (time[1:] >= time[:-1]).all() else _packed)(owner, time)
     if same.any():
         among = np.append(same, False) | np.insert(same, 0, False)
         rows = order[among]
-        order[among] = rows[np.lexsort((rows, value[rows], time[rows], owner[rows]))]
+        is_first, read = ~np.insert(same, 0, False)[among], np.where(np.isnan(value[rows, None]), np.nan, loads[rows])
+        starts, group = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+        differ = (np.fmax.reduceat(read, starts) > np.fmin.reduceat(read, starts)).any(1)
+        order[among] = rows[np.lexsort((rows, np.where(differ[group], 0, value[rows]), time[rows], owner[rows]))]
     return order
 
 

@@ -36,7 +36,7 @@ def aligned(fleet: Fleet, tail: Fleet, since: Float[np.ndarray, " known"]) -> Fl
     time = np.where(_close(time, since[owner], start[owner]), since[owner], time)
     columns, unknown = dict(zip(fleet.labels.loads, fleet.loads.T, strict=True)), np.full(len(time), np.nan)
     loads = np.array([columns.get(name, unknown) for name in labels.loads]).reshape(len(labels.loads), len(time)).T
-    order = sorted_order(owner, time, fleet.values[:, 0])
+    order = sorted_order(owner, time, fleet.values[:, 0], loads)
     offsets = offsets_of(np.bincount(owner, minlength=len(units)))
     rows = offsets, time[order], fleet.values[order], loads[order]
     return Fleet(units, *rows, start, labels, (), fleet.misdated, censored=fleet.sides[order])
@@ -76,7 +76,7 @@ def joined(earlier: Fleet, later: Fleet) -> Fleet:
         np.concatenate([getattr(earlier, name), getattr(later, name)])
         for name in ("owner", "time", "values", "loads", "observed", "sides")
     )
-    order = sorted_order(owner, time, values[:, 0])
+    order = sorted_order(owner, time, values[:, 0], loads)
     one, next_one = order[:-1], order[1:]
     twins = (owner[one] == owner[next_one]) & _close(time[one], time[next_one], later.start[owner[one]])
     twins &= ~observed[one] & ~observed[next_one] & ((one < len(earlier.time)) != (next_one < len(earlier.time)))

@@ -41,9 +41,12 @@ def step_status(unit_map: UnitMap, tracked: Tracked, keeps_loads: bool) -> Quant
 
 
 def _faults(model: Model, belief: Belief, now: Step) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    start_key, first_key, second_key = draws.split(jnp.zeros(2, jnp.uint32), 3)
+    start_key, wear_key, first_key, second_key = draws.split(jnp.zeros(2, jnp.uint32), 4)
     dt = jnp.minimum(jnp.where(now.time > 0, now.time, 1) / STEPS_PER_LIFE, longest_from(model, None, jnp.zeros(())))
-    start = belief.sample(start_key, _DRAWS)
+    # A unit that has just been repaired would not show a second repair, so it is worn a little first.
+    sampled = belief.sample(start_key, _DRAWS)
+    worn = model.propagate(wear_key, sampled, step_ahead(now._replace(load=0 * now.load), jnp.zeros(()), dt))
+    start = jnp.where(jnp.isfinite(worn).all(), worn, sampled)
 
     def health(particles: Particles) -> Array:
         return jax.vmap(model.health_of, (1, None))(particles, now)

@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxprog.errors import InputError
 from jaxprog.model.base import Model, Step
-from jaxprog.model.dynamics import sampled_parts
+from jaxprog.model.dynamics import draws_own_steps, sampled_parts
 from jaxprog.model.parameters import check_scalars
 from jaxprog.numerics.dependence import constants, overruns
 
@@ -58,6 +58,8 @@ def _functions(model: Model, step: Step, key: PRNGKeyArray) -> tuple[Array, ...]
     check_particles("sample_initial", start, (model.dim, _PARTICLES))
     check_particles("propagate", moved := model.propagate(key, start, step), start.shape)
     x, normals = moved[:, 0], jnp.zeros(model.measure_normals)
+    if not draws_own_steps(model):  # An index is easier to read outside `vmap`.
+        x = model.advance(x, step, jnp.zeros(model.step_normals)) + model.process_root(x, step).sum()
     reading = model.expected_reading(x, step, normals)
     return reading, model.reading_log_density(reading, x, step, normals), model.health_of(x, step)
 

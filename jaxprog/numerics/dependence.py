@@ -89,7 +89,7 @@ def constants(program: ClosedJaxpr | Jaxpr) -> Iterator[bytes]:
 
 
 def overruns(program: ClosedJaxpr | Jaxpr) -> Iterator[tuple[int, int]]:
-    """(index, length) for each constant index past the end of a vector. JAX would silently clamp or drop it."""
+    """(index, length) for each constant index past the end of an array. JAX would silently clamp or drop it."""
     known: dict[object, np.ndarray] = {}
     for equation in _open(program).eqns:
         name = equation.primitive.name
@@ -97,13 +97,11 @@ def overruns(program: ClosedJaxpr | Jaxpr) -> Iterator[tuple[int, int]]:
         if name in _ON_INDICES and all(each is not None and np.size(each) == 1 for each in values):
             if type_of(equation.outvars[0]).size == 1:
                 known[equation.outvars[0]] = _ON_INDICES[name](*(np.asarray(each).reshape(()) for each in values))
-        elif name.startswith(("dynamic_slice", "gather", "scatter")) and len(values) > 1 and values[1] is not None:
-            shape = type_of(equation.invars[0]).shape
-            if (
-                len(shape) == 1
-                and np.size(values[1]) == 1
-                and not 0 <= (index := np.asarray(values[1]).item()) < shape[0]
-            ):
-                yield (index if index >= 0 else index - shape[0]), shape[0]
+        elif name == "dynamic_slice" or (
+            name.startswith(("gather", "scatter")) and type_of(equation.invars[0]).ndim == 1
+        ):
+            for length, given in zip(type_of(equation.invars[0]).shape, values[1:], strict=False):
+                if given is not None and np.size(given) == 1 and not 0 <= (index := np.asarray(given).item()) < length:
+                    yield (index if index >= 0 else index - length), length
         for inner in _inner_programs(equation):
             yield from overruns(inner)

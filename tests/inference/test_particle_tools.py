@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxprog as jp
+from benchmarks.own_models import Shocks, grid_filter, shock_density
 from jaxprog import core
 from jaxprog.numerics import draws
 from jaxprog.numerics.resampling import RESAMPLERS
-from tests.own_models import Shocks, grid_filter, shock_density
 
 TIMES = np.arange(1.0, 7)
 # The fourth change holds two shocks.

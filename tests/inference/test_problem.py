@@ -17,6 +17,8 @@ from jaxprog.model.status import Status
 from jaxprog.numerics.tracing import call_jitted
 
 NAMED = {name: cls for name, cls in named_classes(jp.Model).items() if cls.__module__.startswith("jaxprog.")}
+# Their fits are random, so the two agree only within Monte-Carlo error.
+del NAMED["shocks"], NAMED["two-phase"]
 HEATED = jp.WienerProcess(stress=jp.Arrhenius("heat", "celsius"))
 
 
@@ -35,7 +37,7 @@ def assert_same_fit(fit, solution):
     assert solution.converged == fit.converged
     assert_allclose(solution.log_likelihood, fit.log_likelihood, atol=0.01)
     for name, value in fit.parameters.items():
-        allowed = 0.01 * np.maximum(np.abs(value), fit.standard_errors.get(name, 0))
+        allowed = 0.01 * np.maximum(np.abs(value), fit.standard_errors.get(name, 0)) + 1e-15  # A 0 may be rounded.
         assert np.all(np.abs(parameters(solution.model)[name].value - value) <= allowed), name
 
 

@@ -164,3 +164,28 @@ def test_the_gradient_through_rejuvenation_is_the_score():
     # A fifth of the score's own standard deviation over data sets.
     assert (errors < np.array([2**0.5, 2**0.5 / 0.3, 80**0.5 / 0.12]) / 5).all()
     assert (np.abs(scores.mean(0) - exact) < 4 * errors).all()
+
+
+def knee(t, age):
+    return 0.02 * t + 0.2 * jnp.maximum(t - age, 0)
+
+
+UNSOUND = {
+    "a knee in the step": jp.StateSpaceModel(
+        initial_mean=[0, 50],
+        initial_sd=[0.05, 10],
+        step=lambda x, t, dt, load: x.at[0].add(knee(t + dt, x[1]) - knee(t, x[1])),
+        measure=level,
+        noise_sd=0.1,
+        process_sd=[0.02, 0],
+    ),
+    "a rate beside a wandering level": LINE.replace(process_sd=[0.1, 0]),
+}
+
+
+@pytest.mark.extended
+@pytest.mark.optimised
+@pytest.mark.parametrize("kind", UNSOUND)
+def test_a_static_state_that_few_particles_get_wrong_is_flagged(kind):
+    readings = core.simulate(UNSOUND[kind], np.arange(1.0, 251), 20)[0]
+    assert (core.track(UNSOUND[kind], readings, filter=jp.ParticleFilter(256)).status == core.Status.DEGENERATE).all()

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import jaxprog as jp
+from benchmarks.own_models import Scalar, Shocks, SimulatedShocks
 from jaxprog import core
 from jaxprog.modelling import positive
-from tests.own_models import Scalar, Shocks, SimulatedShocks
 
 TIMES = np.arange(1.0, 11)
 READINGS = core.Readings(TIMES, np.tile(TIMES, (3, 1)))

@@ -23,10 +23,12 @@ from jaxprog.model.censoring import side_of
 from jaxprog.model.checks import check_particles
 from jaxprog.model.dynamics import prefers_particles, sampled_parts
 from jaxprog.model.names import by_name
+from jaxprog.model.parameters import as_numbers
 from jaxprog.model.substeps import substep_count
 from jaxprog.numerics import draws
 from jaxprog.numerics.derivatives import without_derivative
 from jaxprog.numerics.resampling import RESAMPLERS, Resampler
+from jaxprog.numerics.tracing import is_traced
 
 _ATTEMPTS = 64
 
@@ -59,7 +61,7 @@ class ParticleFilter(Filter):
 
     particles: int = eqx.field(default=1024, static=True)
     _: KW_ONLY
-    resample_below: float = eqx.field(default=0.5, converter=float)
+    resample_below: float = eqx.field(default=0.5, converter=as_numbers)
     resampler: Resampler | str = eqx.field(default="systematic", static=True)
     proposal: Proposal = eqx.field(default="model", converter=lambda choice: by_name("proposal", choice, Proposal))
     attempts: int | None = eqx.field(default=None, static=True)
@@ -71,7 +73,7 @@ class ParticleFilter(Filter):
     def __check_init__(self) -> None:
         if self.particles != int(self.particles) or self.particles < 2:
             raise InputError(f"particles must be a whole number of at least 2, not {self.particles}.")
-        if not 0 <= self.resample_below <= 1:
+        if not is_traced(self.resample_below) and not 0 <= self.resample_below <= 1:
             raise InputError(f"resample_below is a share of the particles, from 0 to 1, not {self.resample_below}.")
         if self.attempts is not None and (self.attempts != int(self.attempts) or self.attempts < 1):
             raise InputError(f"attempts must be a whole number of at least 1, not {self.attempts}.")
