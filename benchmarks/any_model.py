@@ -29,7 +29,9 @@ def recovery():
         start = truth.replace(**{name: value * rng.choice([0.5, 2]) for name, value in true.items()})
         fleet, began = jp.simulate(truth, TIMES, 60, key=100 + seed), time.perf_counter()
         fit = jp.fit(start, fleet)
-        print(f"{name}: converged {fit.converged}, {time.perf_counter() - began:.0f} s")
+        print(
+            f"{name}: converged {fit.converged} after {fit.iterations} iterations, {time.perf_counter() - began:.0f} s"
+        )
         for parameter, value in true.items():
             error, size = fit.parameters[parameter] / value - 1, fit.standard_errors[parameter] / value
             print(f"  {parameter}: {error:+.1%}, with a standard error of {size:.1%}")

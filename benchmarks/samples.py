@@ -109,6 +109,7 @@ def kinds():
         "saturating": (jp.PathModel("saturating"), exact, {}),
         "rate": (own_rate(), exact, {}),
         "heavy-tails": (jp.WienerProcess(noise_shape=jp.StudentT(), clock="power"), exact, {}),
+        "varying": (jp.Varying(jp.WienerProcess(), "diffusion"), exact, {}),
         "own": (own_model(), exact | {"freeze": "process_sd"}, {"filter": jp.ParticleFilter(512)}),
     }
 

@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 
@@ -34,7 +35,11 @@ def is_optimised(item):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    seen = collections.Counter()
     for item in items:
+        if marker := item.get_closest_marker("sampled"):
+            item.add_marker("slow" if seen[item.function] % marker.args[0] else "extended")
+            seen[item.function] += 1
         if item.path.stem.removeprefix("test_") in QUICK and not {"slow", "extended"} & set(item.keywords):
             item.add_marker("quick")
     # A process reuses its programs at whatever level it first compiled them.

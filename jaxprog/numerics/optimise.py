@@ -186,7 +186,9 @@ def maximise(
 
 
 def _optimiser(size: int) -> optax.GradientTransformation:
-    return optax.scale_by_lbfgs(memory_size=min(2 * size + 2, 24))
+    # The memory is the same for similar sizes. A parameter that the core holds, and the shell removes, would otherwise
+    # change the path, which can end at another local maximum.
+    return optax.scale_by_lbfgs(memory_size=16 if size <= 10 else 24)
 
 
 def _largest(vector: Point) -> Value:

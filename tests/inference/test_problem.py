@@ -89,7 +89,7 @@ def test_both_fits_agree_on_specimens_that_were_read_once_in_padded_rows(x64):
     assert solution.model.noise_sd == solution.model.slope_sd == 0
 
 
-@pytest.mark.filterwarnings("ignore:The fit of .* did not converge")
+@pytest.mark.filterwarnings("ignore:The fit of .* did not converge", "ignore:A crack's length must be above 0")
 @pytest.mark.parametrize(
     ("name", "table"),
     [

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxprog as jp
 from jaxprog.inference.fitting.laplace import balanced_scores
-from jaxprog.inference.fitting.nuts import representatives
+from jaxprog.inference.fitting.samplers import representatives
 from jaxprog.results.summaries import SummaryTable
 
 TRUTH = jp.WienerProcess(drift=1, drift_sd=0.2, diffusion=0.3, noise_sd=0.2, initial_sd=0.3)

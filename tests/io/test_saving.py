@@ -48,7 +48,7 @@ def test_a_sample_opens_and_predicts_what_it_did(path):
 
 
 @each_sample
-@pytest.mark.extended
+@pytest.mark.sampled(3)
 def test_saved_loaded_and_fed_in_pieces_predicts_what_one_batch_does(path, tmp_path):
     fit, fleet, options = load(path), samples.fleet(3, 8, 1, path.stem), samples.kinds()[path.stem][2]
     state = jp.track(fit, fleet.select(fleet.units[:2]).until(30), **options)

@@ -250,7 +250,7 @@ def test_bad_requests_are_refused(fit):
         jp.predict(jp.Auto(), fleet, 8)
 
 
-@pytest.mark.extended
+@pytest.mark.sampled(4)
 @pytest.mark.filterwarnings("ignore::jaxprog.JaxprogWarning")
 @pytest.mark.parametrize(
     ("name", "row"), list(zip(auto_textbook.CASES, TEXTBOOK, strict=True)), ids=auto_textbook.CASES

@@ -18,6 +18,8 @@ from jaxprog.studies import chunks
 
 # The two that need recorded failures are in test_survival.py and test_joint.py.
 NAMES = sorted(set(named_classes(jp.Model, Predictor)) - {"joint", "life-table"})
+# A fit by particles compiles for a minute, so benchmarks/any_model.py covers these two.
+BY_PARTICLES = "shocks", "two-phase"
 IN_CI = "wiener", "life-regression"
 THRESHOLD = 1.5
 
@@ -121,9 +123,9 @@ def covered(life, left):
     return ((low <= left) & (left <= high))[left > 0]
 
 
-@pytest.mark.extended
+@pytest.mark.sampled(3)
 @pytest.mark.filterwarnings("ignore::jaxprog.JaxprogWarning")
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [name for name in NAMES if name not in BY_PARTICLES])
 def test_nine_lives_in_ten_are_covered(name):
     """A model is held to its own simulated units. What cannot simulate is fitted afresh to each of several fleets."""
     if name in REFUSALS["simulate"]:

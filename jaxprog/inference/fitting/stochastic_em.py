@@ -68,7 +68,7 @@ class StochasticEM(Fitter):
             over-relaxation). Without it EM needs several times as many iterations.
     """
 
-    filter: ParticleFilter | None = None
+    filter: ParticleFilter | None = eqx.field(default_factory=lambda: None)
     _: KW_ONLY
     paths: int = eqx.field(default=32, static=True)
     iterations: int = eqx.field(default=200, static=True)
