@@ -52,6 +52,7 @@ nav:
       - loads.md
       - qualification.md
       - your-own-model.md
+      - non-gaussian.md
       - inside-jax.md
       - studies.md
       - performance.md
@@ -70,6 +71,7 @@ nav:
       - notebooks/sensors_to_ranking.md
       - notebooks/accelerated_tests.md
       - notebooks/plan_to_report.md
+      - notebooks/non_gaussian.md
       - notebooks/inside_jax.md
       - notebooks/studies.md
       - notebooks/gamma.md

@@ -1,7 +1,7 @@
 """python -m benchmarks.particle_fits [--quick] [iterated] [pmmh]
 
-Iterated filtering beside pypomp, and particle MCMC beside `particles`. All fit the same Wiener process with shocks to one
-simulated unit, from a step that can only be simulated. A filter on a grid gives the exact likelihood of each answer.
+Iterated filtering beside pypomp, and particle MCMC beside `particles`. All fit the same Wiener process with shocks to
+one simulated unit, from a step that can only be simulated. A filter on a grid gives each answer's exact likelihood.
 """
 
 import argparse
@@ -46,10 +46,8 @@ def iterated(quick):
 
     def shortfall(title, timing):
         short = np.median([best - exact(each) for each in timing.answer])
-        print(
-            f"{title}: {short:.2f} below the maximum; {timing.best + timing.warm_up:.1f} s at first, then {timing.best:.1f} s",
-            flush=True,
-        )
+        times = f"{timing.best + timing.warm_up:.1f} s at first, then {timing.best:.1f} s"
+        print(f"{title}: {short:.2f} below the maximum; {times}", flush=True)
         return short
 
     goal = shortfall("jaxprog", ours := timed(work, calls=2)) + SAME
@@ -59,9 +57,8 @@ def iterated(quick):
         if is_same := shortfall(f"pypomp, {particles} particles and {iterations} iterations", theirs) <= goal:
             break
     first = (theirs.best + theirs.warm_up) / (ours.best + ours.warm_up)
-    print(
-        f"pypomp takes {'' if is_same else 'more than '}{first:.1f}x as long at first, and then {theirs.best / ours.best:.1f}x"
-    )
+    bound = "" if is_same else "more than "
+    print(f"pypomp takes {bound}{first:.1f}x as long at first, and then {theirs.best / ours.best:.1f}x")
 
 
 def pmmh(quick):

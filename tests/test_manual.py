@@ -67,6 +67,10 @@ CLAIMS = {
     ],
     "leds.md": ["str(result) == 'L70(6k) > 36,000 h'", "near(np.median(l70[:, 1]), 98_346, 0.2)"],
     "loads.md": ["recovers(fit, truth, 'drift', 'noise_sd')", "near(fit.model.stress[0].activation_energy, 0.85, 0.1)"],
+    "non-gaussian.md": [
+        "fit.converged and recovers(fit, Shocks(), 'drift', 'diffusion', 'rate', 'size')",
+        "abs(history.log_likelihood.sum() - fit.log_likelihood) < 6",
+    ],
     "path-models.md": [
         "near(fit.model.stress[0].activation_energy, 0.9, 0.35)",
         "near(fit.model.intercept, 4.5, 0.02)",
@@ -93,6 +97,7 @@ CLAIMS = {
     ],
     "your-own-model.md": [
         "recovers(fit, model, 'noise_sd')",
+        "0.1 < cracks.parameters['spread.speed'] < 0.3",
         "near(np.median(life.quantile(0.5) / fleet.remaining_life), 1, 0.2)",
     ],
 }

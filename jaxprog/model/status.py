@@ -13,7 +13,7 @@ class Status(IntEnum):
             failure. The unit is tracked from there, at the age that its wear suggests.
         DOUBTFUL: the readings or their dates are unlike those of other units, and the answer may not hold.
         BAD_READING: an implausible reading, or an impossible load, was treated as missing.
-        DEGENERATE: a particle filter was left with a few distinct particles, so its intervals are too narrow.
+        DEGENERATE: a particle filter has few distinct particles or a large sampling error. Its intervals may be narrow.
         UNCONFIRMED: the last reading may be a fault of the sensor or a change in the unit; it is not used yet.
         FAILED: the probability that health has crossed the threshold is above 95%.
         DIVERGED: the model cannot follow the readings, or lacks a load that it needs.

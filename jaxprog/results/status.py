@@ -11,8 +11,8 @@ from jaxprog.model.status import Status
 
 _SENTENCES = {
     Status.DEGENERATE: (
-        "The particle filter was left with few distinct particles, so the intervals are too narrow. Look for an"
-        " outlier or a noise_sd that is too small, or use more particles or a Gaussian filter."
+        "The particle filter was left with few distinct particles, or a large sampling error, so the intervals may be"
+        " too narrow. Look for an outlier or a noise_sd that is too small, or use more particles or a Gaussian filter."
     ),
     Status.DIVERGED: (
         "The model cannot follow the readings, so the results are NaN. Look for an outlier, a missing load, a"

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxprog.errors import InputError, listing, warn
+from jaxprog.inference.filters.particle import ParticleFilter
 from jaxprog.model.base import Model
 from jaxprog.model.names import unwrapped
 from jaxprog.models.paths.model import PathModel
@@ -28,8 +29,16 @@ from jaxprog.studies.runners import Finished
 FORMAT = 1
 _RECORD = "study.json"
 _CHUNKS = "chunk-*.npz"
-# Fields that an older record of a model lacks, with the values at which it is the same model.
-_GAINED = {"tracking": ("quadrature", "particle"), "clock": ({"type": "LinearClock"},)}
+# A field that an older record lacks means the same at its default, or at one of these values.
+_GAINED = {"tracking": ("particle",), "clock": ({"type": "LinearClock"},)}
+# A default that is now None, with what it used to be and still stands for.
+_FORMER = {("StochasticEM", "filter"): ParticleFilter(256)}
+
+
+class _Fields(dict[str, Any]):
+    """The record of a dataclass. It also knows which of its fields are at their defaults."""
+
+    at_default: frozenset[str] = frozenset()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +65,7 @@ class Folder:
         except OSError as error:
             raise InputError(f"Cannot keep the study in the folder {path}: {error.strerror}.") from None
         if any(path.glob(_CHUNKS)):
-            record = _kept(path, json.loads(json.dumps(asked)))
+            record = _kept(path, asked)
         else:
             with atomic_write(path / _RECORD) as file:
                 file.write(json.dumps(record, indent=1).encode())
@@ -107,12 +116,14 @@ def _changes(name: str, old: object, new: object) -> Iterator[str]:
         return
     if isinstance(old, dict) and isinstance(new, dict):
         for field in old | new:
-            if field not in old and new[field] in _GAINED.get(field, ()):
-                continue
-            yield from _changes(f"{name}.{field}".lstrip("."), old.get(field), new.get(field))
-    elif name == "cells" and isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+            if field in old or not (field in getattr(new, "at_default", ()) or new[field] in _GAINED.get(field, ())):
+                value = new.get(field)
+                if value is None and old.get(field) is not None:
+                    value = _plain(_FORMER.get((str(new.get("type")), field)))
+                yield from _changes(f"{name}.{field}".lstrip("."), old.get(field), value)
+    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new) and isinstance(new[0], dict):
         for pair in zip(old, new, strict=True):
-            yield from _changes("", *pair)
+            yield from _changes("" if name == "cells" else name, *pair)
     elif isinstance(old, list | dict) or isinstance(new, list | dict):
         yield "the size of the grid" if name == "cells" else name
     else:
@@ -138,14 +149,25 @@ def _is_function(node: object) -> bool:
     return isinstance(node, jax.tree_util.Partial)
 
 
+def _defaults(field: dataclasses.Field) -> list[object]:
+    """Its default, if it has one."""
+    if field.default_factory is not dataclasses.MISSING:
+        return [field.default_factory()]
+    return [] if field.default is dataclasses.MISSING else [field.default]
+
+
 def _plain(value: Any) -> Any:
     """Settings as JSON holds them."""
     value = unwrapped(value)
     if value is None or isinstance(value, str | bool):
         return value
     if dataclasses.is_dataclass(value):
-        fields = {field.name: _plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
-        return {"type": type(value).__name__} | fields
+        fields = dataclasses.fields(value)
+        record = _Fields(
+            {"type": type(value).__name__} | {each.name: _plain(getattr(value, each.name)) for each in fields}
+        )
+        record.at_default = frozenset(each.name for each in fields if record[each.name] in map(_plain, _defaults(each)))
+        return record
     if isinstance(value, Mapping):
         return {str(name): _plain(each) for name, each in value.items()}
     if isinstance(value, set | frozenset):

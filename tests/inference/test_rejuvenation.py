@@ -58,6 +58,7 @@ def last_states(fleet):
     ids=["static", "nearly static", "beside a wandering level", "wide prior"],
 )
 @pytest.mark.optimised
+@pytest.mark.filterwarnings("ignore:.*few distinct particles")
 def test_a_constant_rate_is_covered_as_by_the_kalman_filter(changes):
     model = LINE.replace(**changes)
     fleet = jp.simulate(model, TIMES, 128)
@@ -65,6 +66,7 @@ def test_a_constant_rate_is_covered_as_by_the_kalman_filter(changes):
     assert_allclose(covered(ours, last_states(fleet)), covered(exact, last_states(fleet)), atol=0.06)
     assert_allclose(np.median(sd(ours) / sd(exact), axis=0), 1, atol=0.07)
     assert abs(np.mean(ours.log_likelihood - exact.log_likelihood)) < 0.5
+    assert np.mean(ours.status == "degenerate") < 0.05
 
 
 KINDS = {

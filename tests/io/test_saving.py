@@ -22,6 +22,7 @@ from benchmarks import samples
 from jaxprog.io.storage import records
 from jaxprog.io.storage.archive import VERSION
 from jaxprog.runtime.atomic import atomic_write
+from jaxprog.studies.folder import _changes, _plain
 
 SAMPLES = sorted(samples.FOLDER.glob("format-*/*.fit"))
 each_sample = pytest.mark.parametrize("path", SAMPLES, ids=lambda path: f"{path.parent.name}-{path.stem}")
@@ -70,6 +71,21 @@ def test_a_finished_study_opens_without_running_anything(kept, tmp_path, monkeyp
     table = samples.study(shutil.copytree(kept, tmp_path / "study")).to_frame()
     expected = pd.read_csv(kept / "summary.csv")
     pd.testing.assert_frame_equal(table[expected.columns], expected)
+
+
+def test_a_study_from_before_its_settings_gained_fields_is_the_same_study():
+    def changes(old, new):
+        return list(_changes("", old, _plain(new)))
+
+    old = {"type": "ParticleFilter", "particles": 256.0, "resample_below": 0.5, "proposal": {"type": "ModelProposal"}}
+    old["rejuvenate"] = True
+    assert changes(old, jp.ParticleFilter(256)) == []
+    assert changes(old, jp.ParticleFilter(256, resampler="residual")) == ["resampler was None and is now residual"]
+    method = _plain(jp.StochasticEM()) | {"filter": old}
+    assert changes(method, jp.StochasticEM()) == []
+    assert changes(method | {"filter": old | {"particles": 64.0}}, jp.StochasticEM()) != []
+    sampler = {"type": "NUTS", "draws": 64.0, "warmup": 300.0, "samples": 500.0, "chains": 4.0, "acceptance": 0.9}
+    assert changes(sampler, jp.NUTS()) == []
 
 
 def test_no_two_records_share_a_name():

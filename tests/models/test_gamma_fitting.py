@@ -117,6 +117,6 @@ def test_trace_and_its_plot(by_em):
 
 def test_bad_requests():
     with pytest.raises(jp.InputError, match="never heals"):
-        jp.fit("wiener", FLEET, method="stochastic-em")
+        jp.fit("wiener", FLEET, method="quadrature")
     with pytest.raises(jp.InputError, match="must be a ParticleFilter"):
         jp.StochasticEM(1000)

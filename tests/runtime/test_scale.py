@@ -35,7 +35,7 @@ def fit(fleet):
 
 def test_a_fit_in_chunks_and_unit_by_unit_equals_one_with_shared_gains_and_keeps_to_its_memory(fleet, fit, monkeypatch):
     def measured(function, *args):
-        packed = jax.tree.map(compilation.in_force, compilation.Packed.of(args))
+        packed = compilation.Packed.for_call(args)
         program = jax.jit(lambda packed: compilation.call_packed(function, packed)).lower(packed).compile()
         used.append(program.memory_analysis().temp_size_in_bytes)
         return program(packed).unpack()
@@ -215,7 +215,7 @@ def test_one_line_keeps_compiled_programs(tmp_path):
 
 def test_auto_gives_lapack_no_batches_which_can_hang_a_small_pool_of_threads(fleet, monkeypatch):
     def lowered(function, *args):
-        packed = jax.tree.map(compilation.in_force, compilation.Packed.of(args))
+        packed = compilation.Packed.for_call(args)
         raise SystemExit(jax.jit(lambda packed: compilation.call_packed(function, packed)).lower(packed).as_text())
 
     monkeypatch.setattr("jaxprog.methods.auto.training.call_compiled", lowered)
