@@ -46,4 +46,5 @@ def parameters(thing):
     if not callable(thing) or (is_result and thing is not jp.core.Readings):
         return None
     hidden = _FITTED if is_class and issubclass(thing, Predictor | jp.Forecaster) else ()
-    return [each for each in inspect.signature(thing).parameters.values() if each.name not in hidden]
+    every = inspect.signature(thing).parameters.values()
+    return [each for each in every if each.name not in hidden and not each.name.startswith("_")]

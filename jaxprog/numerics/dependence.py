@@ -43,7 +43,7 @@ def dependence(function: Callable[[dict[str, PyTree]], PyTree], arguments: dict[
 
     def run(program: ClosedJaxpr, inputs: Sequence[Names]) -> list[Names]:
         none: Any = frozenset()
-        return evaluate(program.jaxpr, [*[none] * len(program.consts), *inputs], apply, lambda _: none)  # type: ignore[arg-type]
+        return evaluate(program.jaxpr, [*[none] * len(program.consts), *inputs], apply, lambda _: none)  # type: ignore[arg-type, list-item]
 
     def apply(equation: JaxprEqn, inputs: list[Names]) -> list[Names]:
         if equation.primitive.name == "jit":

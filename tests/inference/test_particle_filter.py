@@ -22,6 +22,7 @@ def error(fleet, filter, **options):
 
 @pytest.mark.extended
 @pytest.mark.optimised
+@pytest.mark.filterwarnings("ignore:.*few distinct particles")
 def test_error_falls_with_the_root_of_the_particles(fleet):
     counts = [256, 1024, 16384]
     errors = np.array([np.abs(error(fleet, jp.ParticleFilter(count))).mean(1) for count in counts])

@@ -1,6 +1,7 @@
 """What the Markov chain samplers share: their settings, the user's priors, and the choice of draws for predictions."""
 
 import abc
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY
 from typing import Protocol, Self
@@ -96,7 +97,7 @@ class Sampler(Uncertainty):
     samples: int = eqx.field(default=500, static=True)
     chains: int = eqx.field(default=4, static=True)
     priors: Mapping[str, Distribution] = eqx.field(default_factory=dict, converter=dict)
-    scale: Scale | None = eqx.field(default=None, init=False, repr=False)
+    _scale: Scale = eqx.field(default=Scale(), repr=False)
 
     def __check_init__(self) -> None:
         if self.warmup < 0 or self.samples < 4 or self.chains < 1:
@@ -106,7 +107,7 @@ class Sampler(Uncertainty):
                 raise InputError(f"The prior of {name} must be a NumPyro distribution of one number, not {prior!r}.")
 
     def rescaled(self, scale: Scale) -> Self:
-        return eqx.tree_at(lambda sampler: sampler.scale, self, scale, is_leaf=lambda node: node is None)
+        return dataclasses.replace(self, _scale=scale)
 
     @abc.abstractmethod
     def run(
@@ -120,7 +121,7 @@ class Sampler(Uncertainty):
             raise InputError(
                 f"There is a prior for {listing(unknown)}, but the free parameters are {listing(space.free, 30)}."
             )
-        target = Target(space, finished[-1][1].prior, self.priors, self.scale or Scale())
+        target = Target(space, finished[-1][1].prior, self.priors, self._scale)
         start_key, prior_key, walk_key = jax.random.split(jax.random.fold_in(likelihood.key, 1), 3)
         starts = peak.mode + matmul(draws.normal(start_key, (self.chains, space.size)) / 2, peak.root)
         starts = jax.vmap(target.allowed)(starts, jax.random.split(prior_key, self.chains))
