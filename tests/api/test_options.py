@@ -59,6 +59,7 @@ def output(result):
 
 @pytest.mark.parametrize("name", VERBS)
 @pytest.mark.extended
+@pytest.mark.filterwarnings("ignore:.*few distinct particles")
 def test_each_option_of_a_verb_changes_its_output(name, fleet):
     verb, (given, options), model = getattr(jp, name), VERBS[name], copy.deepcopy(MODEL)
     parameters = inspect.signature(verb).parameters.values()

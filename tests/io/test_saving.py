@@ -60,7 +60,7 @@ def test_saved_loaded_and_fed_in_pieces_predicts_what_one_batch_does(path, tmp_p
     pieces, whole = (
         jp.predict(fit, each, samples.threshold(path.stem)).quantile(samples.LEVELS) for each in (state, batch)
     )
-    has_particles = '"ParticleFilter"' in json.dumps(document_of(tmp_path / "state"))
+    has_particles = '"resample_below"' in json.dumps(document_of(tmp_path / "state"))
     np.testing.assert_allclose(pieces, whole, rtol=0.1 if has_particles else 1e-3)
 
 
