@@ -24,9 +24,11 @@ LADDER = (250, 12), (500, 25), (1000, 25), (2000, 50), (4000, 100)
 SAME = 0.5
 
 
-def unit(readings):
-    rng = np.random.default_rng(0)
-    values = rng.normal(np.cumsum(rng.normal(0.5, 0.2, readings) + 2 * rng.poisson(0.15, readings)), 0.1)
+def unit(readings, truth=TRUTH):
+    (noise_sd, drift, diffusion, rate, size), rng = truth, np.random.default_rng(0)
+    values = rng.normal(
+        np.cumsum(rng.normal(drift, diffusion, readings) + size * rng.poisson(rate, readings)), noise_sd
+    )
     return np.arange(1.0, readings + 1), values
 
 
@@ -36,7 +38,8 @@ def iterated(quick):
     def exact(parameters):
         return grid_filter(shock_density(*parameters[1:]), parameters[0], values[None], 25)[0][0]
 
-    best = -optimize.minimize(lambda z: -exact(TRUTH * np.exp(z)), np.zeros(5), tol=0.05).fun
+    # The bounds keep the densities wider than the grid's spacing.
+    best = -optimize.minimize(lambda z: -exact(TRUTH * np.exp(z)), np.zeros(5), bounds=[(-0.7, 0.7)] * 5, tol=1e-4).fun
     model, seeds, found = SimulatedShocks(**dict(zip(NAMES, start, strict=True))), iter(range(1000)), []
 
     def work():
@@ -52,7 +55,7 @@ def iterated(quick):
 
     goal = shortfall("jaxprog", ours := timed(work, calls=2)) + SAME
     for particles, iterations in LADDER[: 1 if quick else None]:
-        given = {"particles": particles, "iterations": iterations, "calls": 2}
+        given = {"particles": particles, "iterations": iterations, "calls": 2 if particles < 2000 else 1}
         theirs = run_peer("pypomp", "iterated", times=times, values=values, start=start, **given)
         if is_same := shortfall(f"pypomp, {particles} particles and {iterations} iterations", theirs) <= goal:
             break
@@ -62,12 +65,14 @@ def iterated(quick):
 
 
 def pmmh(quick):
-    (times, values), iterations = unit(20 if quick else 100), 200 if quick else 6000
-    priors = {name: dist.LogNormal(np.log(centre), 0.5) for name, centre in zip(NAMES, TRUTH, strict=True)}
+    # With the precise readings of the other job, the chains of `particles` stick, so its answer would not agree.
+    truth = TRUTH * [3, 1, 1, 1, 1]
+    (times, values), iterations = unit(20 if quick else 100, truth), 200 if quick else 6000
+    priors = {name: dist.LogNormal(np.log(centre), 0.5) for name, centre in zip(NAMES, truth, strict=True)}
     sampler = jp.PMMH(priors=priors, samples=iterations // 3)
 
     def work():
-        fit = jp.fit(SimulatedShocks(), jp.Fleet.from_arrays(times, values[None]), uncertainty=sampler)
+        fit = jp.fit(SimulatedShocks(noise_sd=truth[0]), jp.Fleet.from_arrays(times, values[None]), uncertainty=sampler)
         return np.column_stack([fit.posterior.samples[name] for name in NAMES])
 
     def rate(title, chains, seconds):
@@ -80,8 +85,8 @@ def pmmh(quick):
 
     ours, rates = timed(work, calls=0), []
     own = rate("jaxprog, with its fit and compilation", ours.answer.reshape(sampler.chains, -1, 5), ours.best)
-    for particles in (1000, 3000):
-        given = {"particles": particles, "iterations": iterations, "centres": TRUTH, "spread": 0.5, "calls": 0}
+    for particles in (400, 1500):
+        given = {"particles": particles, "iterations": iterations, "centres": truth, "spread": 0.5, "calls": 0}
         theirs = run_peer("particles", "pmmh", values=values, **given)
         rates.append(rate(f"particles, with {particles}", theirs.answer[None, iterations // 10 :], theirs.best))
     print(f"jaxprog gives {own / max(rates):.1f}x the effective draws a second")
