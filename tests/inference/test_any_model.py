@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import jaxprog as jp
+from benchmarks import particle_fits
 from benchmarks.own_models import Scalar, Shocks, SimulatedShocks, grid_filter, shock_density
 from jaxprog import core
 from jaxprog.modelling import positive, real
@@ -52,6 +53,14 @@ def test_the_default_fit_finds_the_exact_maximum_from_far_off(kind):
     assert (np.abs([fit.parameters[name] for name in NAMES] - estimate) < errors).all()
     assert_allclose([fit.standard_errors[name] for name in NAMES], errors, rtol=0.35)
     assert fit.log_likelihood == pytest.approx(-best.fun, abs=2.5)
+
+
+@pytest.mark.extended
+def test_a_step_that_overshoots_does_not_keep_a_fit_from_converging():
+    times, values = particle_fits.unit(500)
+    start = SimulatedShocks(**dict(zip(NAMES, TRUTH * [1.5, 0.7, 1.5, 0.7, 1.2], strict=True)))
+    fit = jp.fit(start, jp.Fleet.from_arrays(times, values[None]), key=0)
+    assert fit.converged and exact(values[None], [fit.parameters[name] for name in NAMES]) > exact(values[None], TRUTH)
 
 
 @pytest.mark.slow

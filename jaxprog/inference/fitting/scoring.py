@@ -49,6 +49,7 @@ class _Progress(NamedTuple):
     """`information` and `noise` are sums over the `agreed` iterations, whose steps were within the error."""
 
     point: Point
+    move: Point  # The last one, if it was larger than its error.
     curvature: Matrix  # The information as it is now thought to be, with a ridge.
     information: Matrix
     noise: Matrix  # Of the Newton steps.
@@ -97,6 +98,10 @@ def scored(
         is_blind = ~(sums.lost < 10 * _MOST_LOST * count) | ~jnp.isfinite(step.sum())
         agreed = jnp.where(agrees & ~is_blind, state.agreed + 1, 0)
         longest = jnp.maximum(jnp.abs(step).max() / _FURTHEST, jnp.abs(matmul(back, step)).max() / 4)
+        # Far from the peak the curvature can be too low, and full steps would then swing across it for ever.
+        pull = matmul(curvature, state.move)
+        undone = -jnp.sum(step * pull) / jnp.maximum(jnp.sum(state.move * pull), 1e-30)
+        longest = jnp.maximum(longest, jnp.where(agreed == 0, 2 * undone, 0))
         share = 1 / (jnp.maximum(agreed, 1) + weight * (agreed == state.done + 1)) / jnp.maximum(longest, 1)
         information, noise = (
             jnp.where(agreed > 1, before + new, new)
@@ -105,6 +110,7 @@ def scored(
         error = jnp.sqrt(jnp.max(jnp.diag(noise) / jnp.diag(covariance))) / jnp.maximum(agreed, 1)
         following = _Progress(
             point=jnp.where(is_blind, state.point, state.point + share * step),
+            move=jnp.where(is_blind | (agreed > 0), 0, share * step),
             # If the filter loses the readings, the points may be too far apart.
             curvature=jnp.where(is_blind, 16 * state.curvature, curvature),
             information=information,
@@ -123,7 +129,7 @@ def scored(
 
     zero, blank = jnp.zeros(()), jnp.zeros((size, size))
     curvature, no = jnp.diag((radius / reach) ** 2), jnp.asarray(False)
-    first = _Progress(start, curvature, blank, blank, zero, zero, jnp.asarray(0), no, zero, zero)
+    first = _Progress(start, 0 * start, curvature, blank, blank, zero, zero, jnp.asarray(0), no, zero, zero)
     # One more pass, with all points at the estimate, measures its log-likelihood. It negates the count to end the loop.
     end = jax.lax.while_loop(lambda state: state.done >= 0, iterate, first)
     agreed = jnp.maximum(end.agreed, 1)
