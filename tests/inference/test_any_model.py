@@ -31,9 +31,8 @@ def exact(values, parameters):
     return grid_filter(shock_density(*parameters[1:]), parameters[0], values, 25)[0].sum()
 
 
-@pytest.mark.parametrize(
-    "kind", [pytest.param(Shocks, marks=pytest.mark.extended), pytest.param(SimulatedShocks, marks=pytest.mark.slow)]
-)
+@pytest.mark.extended
+@pytest.mark.parametrize("kind", [Shocks, SimulatedShocks])
 def test_the_default_fit_finds_the_exact_maximum_from_far_off(kind):
     values = shocked(24)
     best = optimize.minimize(lambda z: -exact(values, TRUTH * np.exp(z)), np.zeros(5), tol=1e-2)
@@ -91,10 +90,8 @@ SAMPLERS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=pytest.mark.slow if name == "nuts" else pytest.mark.extended) for name in SAMPLERS],
-)
+@pytest.mark.extended
+@pytest.mark.parametrize("name", SAMPLERS)
 def test_a_sampler_gives_the_exact_posterior_of_a_linear_model_under_the_users_priors(name):
     times, rng = TIMES[:8], np.random.default_rng(1)
     values = rng.normal(np.cumsum(rng.normal(0.5, 0.3, (2, 8)), axis=1), 0.2)

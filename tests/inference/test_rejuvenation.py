@@ -96,11 +96,13 @@ KINDS = {
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*few distinct particles")
 @pytest.mark.parametrize("kind", KINDS)
 def test_other_static_states_are_covered(kind):
     fleet = jp.simulate(KINDS[kind], TIMES, 400)
     state = jp.track(KINDS[kind], fleet, filter="particle")
     assert_allclose(covered(state, last_states(fleet)), 0.9, atol=0.07)
+    assert np.mean(state.status == "degenerate") < 0.05
     assert kind != "positive" or (state.belief.particles[:, 1] > 0).all()
 
 

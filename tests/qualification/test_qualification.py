@@ -54,7 +54,7 @@ def test_bounds_on_life_and_reliability_agree_with_each_other_and_with_a_closed_
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["destructive, 36 specimens", "Wiener, 12 units"])
 def test_bounds_hold_as_often_as_they_claim(name):
-    for held in bounds.held(*bounds.CASES[name], 1000, seed=5).values():
+    for held in bounds.held(*bounds.CASES[name], 4000, seed=5).values():
         assert 0.93 <= held.mean() <= 0.97
 
 

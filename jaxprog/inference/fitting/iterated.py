@@ -76,7 +76,7 @@ class IteratedFiltering(Fitter):
     swarms: int = eqx.field(default=4, static=True)
     particles: int = eqx.field(default=512, static=True)
     steps: int = eqx.field(default=4000, static=True)
-    iterations: int = eqx.field(default=20, static=True)
+    iterations: int = eqx.field(default=30, static=True)
 
     name: ClassVar[str] = "iterated-filtering"
     is_exact: ClassVar[bool] = False

@@ -4,6 +4,7 @@ from dataclasses import KW_ONLY
 from typing import ClassVar
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxprog.errors import InputError
@@ -40,19 +41,26 @@ class NUTS(Sampler):
     ) -> tuple[Chains, Int[Array, ""]]:
         from numpyro import infer
 
-        def point(position: Point) -> Point:
+        (low, high), width = target.limits(), jnp.sqrt(jnp.sum(peak.root**2, axis=0))
+
+        def point(position: Point) -> tuple[Point, Array]:
+            """The point, and the log of the map's Jacobian up to a constant."""
             # In the coordinates of Laplace's approximation, the warm-up has little left to learn.
-            return peak.mode + matmul(position, peak.root)
+            free = peak.mode + matmul(position, peak.root)
+            # The line bends smoothly to stay inside a prior's bounds, at which a trajectory would diverge.
+            below, above = jax.nn.softplus((low - free) / width), jax.nn.softplus((free - high) / width)
+            return free + width * (below - above), -jnp.sum(below + above)
 
         def potential(position: Point) -> Array:
-            return -(likelihood.at(point(position)) + target.log_prior(point(position)))
+            at, log_slope = point(position)
+            return -(likelihood.at(at) + target.log_prior(at) + log_slope)
 
         def chain(given: tuple[Point, PRNGKeyArray]) -> tuple[Array, Array]:
             kernel = infer.NUTS(potential_fn=potential, target_accept_prob=self.acceptance, max_tree_depth=8)
 
             def advance(state: infer.hmc.HMCState, _: None) -> tuple[infer.hmc.HMCState, tuple[Array, Array]]:
                 state = kernel.sample(state, (), {})
-                return state, (point(state.z), state.diverging)
+                return state, (point(state.z)[0], state.diverging)
 
             state = kernel.init(given[1], self.warmup, given[0], (), {})
             points, diverged = jax.lax.scan(advance, state, length=self.warmup + self.samples)[1]

@@ -69,6 +69,21 @@ class Target(eqx.Module):
         wanted = self._values(point)
         for (name, prior), own in zip(self.given.items(), jax.random.split(key, len(self.given)), strict=True):
             wanted[name] = jnp.broadcast_to(prior.sample(own), wanted[name].shape)
+        return jnp.where(jnp.isfinite(self.terms(point)), point, self._point_of(wanted))
+
+    def limits(self) -> tuple[Point, Point]:
+        """The lowest and the highest value of each entry that the prior allows."""
+
+        def limit(bound: str, none: float) -> Point:
+            given = {name: getattr(prior.support, bound, none) for name, prior in self.given.items()}
+            like = self._values(jnp.zeros(self.space.size))
+            wanted = {name: jnp.where(self.space.moves(name), given.get(name, none), none) for name in like}
+            return self._point_of({name: jnp.broadcast_to(wanted[name], like[name].shape) for name in like})
+
+        return limit("lower_bound", -np.inf), limit("upper_bound", np.inf)
+
+    def _point_of(self, wanted: dict[str, Array]) -> Point:
+        """The inverse of `_values`, by bisection. A value that cannot be reached gives an entry far from 0."""
 
         def flat(values: dict[str, Array]) -> Point:
             return jnp.concatenate([jnp.ravel(values[name]) for name in self.space.free])
@@ -77,8 +92,7 @@ class Target(eqx.Module):
             trial = low + 16 * 0.5**done
             return jnp.where(flat(self._values(jnp.sinh(trial))) <= flat(wanted), trial, low)
 
-        drawn = jnp.sinh(jax.lax.fori_loop(0, 30, bisect, jnp.full_like(point, -16)))
-        return jnp.where(jnp.isfinite(self.terms(point)), point, drawn)
+        return jnp.sinh(jax.lax.fori_loop(0, 30, bisect, jnp.full(self.space.size, -16.0)))
 
 
 class Sampler(Uncertainty):

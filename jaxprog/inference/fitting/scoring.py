@@ -27,8 +27,11 @@ from jaxprog.numerics.optimise import Point, Value
 Matrix = Float[Array, "size size"]
 
 _LEAST_PAIRS = 6
-# However little the data say about a parameter, no point is further away than this in the coordinates of a `Space`.
-_FURTHEST = 0.7
+# In the coordinates of a `Space`: the longest step; the widest spread of the points, however little the data say about
+# a parameter; and their first spread where nothing suggests one.
+_FURTHEST, _WIDEST, FIRST_REACH = 0.7, 0.45, 0.05
+# The model's own starting values are preferred to a first estimate if their log-likelihood is higher by this much.
+_CLEARLY_HIGHER = 10.0
 # A reading counts if the particles' effective size there is usually above this. Only a few may fail to.
 _FEWEST, _MOST_LOST = 2.0, 0.01
 # The Monte-Carlo error of the estimate, in standard errors: enough to stop, and the most that counts as converged.
@@ -42,7 +45,7 @@ class _Sums(NamedTuple):
     information: Matrix
     noise: Matrix  # The Monte-Carlo covariance of the score.
     lost: Value
-    log_likelihood: Value
+    log_likelihood: Float[Array, " sides"]
 
 
 class _Progress(NamedTuple):
@@ -56,6 +59,7 @@ class _Progress(NamedTuple):
     agreed: Value
     error: Value
     done: Int[Array, ""]
+    is_first: Bool[Array, ""]
     is_last: Bool[Array, ""]
     log_likelihood: Value
     lost: Value
@@ -66,6 +70,8 @@ def scored(
 ) -> Estimate:
     """Newton steps from `start`, averaged once they are no larger than their error.
 
+    A first pass compares `start` with the model's own starting values, and keeps the better.
+
     Args:
         reach: how far from `start` the first points lie.
         weight: for how many iterations `start` counts in the average, if the first step agrees with it.
@@ -73,7 +79,13 @@ def scored(
     space, size, count = likelihood.space, likelihood.space.size, likelihood.reading_count
     # In standard errors. The points can be further out in a large fleet, whose likelihood is more nearly quadratic.
     radius = jnp.maximum(1.5, 0.04 * jnp.sqrt(count))
-    ridge = (radius / _FURTHEST) ** 2 * jnp.eye(size)
+    ridge = (radius / _WIDEST) ** 2 * jnp.eye(size)
+
+    zero, blank, no = jnp.zeros(()), jnp.zeros((size, size)), jnp.asarray(False)
+
+    def beginning(point: Point, reach: Point) -> _Progress:
+        curvature = jnp.diag((radius / reach) ** 2)
+        return _Progress(point, 0 * point, curvature, blank, blank, zero, zero, jnp.asarray(0), ~no, no, zero, zero)
 
     def iterate(state: _Progress) -> _Progress:
         sign_key, filter_key = draws.split(jax.random.fold_in(likelihood.key, state.done + 1))
@@ -81,7 +93,9 @@ def scored(
         back = of_eigenvalues(state.curvature / radius**2, jnp.sqrt)
         axes = inverse(back)
         offsets = jnp.where(state.is_last, 0, matmul(design, axes))
-        of_unit = partial(_unit_sums, space, filter, state.point + jnp.stack([offsets, -offsets]), design)
+        points = state.point + _bent(jnp.stack([offsets, -offsets]), space.positive)
+        points = jnp.where(state.is_first, jnp.stack([start, 0 * start])[:, None, None], points)
+        of_unit = partial(_unit_sums, space, filter, points, design)
         sums = jax.tree.map(lambda each: each.sum(0), over_read_units(of_unit, likelihood.readings, filter_key))
 
         def outer(matrix: Matrix, root: Matrix = back) -> Matrix:
@@ -101,7 +115,10 @@ def scored(
         # Far from the peak the curvature can be too low, and full steps would then swing across it for ever.
         pull = matmul(curvature, state.move)
         undone = -jnp.sum(step * pull) / jnp.maximum(jnp.sum(state.move * pull), 1e-30)
-        longest = jnp.maximum(longest, jnp.where(agreed == 0, 2 * undone, 0))
+        # A step that is mostly Monte-Carlo error, as when one run has missed a rare event, is shortened too.
+        longest = jnp.maximum(
+            longest, jnp.where(agreed == 0, 2 * undone, jnp.max(jnp.diag(noise) / jnp.diag(covariance)))
+        )
         share = 1 / (jnp.maximum(agreed, 1) + weight * (agreed == state.done + 1)) / jnp.maximum(longest, 1)
         information, noise = (
             jnp.where(agreed > 1, before + new, new)
@@ -118,25 +135,40 @@ def scored(
             agreed=agreed,
             error=error,
             done=state.done + 1,
+            is_first=state.is_first,
             is_last=((agreed >= 2) & (error < _PRECISE))
             | (state.done + 1 >= iterations)
             | (is_blind & (state.lost >= 10 * _MOST_LOST * count) & (sums.lost > 0.7 * state.lost)),
             log_likelihood=state.log_likelihood,
             lost=sums.lost,
         )
-        ended = state._replace(log_likelihood=sums.log_likelihood, lost=sums.lost, done=-state.done)
-        return jax.tree.map(partial(jnp.where, state.is_last), ended, following)
+        ended = state._replace(log_likelihood=sums.log_likelihood[0], lost=sums.lost, done=-state.done)
+        is_astray = sums.log_likelihood[1] > sums.log_likelihood[0] + _CLEARLY_HIGHER
+        begun = _either(is_astray, beginning(0 * start, jnp.full(size, FIRST_REACH)), state)._replace(is_first=no)
+        return _either(state.is_first, begun, _either(state.is_last, ended, following))
 
-    zero, blank = jnp.zeros(()), jnp.zeros((size, size))
-    curvature, no = jnp.diag((radius / reach) ** 2), jnp.asarray(False)
-    first = _Progress(start, 0 * start, curvature, blank, blank, zero, zero, jnp.asarray(0), no, zero, zero)
     # One more pass, with all points at the estimate, measures its log-likelihood. It negates the count to end the loop.
-    end = jax.lax.while_loop(lambda state: state.done >= 0, iterate, first)
+    end = jax.lax.while_loop(lambda state: state.done >= 0, iterate, beginning(start, reach))
     agreed = jnp.maximum(end.agreed, 1)
     covariance = of_eigenvalues(end.information / agreed, lambda values: 1 / jnp.maximum(values, 0.01))
     information = of_eigenvalues(covariance + end.noise / agreed**2, jnp.reciprocal)
     converged = (end.agreed >= 2) & (end.error < _TOLERABLE) & (end.lost <= _MOST_LOST * count)
     return Estimate(end.point, end.log_likelihood, converged, -end.done, None, information)
+
+
+def _either(condition: Bool[Array, ""], one: _Progress, other: _Progress) -> _Progress:
+    return jax.tree.map(partial(jnp.where, condition), one, other)
+
+
+def _bent(offsets: Float[Array, "*points size"], positive: Bool[np.ndarray, " size"]) -> Float[Array, "*points size"]:
+    """Wide offsets of a positive parameter are made symmetric in its value, rather than in its logarithm.
+
+    The likelihood of a small standard deviation is flat below it and steep above. Differences that are symmetric in the
+    logarithm would push it towards zero.
+    """
+    spread = jnp.sqrt(jnp.mean(offsets.reshape(-1, len(positive)) ** 2, axis=0))
+    power = jnp.clip(4 * spread, 1e-3, 1)
+    return jnp.where(positive, jnp.log1p(jnp.clip(power * offsets, -0.8, 0.8)) / power, offsets)
 
 
 def _design(size: int) -> Float[np.ndarray, "2 pairs size"]:
@@ -170,6 +202,7 @@ def _unit_sums(
     changes = jnp.where(is_kept & is_found & seen, values[0] - values[1], 0) / 2
     one, other = jax.vmap(lambda change, offsets: matmul(change.T, offsets))(changes, design) / design.shape[1]
     product = matmul(one.T, other)
-    total = jax.nn.logsumexp(jnp.nan_to_num(increments.sum(1), nan=-jnp.inf)) - jnp.log(len(keys))
+    by_side = jnp.nan_to_num(increments.sum(1), nan=-jnp.inf).reshape(2, -1)
+    total = jax.nn.logsumexp(by_side, axis=1) - jnp.log(by_side.shape[1])
     lost = jnp.sum(seen & ~is_found, dtype=float)
     return _Sums((one + other).sum(0) / 2, (product + product.T) / 2, gram(one - other) / 4, lost, total)

@@ -14,7 +14,7 @@ from jaxprog.inference.filters.particle import ParticleFilter
 from jaxprog.inference.fitting.base import Estimate, Fitter, Likelihood
 from jaxprog.inference.fitting.complete_data import ConditionalPaths, EStep, require_density
 from jaxprog.inference.fitting.iterated import IteratedFiltering, check_particle_filter, likelihood_filter
-from jaxprog.inference.fitting.scoring import scored
+from jaxprog.inference.fitting.scoring import FIRST_REACH, scored
 from jaxprog.model.base import Model
 from jaxprog.model.dynamics import sampled_parts
 from jaxprog.model.names import by_name
@@ -106,7 +106,7 @@ class StochasticEM(Fitter):
         assert isinstance(partner, IteratedFiltering)
         require_density(model, likelihood.readings, "Stochastic EM", 'method="iterated-filtering"')
         zero = jnp.zeros(likelihood.space.size)
-        start, reach = partner.approach(likelihood) if self.warm_start else (zero, zero + 0.05)
+        start, reach = partner.approach(likelihood) if self.warm_start else (zero, zero + FIRST_REACH)
         e_step = ConditionalPaths(_CONDITIONAL_PARTICLES, -(-self.paths // len(likelihood.readings.time)))
         end = self._iterate(likelihood, e_step, start, lambda average: 4 * average, lambda state: state.settled)
         start = jnp.where(jnp.isfinite(end.average), end.average, start)
