@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 
 import jaxprog as jp
 from benchmarks import particle_fits
-from benchmarks.own_models import Scalar, Shocks, SimulatedShocks, grid_filter, shock_density
+from benchmarks.own_models import Counted, Scalar, Shocks, SimulatedShocks, grid_filter, shock_density
 from jaxprog import core
 from jaxprog.modelling import positive, real
 
@@ -60,6 +60,15 @@ def test_a_step_that_overshoots_does_not_keep_a_fit_from_converging():
     start = SimulatedShocks(**dict(zip(NAMES, TRUTH * [1.5, 0.7, 1.5, 0.7, 1.2], strict=True)))
     fit = jp.fit(start, jp.Fleet.from_arrays(times, values[None]), key=0)
     assert fit.converged and exact(values[None], [fit.parameters[name] for name in NAMES]) > exact(values[None], TRUTH)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("key", [3, 5])
+def test_a_spread_that_iterated_filtering_shrinks_to_nothing_is_found_again(key):
+    """A grid over each unit's drift and level puts this fleet's maximum at 0.027, with a standard error of 0.006."""
+    fleet = jp.simulate(Counted(), np.arange(1.0, 31), 60, key=104)
+    fit = jp.fit(Counted(drift=0.3, drift_sd=0.08, diffusion=0.3), fleet, key=key)
+    assert fit.converged and fit.parameters["drift_sd"] == pytest.approx(0.027, abs=0.006)
 
 
 @pytest.mark.slow

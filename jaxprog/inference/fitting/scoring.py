@@ -32,6 +32,8 @@ _LEAST_PAIRS = 6
 _FURTHEST, _WIDEST, FIRST_REACH = 0.7, 0.45, 0.05
 # The model's own starting values are preferred to a first estimate if their log-likelihood is higher by this much.
 _CLEARLY_HIGHER = 10.0
+# A parameter that may be stuck near zero is raised by up to so many e-folds, if so many steps are left to return in.
+_RAISE, _RETURN_STEPS = 3.5, 10
 # A reading counts if the particles' effective size there is usually above this. Only a few may fail to.
 _FEWEST, _MOST_LOST = 2.0, 0.01
 # The Monte-Carlo error of the estimate, in standard errors: enough to stop, and the most that counts as converged.
@@ -61,6 +63,7 @@ class _Progress(NamedTuple):
     done: Int[Array, ""]
     is_first: Bool[Array, ""]
     is_last: Bool[Array, ""]
+    was_raised: Bool[Array, ""]
     log_likelihood: Value
     lost: Value
 
@@ -85,7 +88,7 @@ def scored(
 
     def beginning(point: Point, reach: Point) -> _Progress:
         curvature = jnp.diag((radius / reach) ** 2)
-        return _Progress(point, 0 * point, curvature, blank, blank, zero, zero, jnp.asarray(0), ~no, no, zero, zero)
+        return _Progress(point, 0 * point, curvature, blank, blank, zero, zero, jnp.asarray(0), ~no, no, no, zero, zero)
 
     def iterate(state: _Progress) -> _Progress:
         sign_key, filter_key = draws.split(jax.random.fold_in(likelihood.key, state.done + 1))
@@ -116,9 +119,8 @@ def scored(
         pull = matmul(curvature, state.move)
         undone = -jnp.sum(step * pull) / jnp.maximum(jnp.sum(state.move * pull), 1e-30)
         # A step that is mostly Monte-Carlo error, as when one run has missed a rare event, is shortened too.
-        longest = jnp.maximum(
-            longest, jnp.where(agreed == 0, 2 * undone, jnp.max(jnp.diag(noise) / jnp.diag(covariance)))
-        )
+        unsure = jnp.max(jnp.diag(noise) / jnp.diag(covariance))
+        longest = jnp.maximum(longest, jnp.where(agreed == 0, 2 * undone, unsure))
         share = 1 / (jnp.maximum(agreed, 1) + weight * (agreed == state.done + 1)) / jnp.maximum(longest, 1)
         information, noise = (
             jnp.where(agreed > 1, before + new, new)
@@ -139,9 +141,12 @@ def scored(
             is_last=((agreed >= 2) & (error < _PRECISE))
             | (state.done + 1 >= iterations)
             | (is_blind & (state.lost >= 10 * _MOST_LOST * count) & (sums.lost > 0.7 * state.lost)),
+            was_raised=state.was_raised,
             log_likelihood=state.log_likelihood,
             lost=sums.lost,
         )
+        is_flat = space.positive & (jnp.diag(covariance) * jnp.diag(ridge) > 0.5)
+        following = _raised(following, is_flat & (state.done + _RETURN_STEPS < iterations))
         ended = state._replace(log_likelihood=sums.log_likelihood[0], lost=sums.lost, done=-state.done)
         is_astray = sums.log_likelihood[1] > sums.log_likelihood[0] + _CLEARLY_HIGHER
         begun = _either(is_astray, beginning(0 * start, jnp.full(size, FIRST_REACH)), state)._replace(is_first=no)
@@ -158,6 +163,17 @@ def scored(
 
 def _either(condition: Bool[Array, ""], one: _Progress, other: _Progress) -> _Progress:
     return jax.tree.map(partial(jnp.where, condition), one, other)
+
+
+def _raised(state: _Progress, is_flat: Bool[Array, " size"]) -> _Progress:
+    """In place of ending, go on once from above, if a positive parameter has fallen to where the likelihood is flat.
+
+    Near zero the slope in its logarithm vanishes, even if a much larger value is far more likely.
+    """
+    is_low = is_flat & (state.point < -0.5)
+    point, true = jnp.where(is_low, jnp.minimum(state.point + _RAISE, 0), state.point), jnp.asarray(True)
+    again = state._replace(point=point, agreed=0 * state.agreed, is_last=~true, was_raised=true)
+    return _either(state.is_last & is_low.any() & ~state.was_raised, again, state)
 
 
 def _bent(offsets: Float[Array, "*points size"], positive: Bool[np.ndarray, " size"]) -> Float[Array, "*points size"]:
