@@ -14,8 +14,8 @@ from jaxprog.model.readings import Rows
 from jaxprog.model.regimes import RegimeModel, Regimes
 from jaxprog.model.scale import LEVEL, NUMBER, PER_TIME, RATE, VALUE, Dimension, Scalar
 from jaxprog.models.drift import DriftProcess
-from jaxprog.models.trend import masked_mean
 from jaxprog.numerics import draws
+from jaxprog.numerics.regression import mean_of
 from jaxprog.numerics.special import normal_log_density, safe_sqrt
 
 
@@ -73,8 +73,8 @@ class ShockProcess(RegimeModel, DriftProcess):
         excess, is_known = changes - drift * dt, ~jnp.isnan(changes)
         usual = jnp.nan_to_num(1.48 * jnp.nanmedian(jnp.abs(excess)), nan=smooth.noise_sd) + smooth.noise_sd / 100
         is_shock = jnp.abs(excess) > 3 * usual
-        size = jnp.where(is_shock.any(), masked_mean(excess, is_shock), 3 * usual)
-        gap = masked_mean(dt, is_known) + 1e-6
+        size = jnp.where(is_shock.any(), mean_of(excess, is_shock, None), 3 * usual)
+        gap = mean_of(dt, is_known, None) + 1e-6
         return smooth.replace(
             drift=drift,
             drift_sd=jnp.minimum(smooth.drift_sd, jnp.abs(drift) / 4 + usual / 10),
@@ -83,6 +83,6 @@ class ShockProcess(RegimeModel, DriftProcess):
             initial_sd=jnp.minimum(smooth.initial_sd, usual),
             shock_rate=(is_shock.sum() + 1) / (gap * (is_known.sum() + 1)),
             shock_size=size,
-            shock_sd=jnp.sqrt(masked_mean((excess - size) ** 2, is_shock) + usual**2) / 2,
+            shock_sd=jnp.sqrt(mean_of((excess - size) ** 2, is_shock, None) + usual**2) / 2,
             clock=self.clock,
         )

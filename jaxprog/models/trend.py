@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxprog.model.base import Step
 from jaxprog.model.clocks import Clock
 from jaxprog.numerics.least_squares import least_squares
+from jaxprog.numerics.regression import mean_of
 
 Number = Float[Array, ""]
 Pair = Float[Array, "2"]
@@ -35,13 +36,6 @@ class Trend(NamedTuple):
     span: Number
 
 
-def masked_mean(
-    values: Float[Array, "..."], mask: Bool[Array, "..."], axis: int | tuple[int, ...] | None = None
-) -> Float[Array, "..."]:
-    """The mean where `mask` holds, or 0 if it holds nowhere."""
-    return jnp.where(mask, values, 0).sum(axis) / jnp.maximum(mask.sum(axis), 1)
-
-
 def fit_trend(clock: Clock, steps: Step, values: Float[Array, "units rows"]) -> Trend:
     """The trend under whichever bend of the clock leaves the least scatter. Time and value are in internal units."""
     trends = jax.vmap(lambda bend: _trend(clock.bent(bend), steps.time, values))(jnp.linspace(-1, 1, 21))
@@ -53,35 +47,35 @@ def fit_trend(clock: Clock, steps: Step, values: Float[Array, "units rows"]) -> 
 def _trend(clock: Clock, time: Float[Array, "units rows"], values: Float[Array, "units rows"]) -> Trend:
     seen = ~jnp.isnan(values)
     x, y = clock(time), jnp.where(seen, values, 0)
-    x_mean, y_mean = masked_mean(x, seen, 1), masked_mean(y, seen, 1)
+    x_mean, y_mean = mean_of(x, seen, 1), mean_of(y, seen, 1)
     dx, dy = x - x_mean[:, None], y - y_mean[:, None]
-    variance = masked_mean(dx**2, seen, 1)
+    variance = mean_of(dx**2, seen, 1)
     present = seen.any(1)
     sloped = variance > 1e-12 * x_mean**2
 
     # A unit read only once borrows the slope of one line through all readings.
-    pooled_dx = x - masked_mean(x, seen)
-    pooled = masked_mean(pooled_dx * y, seen) / jnp.maximum(masked_mean(pooled_dx**2, seen), 1e-30)
-    slopes = jnp.where(sloped, masked_mean(dx * dy, seen, 1) / jnp.where(sloped, variance, 1), pooled)
+    pooled_dx = x - mean_of(x, seen, None)
+    pooled = mean_of(pooled_dx * y, seen, None) / jnp.maximum(mean_of(pooled_dx**2, seen, None), 1e-30)
+    slopes = jnp.where(sloped, mean_of(dx * dy, seen, 1) / jnp.where(sloped, variance, 1), pooled)
     weights = jnp.where(sloped.any(), variance * seen.sum(1), present)
     slope = jnp.sum(weights * slopes) / weights.sum()
     levels = y_mean - slopes * x_mean
-    level = masked_mean(levels, present)
+    level = mean_of(levels, present, None)
     residuals = dy - slopes[:, None] * dx
-    span = masked_mean(jnp.max(jnp.where(seen, x, 0), axis=1), present) + 1e-12
+    span = mean_of(jnp.max(jnp.where(seen, x, 0), axis=1), present, None) + 1e-12
 
     def spread(variance: Number, floor: Number | float) -> Number:
         return jnp.sqrt(variance + floor**2)
 
-    scatter = spread(masked_mean(residuals**2, seen), 1e-4)
+    scatter = spread(mean_of(residuals**2, seen, None), 1e-4)
     return Trend(
         clock=clock,
         level=level,
-        level_sd=spread(masked_mean((levels - level) ** 2, present), scatter / 3),
+        level_sd=spread(mean_of((levels - level) ** 2, present, None), scatter / 3),
         slope=slope,
         slope_sd=spread(jnp.sum(weights * (slopes - slope) ** 2) / weights.sum(), scatter / span),
         scatter=scatter,
-        jitter=spread(masked_mean(jnp.diff(residuals) ** 2, seen[:, 1:] & seen[:, :-1]) / 2, scatter / 10),
+        jitter=spread(mean_of(jnp.diff(residuals) ** 2, seen[:, 1:] & seen[:, :-1], None) / 2, scatter / 10),
         span=span,
     )
 
@@ -109,11 +103,11 @@ def fit_curves(
 
     seen, (found, squares) = ~jnp.isnan(values), jax.vmap(fit_unit)(time, values)
     counts = jnp.where(seen, time, -jnp.inf).max(1) > jnp.where(seen, time, jnp.inf).min(1)
-    mean = start + masked_mean(found - start, counts[:, None], 0)
+    mean = start + mean_of(found - start, counts[:, None], 0)
     variance = jnp.where(counts[:, None], (found - mean) ** 2, 0).sum(0) / jnp.maximum(counts.sum() - 1, 1)
     spare = jnp.where(counts, seen.sum(1) - 2, 0).sum()
     scatter = jnp.sqrt(jnp.where(counts, squares, 0).sum() / jnp.maximum(spare, 1) + 1e-8)
     # The floor is a change in each parameter that moves the readings by a thousandth of their scatter.
     slopes = jax.vmap(jax.jacfwd(curve), (None, 0))(mean, time)
-    effect = masked_mean(slopes.reshape(-1, 2) ** 2, seen.reshape(-1, 1), 0) + 1e-12
+    effect = mean_of(slopes.reshape(-1, 2) ** 2, seen.reshape(-1, 1), 0) + 1e-12
     return Curves(mean, jnp.sqrt(variance + (1e-3 * scatter) ** 2 / effect), scatter)

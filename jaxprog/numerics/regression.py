@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 
-def mean_of(values: Array, weights: Array, axis: int = 0) -> Array:
-    """The weighted mean along an axis, or 0 if every weight is 0. A value whose weight is 0 may be NaN."""
+def mean_of(values: Array, weights: Array, axis: int | tuple[int, ...] | None = 0) -> Array:
+    """The weighted mean along axes (None for all), or 0 if every weight is 0. A value of weight 0 may be NaN."""
     weights = jnp.broadcast_to(weights, jnp.broadcast_shapes(values.shape, weights.shape)).astype(float)
     return jnp.where(weights > 0, weights * values, 0).sum(axis) / jnp.maximum(weights.sum(axis), 1e-12)
 

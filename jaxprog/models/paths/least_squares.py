@@ -9,9 +9,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxprog.model.base import Vector
 from jaxprog.models.paths.shapes import SHAPES, Shape
-from jaxprog.models.trend import Number, masked_mean
+from jaxprog.models.trend import Number
 from jaxprog.numerics.least_squares import least_squares
 from jaxprog.numerics.matrices import matmul
+from jaxprog.numerics.regression import mean_of
 from jaxprog.numerics.segments import centred_by_unit
 
 Table = Float[Array, "units rows"]
@@ -36,7 +37,7 @@ def best_line(curves: Float[Array, "candidates units rows"], values: Table) -> t
 
     explained, slopes = jax.vmap(line)(curves)
     best = jnp.nanargmax(explained)
-    return best, masked_mean(values - slopes[best] * curves[best], seen), slopes[best]
+    return best, mean_of(values - slopes[best] * curves[best], seen, None), slopes[best]
 
 
 def best_point(path: Path, start: Vector, ages: Table, values: Table) -> Vector:
@@ -47,11 +48,11 @@ def best_point(path: Path, start: Vector, ages: Table, values: Table) -> Vector:
 def spreads(path: Path, x: Vector, ages: Table, values: Table) -> tuple[Vector, Number]:
     """For each coefficient, the spread that alone would explain the scatter; and the noise. All are positive."""
     seen, errors = ~jnp.isnan(values), _errors(path, x, ages, values)
-    floor = 1e-8 * masked_mean((values - masked_mean(values, seen)) ** 2, seen) + 1e-30
-    scatter = masked_mean(errors**2, seen) + floor
-    effects = masked_mean(jax.jacfwd(lambda x: _errors(path, x, ages, values))(x) ** 2, seen[..., None], (0, 1))
+    floor = 1e-8 * mean_of((values - mean_of(values, seen, None)) ** 2, seen, None) + 1e-30
+    scatter = mean_of(errors**2, seen, None) + floor
+    effects = mean_of(jax.jacfwd(lambda x: _errors(path, x, ages, values))(x) ** 2, seen[..., None], (0, 1))
     pairs = seen[:, 1:] & seen[:, :-1]
-    jitter = jnp.where(pairs.any(), masked_mean(jnp.diff(errors) ** 2, pairs) / 2 + floor, scatter)
+    jitter = jnp.where(pairs.any(), mean_of(jnp.diff(errors) ** 2, pairs, None) / 2 + floor, scatter)
     return jnp.sqrt(scatter / jnp.where(effects > 0, effects, scatter)), jnp.sqrt(jitter)
 
 

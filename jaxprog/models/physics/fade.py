@@ -16,9 +16,9 @@ from jaxprog.model.parameters import positive, real
 from jaxprog.model.readings import Rows
 from jaxprog.model.scale import RATE, VALUE, Quantity, Scalar
 from jaxprog.model.stress import LoadRange
-from jaxprog.models.trend import masked_mean
 from jaxprog.numerics.least_squares import solve_positive
 from jaxprog.numerics.matrices import gram, matmul
+from jaxprog.numerics.regression import mean_of
 
 
 class BatteryFade(Model):
@@ -99,8 +99,8 @@ class BatteryFade(Model):
         seen, losses = ~jnp.isnan(values), jnp.cumsum(self._exposures(jax.vmap(self.steps)(readings)), axis=1)
         terms = jnp.where(seen[:, None], jnp.column_stack([jnp.ones_like(values), -losses.reshape(-1, 2)]), 0)
         point = solve_positive(gram(terms) * (1 + 1e-6 * jnp.eye(3)), matmul(jnp.nan_to_num(values), terms))
-        scatter = jnp.sqrt(masked_mean((values - matmul(terms, point)) ** 2, seen) + 1e-10 * point[0] ** 2)
-        sizes = masked_mean(terms**2, seen[:, None], 0)
+        scatter = jnp.sqrt(mean_of((values - matmul(terms, point)) ** 2, seen, None) + 1e-10 * point[0] ** 2)
+        sizes = mean_of(terms**2, seen[:, None], 0)
         means = dict(zip(("initial_level", "calendar", "cycle"), point, strict=True))
         spreads = zip(
             ("initial_sd", "calendar_sd", "cycle_sd"), scatter / jnp.sqrt(jnp.where(sizes > 0, sizes, 1)), strict=True

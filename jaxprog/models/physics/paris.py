@@ -18,7 +18,8 @@ from jaxprog.model.readings import Rows
 from jaxprog.model.scale import PER_TIME, RATE, VALUE, Dimension, Quantity, Scalar
 from jaxprog.model.stress import LoadRange
 from jaxprog.models.state_space import integrate
-from jaxprog.models.trend import Number, masked_mean
+from jaxprog.models.trend import Number
+from jaxprog.numerics.regression import mean_of
 from jaxprog.numerics.special import exprel, safe_sqrt
 from jaxprog.numerics.tracing import fresh, is_traced
 
@@ -132,8 +133,8 @@ class ParisLaw(Model):
         """The exponent that makes each unit's damage most nearly a straight line."""
         ages, lengths = jax.vmap(self.steps)(readings).time, readings.value[..., 0]
         seen = ~jnp.isnan(lengths)
-        first = masked_mean(jnp.take_along_axis(lengths, seen.argmax(1)[:, None], 1)[:, 0], seen.any(1))
-        growth, centre = jnp.log(jnp.where(seen, lengths, first) / first), masked_mean(ages, seen, 1)
+        first = mean_of(jnp.take_along_axis(lengths, seen.argmax(1)[:, None], 1)[:, 0], seen.any(1), None)
+        growth, centre = jnp.log(jnp.where(seen, lengths, first) / first), mean_of(ages, seen, 1)
         spans = ages - centre[:, None]
 
         def slowness(growth: Array, exponent: Number) -> Array:
@@ -143,8 +144,8 @@ class ParisLaw(Model):
 
         def under(exponent: Number) -> tuple[Number, Number, Array, Array]:
             damage = growth * jax.vmap(lambda node: slowness(node * growth, exponent))(fresh(_NODES)).mean(0)
-            paces = masked_mean(spans * damage, seen, 1) / (masked_mean(spans**2, seen, 1) + 1e-30)
-            starts = masked_mean(damage, seen, 1) - paces * centre
+            paces = mean_of(spans * damage, seen, 1) / (mean_of(spans**2, seen, 1) + 1e-30)
+            starts = mean_of(damage, seen, 1) - paces * centre
             errors = (damage - starts[:, None] - paces[:, None] * ages) * jnp.exp(growth) / slowness(growth, exponent)
             # The median, since one crack in unstable growth would dominate a mean.
             return (
@@ -157,14 +158,14 @@ class ParisLaw(Model):
         candidates = jax.vmap(under)(jnp.linspace(0, 8, 17))
         noise, exponent, paces, starts = (column[candidates[0].argmin()] for column in candidates)
         oldest, logs, grows = jnp.max(ages * seen), jnp.log(jnp.where(paces > 0, paces, 1)), paces > 0
-        mean = jnp.where(grows.any(), masked_mean(logs, grows), jnp.log(0.1 / oldest))
-        start = masked_mean(starts, seen.any(1))
+        mean = jnp.where(grows.any(), mean_of(logs, grows, None), jnp.log(0.1 / oldest))
+        start = mean_of(starts, seen.any(1), None)
         length = jnp.maximum(self.replace(initial_length=first, exponent=exponent)._length(start), first / 10)
         return self.replace(
             initial_length=length,
-            initial_sd=jnp.hypot(noise, first * jnp.sqrt(masked_mean((starts - start) ** 2, seen.any(1)))),
+            initial_sd=jnp.hypot(noise, first * jnp.sqrt(mean_of((starts - start) ** 2, seen.any(1), None))),
             rate=first * jnp.exp(mean) * (length / first) ** (exponent / 2),
-            rate_sd=jnp.sqrt(masked_mean((logs - mean) ** 2, grows) + 1e-3),
+            rate_sd=jnp.sqrt(mean_of((logs - mean) ** 2, grows, None) + 1e-3),
             exponent=exponent,
             diffusion=noise / first / jnp.sqrt(oldest),
             noise_sd=noise,

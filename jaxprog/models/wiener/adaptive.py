@@ -19,8 +19,9 @@ from jaxprog.model.law import Law, Limit, Number
 from jaxprog.model.parameters import positive, real, setting
 from jaxprog.model.readings import Rows
 from jaxprog.model.scale import LEVEL, RATE, TIME, VALUE, Dimension, Scalar, Scale, constant_scale
-from jaxprog.models.trend import fit_trend, masked_mean
+from jaxprog.models.trend import fit_trend
 from jaxprog.models.wiener.law import BrownianLaw
+from jaxprog.numerics.regression import mean_of
 from jaxprog.numerics.special import safe_sqrt
 from jaxprog.numerics.tracing import is_traced, library
 
@@ -125,12 +126,12 @@ class AdaptiveWiener(Model):
         trend = fit_trend(self.clock, steps, readings.value[..., 0])
         ages, gaps = trend.clock(steps.time), trend.clock.elapsed(steps.start, steps.dt)
         # The two walks start with equal shares of the scatter from one reading to the next.
-        share = trend.jitter / jnp.sqrt(masked_mean(gaps, steps.dt > 0) + 1e-12)
+        share = trend.jitter / jnp.sqrt(mean_of(gaps, steps.dt > 0, None) + 1e-12)
         return self.replace(
             drift=trend.slope,
             # No less than the error of one unit's slope, or EM would hardly move the mean.
             drift_sd=jnp.hypot(trend.slope_sd, 3 * share / jnp.sqrt(trend.span)),
-            drift_wander=share / jnp.sqrt(masked_mean(ages**2, steps.dt > 0) + 1e-12),
+            drift_wander=share / jnp.sqrt(mean_of(ages**2, steps.dt > 0, None) + 1e-12),
             diffusion=share,
             initial_level=trend.level,
             initial_sd=trend.level_sd,
