@@ -36,21 +36,22 @@ def exact(values, parameters):
 def test_the_default_fit_finds_the_exact_maximum_from_far_off(kind):
     values = shocked(24)
     best = optimize.minimize(lambda z: -exact(values, TRUTH * np.exp(z)), np.zeros(5), tol=1e-2)
-    steps = 0.01 * np.eye(5)
-    corners = [
-        [
-            sum(s * r * -exact(values, TRUTH * np.exp(best.x + s * a + r * b)) for s in (1, -1) for r in (1, -1))
-            for a in steps
-        ]
-        for b in steps
-    ]
     estimate = TRUTH * np.exp(best.x)
-    errors = estimate * np.sqrt(np.diag(np.linalg.inv(np.array(corners) / 4e-4)))
+
+    def by_reading(parameters):
+        density = shock_density(*parameters[1:])
+        totals = [grid_filter(density, parameters[0], values[:, :count], 25)[0] for count in range(1, len(TIMES) + 1)]
+        return np.diff(totals, axis=0, prepend=0).ravel()
+
+    # The fit estimates the information by the outer products of the readings' scores, so the reference does too.
+    moves = np.exp(0.01 * np.eye(5))
+    scores = np.array([(by_reading(estimate * move) - by_reading(estimate / move)) / 0.02 for move in moves])
+    errors = estimate * np.sqrt(np.diag(np.linalg.inv(scores @ scores.T)))
 
     fit = jp.fit(kind(**FAR), jp.Fleet.from_arrays(TIMES, values))
     assert fit.converged and not fit.notes
     assert (np.abs([fit.parameters[name] for name in NAMES] - estimate) < errors).all()
-    assert_allclose([fit.standard_errors[name] for name in NAMES], errors, rtol=0.35)
+    assert_allclose([fit.standard_errors[name] for name in NAMES], errors, rtol=0.3)
     assert fit.log_likelihood == pytest.approx(-best.fun, abs=2.5)
 
 
@@ -146,3 +147,14 @@ def test_iterated_filtering_fits_the_spread_of_a_noise_parameter_inside_vmap():
     errors = found.standard_errors["spread.diffusion"]
     assert found.converged.all() and (errors < 0.2).all()
     assert (np.abs(found.model.spread["diffusion"] - 0.6) < 2.5 * errors).all()
+
+
+@pytest.mark.extended
+def test_a_study_fits_a_model_that_can_only_be_simulated():
+    method = jp.IteratedFiltering(jp.ParticleFilter(128), swarms=1, steps=300)
+    frozen = "noise_sd", "diffusion", "rate", "size"
+    result = jp.study(SimulatedShocks(), TIMES, units=8, method=method, freeze=frozen, replications=4, test_units=4)
+    found = result.to_frame().set_index(["quantity", "metric"])
+    assert not found.failed.any() and found.value["fit", "converged"] == 1
+    # The error of a mean of 120 steps whose standard deviation, without the shocks, is 0.2.
+    assert found.value["drift", "rmse"] < 2 * 0.2 / np.sqrt(8 * len(TIMES))

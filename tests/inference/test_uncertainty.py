@@ -66,7 +66,8 @@ def test_standard_errors_are_those_of_the_observed_information(many):
 @pytest.mark.optimised
 def test_laplace_and_nuts_agree_where_data_are_plentiful(many, fresh):
     full = jp.fit(jp.WienerProcess(), draw(192, 1), uncertainty=jp.NUTS(warmup=150, samples=300, chains=2, draws=16))
-    assert full.parameters == many.parameters
+    # The two fits are different compiled programs, so their last bits can differ.
+    assert full.parameters == pytest.approx(many.parameters, rel=1e-14, abs=0)
     for name, samples in full.posterior.samples.items():
         assert many.posterior.draws[name].mean() == pytest.approx(samples.mean(), abs=0.3 * samples.std())
         assert many.posterior.draws[name].std() == pytest.approx(samples.std(), rel=0.25)

@@ -174,6 +174,14 @@ def test_the_defaults_follow_from_what_the_model_offers():
     assert defaults(jp.Varying(jp.WienerProcess(), "diffusion")) == ("particle", "iterated-filtering")
 
 
+@pytest.mark.parametrize(("spread", "is_skewed"), [(0.05, False), (1.0, True)])
+def test_a_smooth_step_is_skewed_if_its_log_normal_growth_is_wide(spread, is_skewed):
+    from jaxprog.methods.state_space.preparation import has_skewed_steps
+
+    model = model_of(lambda x, t, dt, load, noise: x + dt * jnp.exp(spread * noise), step_noise=1)
+    assert has_skewed_steps(model, jp.Fleet.from_arrays(TIMES, np.tile(TIMES, (3, 1)))) == is_skewed
+
+
 @pytest.mark.extended
 def test_a_parameter_without_effect_is_not_estimated():
     class Spare(Walk):
