@@ -2,6 +2,7 @@
 
 import io
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -56,6 +57,23 @@ def test_bounds_on_life_and_reliability_agree_with_each_other_and_with_a_closed_
 def test_bounds_hold_as_often_as_they_claim(name):
     for held in bounds.held(*bounds.CASES[name], 4000, seed=5).values():
         assert 0.93 <= held.mean() <= 0.97
+
+
+@pytest.mark.extended
+def test_bounds_do_not_depend_on_the_reference_load(x64):
+    truth, times, ovens, threshold = bounds.CASES["Wiener, 12 units"]
+    readings = core.simulate(truth, times, loads={"temp_c": ovens}, key=0)[0]
+
+    @jax.jit
+    def middle(reference):
+        speed = HEAT.speed(reference)
+        rates = {"drift": truth.drift * speed, "drift_sd": truth.drift_sd * speed}
+        same = truth.replace(stress=HEAT.replace(reference=reference), diffusion=truth.diffusion * speed**0.5, **rates)
+        life = core.life_bounds(core.fit(same, readings, uncertainty="laplace"), threshold, load=30, levels=[0.5]).life
+        return (life.lower * life.upper) ** 0.5
+
+    # A prior that is flat in the rates at the reference load puts these 10% apart.
+    assert_allclose(middle(50.0), middle(70.0), rtol=0.02)
 
 
 def test_bounds_refuse_what_they_cannot_do(fit):

@@ -184,6 +184,7 @@ class Uncertainty(eqx.Module):
 
         def mode(fitted: Finished, probed: Finished) -> tuple[Lbfgs, Surface]:
             prior = Prior.of(likelihood.space, fitted[0].point, likelihood.reading_count)
+            prior = prior.at_mean_load(likelihood.space, fitted[0].point, likelihood.readings)
             # In standard errors the search takes a few steps, however unequal the parameters' precisions are.
             axes, inverse = covariance_root(probed[0].curvature(), 1.0)
             return seek_mode(probed[1]._replace(prior=prior, weight=jnp.ones(()), axes=axes, inverse=inverse))

@@ -2,14 +2,17 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxprog.inference.fitting.space import REACH, Space, fisher_z
 from jaxprog.model.parameters import parameters
+from jaxprog.model.readings import Rows
 from jaxprog.model.scale import NUMBER, Scalar
 from jaxprog.numerics.optimise import Point, Value
+from jaxprog.numerics.regression import mean_of
 
 _DEGREES = 3.0
 _REAL_SD = 2.5
@@ -58,6 +61,30 @@ class Prior(NamedTuple):
                     sd.at[entries].set(_CORRELATION_SD),
                 )
         return Prior(jnp.asarray(space.positive), centre, sd)
+
+    def at_mean_load(self, space: Space, estimate: Point, rows: Rows) -> "Prior":
+        """The prior that is flat in the rates at the test's mean load, whatever the stress laws' reference loads are.
+
+        A prior that is flat in the rates at the highest load would favour large coefficients, and so long lives in use.
+        The Jacobian between the two is the speed at the mean load to a power, which shifts the coefficients' means.
+        """
+        model, declared = space.start, parameters(space.start)
+        if not model.stress:
+            return self
+        power = sum(
+            -declared[name].dimension.time * jnp.size(declared[name].value) * space.moves(name) for name in space.free
+        )
+        durations = rows.dt * ~jnp.isnan(rows.value).all((1, 2))[:, None]
+
+        def log_jacobian(point: Point) -> Value:
+            total = jnp.zeros((), point.dtype)
+            for law in space.model(point).stress:
+                load = rows.load[..., model.load_names.index(law.load)]
+                runs = law.runs(load)
+                total += mean_of(jnp.log(jnp.where(runs, law.speed(load), 1)), durations * runs, None)
+            return power * total
+
+        return self._replace(centre=self.centre + ~self.positive * self.sd**2 * jax.grad(log_jacobian)(estimate))
 
     def log_density(self, point: Point) -> Value:
         """Up to a constant."""
