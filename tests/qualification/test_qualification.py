@@ -60,19 +60,24 @@ def test_bounds_hold_as_often_as_they_claim(name):
 
 
 @pytest.mark.extended
-def test_bounds_do_not_depend_on_the_reference_load(x64):
-    truth, times, ovens, threshold = bounds.CASES["Wiener, 12 units"]
+@pytest.mark.parametrize(
+    ("name", "powers"),
+    [
+        ("Wiener, 12 units", {"drift": 1, "drift_sd": 1, "diffusion": 0.5}),
+        ("destructive, 36 specimens", {"slope": 0.5}),
+    ],
+)
+def test_bounds_do_not_depend_on_the_reference_load(name, powers, x64):
+    truth, times, ovens, threshold = bounds.CASES[name]
     readings = core.simulate(truth, times, loads={"temp_c": ovens}, key=0)[0]
 
     @jax.jit
     def middle(reference):
-        speed = HEAT.speed(reference)
-        rates = {"drift": truth.drift * speed, "drift_sd": truth.drift_sd * speed}
-        same = truth.replace(stress=HEAT.replace(reference=reference), diffusion=truth.diffusion * speed**0.5, **rates)
+        rates = {rate: getattr(truth, rate) * HEAT.speed(reference) ** power for rate, power in powers.items()}
+        same = truth.replace(stress=HEAT.replace(reference=reference), **rates)
         life = core.life_bounds(core.fit(same, readings, uncertainty="laplace"), threshold, load=30, levels=[0.5]).life
         return (life.lower * life.upper) ** 0.5
 
-    # A prior that is flat in the rates at the reference load puts these 10% apart.
     assert_allclose(middle(50.0), middle(70.0), rtol=0.02)
 
 

@@ -1,6 +1,6 @@
 """Weak priors that take their scales from the data, so that they are the same in any units."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxprog.inference.fitting.space import REACH, Space, fisher_z
+from jaxprog.model.base import Model
+from jaxprog.model.clocks import PowerClock
 from jaxprog.model.parameters import parameters
 from jaxprog.model.readings import Rows
 from jaxprog.model.scale import NUMBER, Scalar
@@ -20,6 +22,14 @@ _REAL_SD = 2.5
 _CORRELATION_SD = 0.9
 # Before any evidence, units are expected to differ by about this share of what they have in common.
 _VARIATION = 0.25
+
+
+@runtime_checkable
+class HasSpeedPowers(Protocol):
+    """A model in which the dimensions of some parameters do not say how they change with the speed of ageing."""
+
+    def speed_powers(self) -> dict[str, Scalar]:
+        """Ageing c times as fast is the same as multiplying each of those parameters by c to its power."""
 
 
 class Prior(NamedTuple):
@@ -68,12 +78,13 @@ class Prior(NamedTuple):
         A prior that is flat in the rates at the highest load would favour large coefficients, and so long lives in use.
         The Jacobian between the two is the speed at the mean load to a power, which shifts the coefficients' means.
         """
-        model, declared = space.start, parameters(space.start)
+        model = space.model(estimate)
         if not model.stress:
             return self
-        power = sum(
-            -declared[name].dimension.time * jnp.size(declared[name].value) * space.moves(name) for name in space.free
-        )
+        powers = {name: _speed_power(model, name) * space.moves(name) for name in space.free}
+        # In Laplace's approximation a mean rate moves the mode only through its spreads, when it is integrated out.
+        of_spreads = sum(power for name, power in powers.items() if parameters(model)[name].kind == "positive")
+        power = jnp.where(of_spreads != 0, sum(powers.values()), 0)
         durations = rows.dt * ~jnp.isnan(rows.value).all((1, 2))[:, None]
 
         def log_jacobian(point: Point) -> Value:
@@ -98,3 +109,12 @@ class Prior(NamedTuple):
         half_t = offset - (_DEGREES + 1) / 2 * jnp.logaddexp(0, 2 * offset - np.log(_DEGREES))
         log_slope = -2 * jnp.logaddexp(ratio, -ratio)
         return jnp.where(self.positive, half_t + log_slope, -(((point - self.centre) / self.sd) ** 2) / 2)
+
+
+def _speed_power(model: Model, name: str) -> Scalar:
+    """The power of the speed of ageing to which a parameter is proportional, added up over its entries."""
+    own, clock = parameters(model)[name], getattr(model, "clock", None)
+    power = -own.dimension.time * (clock.exponent if isinstance(clock, PowerClock) else 1)
+    if isinstance(model, HasSpeedPowers):
+        power = model.speed_powers().get(name, power)
+    return power * jnp.size(own.value)

@@ -173,6 +173,10 @@ class PathModel(RandomEffects):
         sizes = {"intercept": 10 * (self.intercept_sd + self.noise_sd)}
         return sizes | ({"slope": abs(self.slope) + self.slope_sd} if self.is_linear else {})
 
+    def speed_powers(self) -> dict[str, Scalar]:
+        powers = {"square-root": 0.5, "power": self.exponent, "logarithmic": 0.0, "saturating": 0.0}
+        return dict.fromkeys(("slope", "slope_sd"), powers.get(str(self.path), 1.0))
+
     def guess(self, readings: Rows) -> Self:
         ages: Times = jax.vmap(self.steps)(readings).time
         values = self.to_response(readings.value[..., 0])
