@@ -85,15 +85,11 @@ class Prior(NamedTuple):
         # In Laplace's approximation a mean rate moves the mode only through its spreads, when it is integrated out.
         of_spreads = sum(power for name, power in powers.items() if parameters(model)[name].kind == "positive")
         power = jnp.where(of_spreads != 0, sum(powers.values()), 0)
-        durations = rows.dt * ~jnp.isnan(rows.value).all((1, 2))[:, None]
+        durations = rows.dt * (rows.counts > 0)[:, None]
 
         def log_jacobian(point: Point) -> Value:
-            total = jnp.zeros((), point.dtype)
-            for law in space.model(point).stress:
-                load = rows.load[..., model.load_names.index(law.load)]
-                runs = law.runs(load)
-                total += mean_of(jnp.log(jnp.where(runs, law.speed(load), 1)), durations * runs, None)
-            return power * total
+            speeds = space.model(point).speed(rows.load)
+            return power * mean_of(jnp.log(jnp.where(speeds > 0, speeds, 1)), durations * (speeds > 0), None)
 
         return self._replace(centre=self.centre + ~self.positive * self.sd**2 * jax.grad(log_jacobian)(estimate))
 

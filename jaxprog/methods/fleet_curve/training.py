@@ -16,6 +16,7 @@ from jaxprog.methods.fleet_curve.model import ClippedFilter, CurveProcess
 from jaxprog.model.parameters import assign
 from jaxprog.model.readings import Rows
 from jaxprog.numerics.draws import Key
+from jaxprog.numerics.regression import mean_of
 from jaxprog.numerics.vectorising import evenly
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Recipe
@@ -170,7 +171,7 @@ def _scores(model: CurveProcess, spreads: Float[Array, "draws 5"], examples: _Ex
             jnp.log(jnp.where(scored, example.life - example.readings.time, 1)) - predicted.centre
         ) / predicted.spread
         density = -jnp.log(predicted.spread) - (_DEGREES + 1) / 2 * jnp.log1p(error**2 / _DEGREES)
-        log_score = jnp.where(scored, density, 0).sum() / jnp.maximum(scored.sum(), 1)
+        log_score = mean_of(density, scored, None)
         # A first reading that is the start by definition is no evidence; its density is infinite at zero noise.
         defined = (example.readings.time[0] == 0) & (example.readings.value[0, 0] == 0)
         likelihood = run.log_likelihood + defined * jnp.log(jnp.hypot(trial.offset_sd, trial.noise_sd))
