@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import PyTree
 
-from jaxprog.numerics.interpreter import evaluate, type_of
+from jaxprog.numerics.interpreter import evaluate, inner_programs, opened, type_of
 
 Names = frozenset[str]
 
@@ -58,9 +58,9 @@ def dependence(function: Callable[[dict[str, PyTree]], PyTree], arguments: dict[
 
 
 def _is_discrete(equation: JaxprEqn) -> bool:
-    if inner := _inner_programs(equation):
+    if inner := inner_programs(equation):
         is_loop_or_branch = equation.primitive.name in ("while", "scan", "cond")
-        return is_loop_or_branch and any(_is_discrete(each) for program in inner for each in _open(program).eqns)
+        return is_loop_or_branch and any(_is_discrete(each) for program in inner for each in opened(program).eqns)
     takes_reals, gives_reals = (
         any(jnp.issubdtype(getattr(each.aval, "dtype", int), jnp.floating) for each in variables)
         for variables in (equation.invars, equation.outvars)
@@ -68,30 +68,22 @@ def _is_discrete(equation: JaxprEqn) -> bool:
     return equation.primitive.name in _ROUNDING or (takes_reals and not gives_reals)
 
 
-def _inner_programs(equation: JaxprEqn) -> list[ClosedJaxpr | Jaxpr]:
-    return [each for each in jax.tree.leaves(list(equation.params.values())) if isinstance(each, ClosedJaxpr | Jaxpr)]
-
-
-def _open(program: ClosedJaxpr | Jaxpr) -> Jaxpr:
-    return program.jaxpr if isinstance(program, ClosedJaxpr) else program
-
-
 def constants(program: ClosedJaxpr | Jaxpr) -> Iterator[bytes]:
     """The program's constants on the host. Those on a device, or traced, are left out."""
-    jaxpr = _open(program)
+    jaxpr = opened(program)
     sources = (*jaxpr.outvars, *(source for equation in jaxpr.eqns for source in equation.invars))
     for value in (*getattr(program, "consts", ()), *(each.val for each in sources if isinstance(each, Literal))):
         if not isinstance(value, jax.Array):
             yield np.asarray(value).tobytes()
     for equation in jaxpr.eqns:
-        for inner in _inner_programs(equation):
+        for inner in inner_programs(equation):
             yield from constants(inner)
 
 
 def overruns(program: ClosedJaxpr | Jaxpr) -> Iterator[tuple[int, int]]:
     """(index, length) for each constant index past the end of an array. JAX would silently clamp or drop it."""
     known: dict[object, np.ndarray] = {}
-    for equation in _open(program).eqns:
+    for equation in opened(program).eqns:
         name = equation.primitive.name
         values = [each.val if isinstance(each, Literal) else known.get(each) for each in equation.invars]
         if name in _ON_INDICES and all(each is not None and np.size(each) == 1 for each in values):
@@ -103,5 +95,5 @@ def overruns(program: ClosedJaxpr | Jaxpr) -> Iterator[tuple[int, int]]:
             for length, given in zip(type_of(equation.invars[0]).shape, values[1:], strict=False):
                 if given is not None and np.size(given) == 1 and not 0 <= (index := np.asarray(given).item()) < length:
                     yield (index if index >= 0 else index - length), length
-        for inner in _inner_programs(equation):
+        for inner in inner_programs(equation):
             yield from overruns(inner)

@@ -3,8 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import cast
 
+import jax
 from jax.core import ShapedArray
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array, ArrayLike
 
 
@@ -28,6 +29,16 @@ def evaluate(
 def type_of(variable: Var | Literal) -> ShapedArray:
     """The shape and dtype of a variable in a program without side effects."""
     return cast(ShapedArray, variable.aval)
+
+
+def inner_programs(equation: JaxprEqn) -> list[ClosedJaxpr | Jaxpr]:
+    """The programs that the equation calls, such as the body of a loop."""
+    return [each for each in jax.tree.leaves(list(equation.params.values())) if isinstance(each, ClosedJaxpr | Jaxpr)]
+
+
+def opened(program: ClosedJaxpr | Jaxpr) -> Jaxpr:
+    """The program without its constants."""
+    return program.jaxpr if isinstance(program, ClosedJaxpr) else program
 
 
 def bind(equation: JaxprEqn, *operands: ArrayLike) -> Sequence[Array]:

@@ -22,7 +22,7 @@ from jaxprog.model.parameters import assign
 from jaxprog.numerics.draws import Key
 from jaxprog.numerics.tracing import Result, call_jitted, float_dtype, in_float64, is_staging, is_traced
 from jaxprog.numerics.vectorising import bucket, each_unit, side_by_side, strategy_of, take_units
-from jaxprog.runtime.compilation import call_outside, low_optimisation
+from jaxprog.runtime.compilation import call_outside, low_optimisation, repeated_calls
 from jaxprog.runtime.progress import progress
 
 # Chunk sizes on a CPU: the smallest that is worth a thread, the largest that fits in the cache, and the size for
@@ -108,7 +108,9 @@ def map_units(
         size = devices * _chunk_size(
             -(-units // devices), workers * floats_per_unit * float_dtype().itemsize, wide, heavy
         )
-        return _in_threads(run, range(0, units, size), workers, description)
+        # Rounding can change a particle's ancestor, so a heavy unit is compiled even if it is alone.
+        with repeated_calls(heavy or units > size):
+            return _in_threads(run, range(0, units, size), workers, description)
 
 
 def _draws_in_turn(

@@ -2,15 +2,18 @@
 
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxprog.numerics.on_numpy import on_numpy
 from jaxprog.numerics.tracing import Packed, Result, call_jitted, call_packed, is_staging, is_traced
 from jaxprog.runtime.mappings import MappingGuard
 
@@ -19,6 +22,7 @@ _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 # The second option chooses XLA's older code generator, which compiles faster. JAX 0.10 has it and 0.12 does not.
 _LOW_OPTIONS = {"xla_backend_optimization_level": 1}, {"xla_cpu_use_fusion_emitters": False}
 _is_low: ContextVar[bool] = ContextVar("low_optimisation", default=False)
+_is_repeated: ContextVar[bool] = ContextVar("repeated_calls", default=False)
 
 Runner = Callable[[Callable[..., PyTree], Packed], Packed]
 
@@ -39,12 +43,25 @@ def call_outside(function: Callable[..., Result], *args: PyTree) -> Result:
 
 @contextmanager
 def low_optimisation(wanted: bool = True) -> Iterator[None]:
-    """Use a low optimisation level in the `with` block, for programs that take far longer to compile than to run."""
+    """Mark the programs in the `with` block as likely to take far longer to compile than to run.
+
+    On a CPU they run on NumPy where that saves time, and are otherwise compiled at a low optimisation level.
+    """
     token = _is_low.set(wanted or _is_low.get())
     try:
         yield
     finally:
         _is_low.reset(token)
+
+
+@contextmanager
+def repeated_calls(wanted: bool = True) -> Iterator[None]:
+    """Compile every program in the `with` block, because each is called many times."""
+    token = _is_repeated.set(wanted or _is_repeated.get())
+    try:
+        yield
+    finally:
+        _is_repeated.reset(token)
 
 
 def _runner() -> Runner:
@@ -56,6 +73,7 @@ def _runner() -> Runner:
 def _outermost() -> Runner:
     """The `jit` that holds the compiled programs. They are evicted before the memory mappings run out."""
     compiling = threading.Event()
+    interpreted: WeakKeyDictionary[object, Callable[..., list] | None] = WeakKeyDictionary()
 
     def program(function: Callable[..., PyTree], args: Packed) -> Packed:
         compiling.set()
@@ -66,6 +84,7 @@ def _outermost() -> Runner:
         return jax.jit(program, static_argnums=0, compiler_options=compiler_options(is_low))
 
     def clear() -> None:
+        interpreted.clear()
         for is_low in (False, True):
             jitted(is_low).clear_cache()  # type: ignore[attr-defined]
 
@@ -75,9 +94,35 @@ def _outermost() -> Runner:
         if compiling.is_set():
             compiling.clear()
             guard.check()
+        if _is_low.get() and not _is_repeated.get() and _may_interpret():
+            # JAX keeps the trace, so compiling it after all does not trace again.
+            traced = jitted(True).trace(function, args)
+            if traced.jaxpr not in interpreted:
+                interpreted[traced.jaxpr] = on_numpy(traced.jaxpr, _compile_in_thread)
+            if (on_host := interpreted[traced.jaxpr]) is not None:
+                results = [jax.device_put(np.array(each)) for each in on_host(*jax.tree.leaves(args))]
+                return jax.tree.unflatten(traced.out_tree, results)
         return jitted(_is_low.get())(function, args)
 
     return run
+
+
+def _may_interpret() -> bool:
+    """NumPy stands in for one CPU device, and has none of JAX's debugging modes."""
+    modes = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+    return jax.default_backend() == "cpu" and jax.device_count() == 1 and not any(map(jax.config.values.get, modes))
+
+
+def _compile_in_thread(function: Callable, types: list[jax.ShapeDtypeStruct]) -> Callable:
+    """XLA releases the interpreter lock, so the parts of a program compile at the same time."""
+    lowered = jax.jit(function, compiler_options=compiler_options(is_low=True)).lower(*types)
+    compiled = _compilers().submit(lowered.compile)
+    return lambda *arguments: compiled.result()(*arguments)
+
+
+@cache
+def _compilers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(thread_name_prefix="jaxprog-compiler")
 
 
 def wrap_calls(wrapper: Callable[[Runner], Runner]) -> None:
