@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxprog.model.clocks import Clock
 from jaxprog.model.law import FAILED_ABOVE, Law, Number
-from jaxprog.numerics.vectorising import take_units
+from jaxprog.numerics.vectorising import in_any_unit, take_units
 
 # An error of this size in the variance of a normal score moves the probability below a 5% quantile by 0.0005.
 _SCORE_VARIANCE = 0.006
@@ -135,10 +135,14 @@ class MirroredMixture(MixtureLaw):
         return jnp.where(mixture.failed > FAILED_ABOVE, 1, pairs).astype(int)
 
     def _average(self, function: Callable[[Law], Number]) -> Number:
-        def add(rank: Int[Array, ""], sums: tuple[Number, Number]) -> tuple[Number, Number]:
+        def add(carry: tuple[Array, Number, Number]) -> tuple[Array, Number, Number]:
+            rank, total, so_far = carry
             index = rank // 2 + rank % 2 * (len(self.weights) // 2)
-            weight, value = self.weights[index], function(take_units(self.members, index))
-            return sums[0] + jnp.where(weight > 0, weight * value, 0), sums[1] + weight
+            weight = jnp.where(rank < 2 * self.pairs, self.weights[index], 0)
+            value = function(take_units(self.members, index))
+            return rank + 1, total + jnp.where(weight > 0, weight * value, 0), so_far + weight
 
-        total, weight = jax.lax.fori_loop(0, 2 * self.pairs, add, (jnp.zeros(()), jnp.zeros(())))
+        # With one counter for all units, a member is a slice and not a gather.
+        start = jnp.zeros((), int), jnp.zeros(()), jnp.zeros(())
+        _, total, weight = jax.lax.while_loop(lambda carry: in_any_unit(carry[0] < 2 * self.pairs), add, start)
         return total / jnp.where(weight > 0, weight, 1)

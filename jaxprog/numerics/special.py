@@ -32,7 +32,7 @@ def expm1(x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
 @jax.custom_jvp
 @jax.jit
 def _expm1(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    return jnp.where(jnp.abs(x) < 0.3, x * _horner(_EXPREL_SERIES, x), jnp.exp(x) - 1)
+    return jnp.where(jnp.abs(x) < 0.3, x * horner(_EXPREL_SERIES, x), jnp.exp(x) - 1)
 
 
 _expm1.defjvps(lambda change, _, x: change * jnp.exp(x))
@@ -77,6 +77,12 @@ def normal_cdf(z: Float[Array, "..."]) -> Float[Array, "..."]:
 normal_cdf.defjvps(lambda change, _, z: change * normal_density(z))
 
 
+def normal_chances(z: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    """Φ(z) on the host. Importing SciPy's takes longer than this does for a million numbers."""
+    with np.errstate(invalid="ignore", under="ignore"):
+        return np.vectorize(math.erfc, [np.float64])(-np.asarray(z, np.float64) / math.sqrt(2)) / 2
+
+
 def normal_density(z: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.exp(-(z**2 + LOG_2PI) / 2)
 
@@ -87,7 +93,7 @@ def mills_ratio(z: Float[Array, "..."]) -> Float[Array, "..."]:
 
     JAX's `erfcx` fails near 26.6, and its `erfc` takes several times as long in float64.
     """
-    return _horner(_mills_coefficients(24 if z.dtype == np.float64 else 11), 1 - 2 * _PIVOT / (z + _PIVOT)) / (1 + z)
+    return horner(_mills_coefficients(24 if z.dtype == np.float64 else 11), 1 - 2 * _PIVOT / (z + _PIVOT)) / (1 + z)
 
 
 @cache
@@ -106,7 +112,8 @@ def _mills_coefficients(degree: int) -> tuple[float, ...]:
     return tuple(np.polynomial.chebyshev.cheb2poly(series).tolist())
 
 
-def _horner(coefficients: tuple[float, ...], x: Float[Array, "..."]) -> Float[Array, "..."]:
+def horner(coefficients: tuple[float, ...], x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The polynomial with these coefficients, from the constant term up."""
     total = coefficients[-1] * x + coefficients[-2]
     for coefficient in coefficients[-3::-1]:
         total = total * x + coefficient

@@ -3,15 +3,18 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxprog.model.beliefs import Gaussian
 from jaxprog.model.law import Law, Limit, Number
-from jaxprog.numerics.special import mills_ratio, normal_cdf, normal_density
+from jaxprog.numerics.special import horner, mills_ratio, normal_cdf, normal_density
 from jaxprog.numerics.tracing import epsilon, fresh
+from jaxprog.numerics.vectorising import in_any_unit
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _REACH = 6.0  # A Gaussian's mass beyond this many standard deviations is ignored.
+# z R(z) in powers of 1 / z², where R is Mills' ratio; and the value of 1 / z² below which this series is used.
+_MILLS_SERIES, _SERIES_BELOW = tuple(np.cumprod([1.0, *range(-1, -23, -2)]).tolist()), 1e-3
 
 
 def passage_cdf(
@@ -32,7 +35,9 @@ def passage_cdf(
 
 
 class BrownianLaw(Law):
-    """Exact in the drift and the diffusion; the uncertain gap is integrated by quadrature over its positive part.
+    """Exact in the drift and the diffusion. The uncertain gap is integrated over its positive part.
+
+    That takes a quadrature only near the threshold. Elsewhere the integral has a closed form.
 
     Attributes:
         drift: the mean speed towards the threshold.
@@ -70,6 +75,40 @@ class BrownianLaw(Law):
 
     def cdf(self, time: Number) -> Number:
         time = _short_of_overflow(time, self.typical())
+        chance, holds = self._far_from_threshold(time)
+        is_near = ~holds & ~jnp.isnan(time + self.gap)
+        return jax.lax.cond(
+            in_any_unit(is_near), lambda: jnp.where(is_near, self._by_quadrature(time), chance), lambda: chance
+        )
+
+    def _far_from_threshold(self, time: Number) -> tuple[Number, Bool[Array, ""]]:
+        """The mean of `passage_cdf` over all gaps, and whether the negative ones add less than about 1e-8 to it.
+
+        Both of its scores are linear in the gap. So its first term averages to a normal probability, and its second
+        to a normal density times the mean of Mills' ratio at a normal variable, which is another Mills' ratio.
+        """
+        variance = time * (self.drift_variance * time + self.diffusion)
+        of_gap = self.gap_sd * (1 + self.coupling * time)
+        whole_sd = jnp.sqrt(variance + of_gap**2)
+        ahead = (self.drift * time - self.gap) / whole_sd
+
+        # The mean and the spread of the mirrored score, over the gaps weighted by the density of `ahead`.
+        reflection, sd = 1 + 2 * self.drift_variance * time / self.diffusion, jnp.sqrt(variance)
+        spread = self.gap_sd * (reflection - self.coupling * time) / whole_sd
+        mirrored = (self.drift * time + reflection * self.gap + spread * ahead * of_gap) / sd
+        is_clear = (mirrored > _REACH * jnp.abs(spread)) | ((ahead < -_REACH) & (mirrored > 0))
+        holds = is_clear & (self.gap > _REACH * self.gap_sd)
+
+        # That mean is R(mirrored / r) / r, where r² = 1 - spread². Its series in r² goes on to negative values.
+        mirrored, spread = jnp.where(holds, mirrored, 1), jnp.where(holds, spread, 0)
+        ratio = (1 / mirrored) ** 2 - (spread / mirrored) ** 2
+        score = jax.lax.rsqrt(jnp.maximum(ratio, _SERIES_BELOW))
+        series = horner(_MILLS_SERIES, jnp.clip(ratio, -(_REACH**-2), _SERIES_BELOW))
+        mean_ratio = jnp.where(ratio > _SERIES_BELOW, score * mills_ratio(score), series) / mirrored
+        returned = normal_density(ahead) * jnp.minimum(mean_ratio * sd / whole_sd, 2)
+        return jnp.minimum(normal_cdf(ahead) + returned, 1), holds
+
+    def _by_quadrature(self, time: Number) -> Number:
         # For a unit that has certainly failed, the gap is raised so that its distribution is defined.
         mean = jnp.maximum(self.gap, -3 * self.gap_sd)
 
