@@ -17,6 +17,7 @@ PARTS = {
     "gamma_speed": "The Gamma process",
     "scale": "Scale",
     "reading": "Files",
+    "gpu": "Programs compiled for a GPU",
 }
 
 

@@ -1,24 +1,19 @@
-"""python -m benchmarks.million [--quick] [MODEL ...]
+"""python -m benchmarks.million [--quick] [--alone] [MODEL ...]
 
-A million simulated units of 50 readings, and a tenth as many: from one Parquet file, through a fit to all of them and a
-prediction, to a table. Each run has a process of its own, and its time includes compilation.
+A million simulated units of 50 readings: from one Parquet file, through a fit to all of them and a prediction, to a
+table, beside version 0.2. Each run has a process of its own, and its time includes compilation.
 """
 
-import multiprocessing
-import sys
+import argparse
 import tempfile
-import time
-import warnings
-from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-import jaxprog as jp
 from benchmarks import versions
-from benchmarks.scale import peak_gib
+from benchmarks.peers import run_peer
+from benchmarks.release import this_and_last
 from benchmarks.workloads import gamma_wear
 
 READINGS, BLOCK, THRESHOLD = 50, 6250, 6.0
@@ -32,37 +27,29 @@ def write(path, units):
             file.write_table(pa.table({"unit": names, "time": np.tile(times, BLOCK), "value": values.ravel()}))
 
 
-def job(model, path):
-    """The seconds of reading, fitting and predicting; the share of rows that are sound; and the peak of memory."""
-    warnings.simplefilter("ignore", jp.JaxprogWarning)
-    stamps = [time.perf_counter()]
-    fleet = jp.read(path)
-    stamps.append(time.perf_counter())
-    fit = jp.fit(model, fleet, threshold=THRESHOLD)
-    stamps.append(time.perf_counter())
-    table = jp.predict(fit, fleet, THRESHOLD).to_frame()
-    return np.diff([*stamps, time.perf_counter()]), table.status.isin(["ok", "failed"]).mean(), peak_gib()
-
-
-def main(models, share):
-    with tempfile.TemporaryDirectory() as folder:
-        paths = {units // share: Path(folder, f"{units}.parquet") for units in (100_000, 1_000_000)}
-        for units, path in paths.items():
-            write(path, units)
-        for model in models:
-            totals = []
-            for units, path in paths.items():
-                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-                    (reading, fitting, predicting), sound, peak = fresh.submit(job, model, path).result()
+def main():
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("models", nargs="*", metavar="MODEL", default=["wiener", "auto"])
+    parser.add_argument("--quick", action="store_true", help="a sixteenth of the size, to check that it runs")
+    parser.add_argument("--alone", action="store_true", help="without the old version")
+    options = parser.parse_args()
+    units = 1_000_000 // (16 if options.quick else 1)
+    with tempfile.TemporaryDirectory() as folder, this_and_last(options.alone) as sources:
+        write(path := f"{folder}/readings.parquet", units)
+        for model in options.models:
+            given, totals = {"model": model, "path": path, "threshold": THRESHOLD, "calls": 0}, []
+            for name, source in zip(("now", "0.2"), sources, strict=False):
+                reading, fitting, predicting, sound, peak = run_peer("jaxprog", "from_file", source, **given).answer
                 totals.append(reading + fitting + predicting)
                 print(
-                    f"{model}, {units:,} units: read {reading:.0f} s, fit {fitting:.0f} s, predict {predicting:.0f} s;"
-                    f" peak {peak:.1f} GiB; {sound:.2%} ok or failed",
+                    f"{model}, {units:,} units, {name}: read {reading:.0f} s, fit {fitting:.0f} s, predict"
+                    f" {predicting:.0f} s; peak {peak:.1f} GiB; {sound:.2%} ok or failed",
                     flush=True,
                 )
-            print(f"{model}: ten times the units cost {totals[1] / totals[0]:.1f} times as much", flush=True)
+            if len(totals) > 1:
+                print(f"{model}: ratio {totals[1] / totals[0]:.1f}", flush=True)
 
 
 if __name__ == "__main__":
     print(versions(), flush=True)
-    main([word for word in sys.argv[1:] if word != "--quick"] or ["wiener", "auto"], 16 if "--quick" in sys.argv else 1)
+    main()

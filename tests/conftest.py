@@ -24,8 +24,8 @@ gc.set_threshold(100_000)
 
 QUICK = {
     "events", "fleet", "forecasters", "gamma_numerics", "gaussian_filters", "manual", "metrics", "numerics",
-    "path_model", "priors", "reading", "reading_forms", "reading_sources", "remaining_life", "surface", "tm21",
-    "updating",
+    "on_numpy", "path_model", "priors", "reading", "reading_forms", "reading_sources", "remaining_life", "surface",
+    "tm21", "updating",
 }  # fmt: skip
 
 

@@ -1,5 +1,6 @@
 """The command line: a thin layer over the verbs."""
 
+import gc
 import pkgutil
 import sys
 import warnings
@@ -63,5 +64,11 @@ def run(arguments: list[str] | None = None) -> int:
 
 
 def main() -> None:
+    # Modules and traced programs are millions of long-lived objects. Searching them for garbage, during the command
+    # and again at its exit, would take a tenth of a small job's time.
+    gc.freeze()
+    gc.set_threshold(100_000)
     with kept_programs():
-        sys.exit(run())
+        code = run()
+    gc.freeze()
+    sys.exit(code)

@@ -1,8 +1,7 @@
-"""Tracing and compiling are most of the time of a small job, so commands keep their programs between runs."""
+"""Commands keep their compiled programs between runs."""
 
 import contextlib
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 
 import jax
@@ -10,8 +9,6 @@ import platformdirs
 
 from jaxprog.cli.output import tell
 from jaxprog.runtime.cache_folder import keep_all_programs, prune, why_unsafe
-from jaxprog.runtime.compilation import wrap_calls
-from jaxprog.runtime.programs import KeptPrograms
 
 
 @contextlib.contextmanager
@@ -26,12 +23,12 @@ def kept_programs() -> Iterator[None]:
         yield
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
-    wrap_calls(partial(KeptPrograms, folder))
     try:
         yield
     finally:
         # JAX's files in the user's folder may belong to other programs.
-        prune([*folder.glob("traced-*/*"), *(folder.glob("*-cache") if chosen is None else ())])
+        if chosen is None:
+            prune(folder.glob("*-cache"))
 
 
 def _is_usable(folder: Path) -> bool:

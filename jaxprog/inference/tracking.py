@@ -21,7 +21,7 @@ from jaxprog.model.scale import LEVEL, Quantity, Scale
 from jaxprog.model.status import Status
 from jaxprog.numerics.draws import Key
 from jaxprog.numerics.tracing import is_traced, library
-from jaxprog.numerics.vectorising import each_unit, side_by_side
+from jaxprog.numerics.vectorising import each_heavy_unit, each_unit
 
 # Readings a million standard deviations from their prediction mean that the filter has diverged.
 _LOST_BELOW = -1e12
@@ -116,7 +116,7 @@ def bound(
     values = {name: scale.to_internal(each, declared[name].dimension) for name, each in draws.items()}
     # A key for each draw, so that their Monte-Carlo errors average out.
     keys = key + np.outer(np.arange(1, draw_count(draws) + 1), [1, 0]).astype(np.uint32)
-    return each_draw, (function, (values, keys), heavy and not side_by_side(), internal)
+    return each_draw, (function, (values, keys), heavy, internal)
 
 
 def draw_count(draws: ParameterDraws | None) -> int:
@@ -124,15 +124,20 @@ def draw_count(draws: ParameterDraws | None) -> int:
     return 1 if draws is None else len(next(iter(draws.values())))
 
 
+def working_floats(model: Model, filter: Filter) -> int:
+    """How many numbers it takes to track one unit under one draw, besides its rows. `benchmarks.gpu` checks this."""
+    return 8 * filter.floats(model.dim)
+
+
 def each_draw(
-    function: Callable[..., PyTree], draws: tuple[ParameterDraws, Key], in_turn: bool, model: Model, *args: PyTree
+    function: Callable[..., PyTree], draws: tuple[ParameterDraws, Key], heavy: bool, model: Model, *args: PyTree
 ) -> PyTree:
     """`function(model, key, *args)` under each draw, with that draw's key and its entry of the last argument."""
 
     def one(values: dict[str, Array], key: Array, own: PyTree) -> PyTree:
         return function(assign(model, values), key, *args[:-1], own)
 
-    return each_unit(one, (), (*draws, args[-1]), in_turn)
+    return (each_heavy_unit if heavy else each_unit)(one, (), (*draws, args[-1]))
 
 
 def track_unit(

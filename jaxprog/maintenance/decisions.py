@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.special import ndtr, ndtri
 
 from jaxprog.errors import InputError, listing, warn
 from jaxprog.model.law import Law, Number
 from jaxprog.model.status import Status
+from jaxprog.numerics.lazy import special
 from jaxprog.runtime.batching import map_units
 
 PerUnit = Float[np.ndarray, " units"]
@@ -41,8 +41,8 @@ def count_of(chances: PerUnit, slopes: PerUnit) -> Float[np.ndarray, " units+1"]
     """Entry k is the chance of k failures. Each unit keeps its own chance, whatever the slope of its probit in f."""
     if not slopes.any():
         return poisson_binomial(chances)
-    intercepts, weights = ndtri(chances) * np.hypot(1, slopes), np.exp(-(_FACTORS**2) / 2)
-    counts = [poisson_binomial(ndtr(intercepts + slopes * factor)) for factor in _FACTORS]
+    intercepts, weights = special.ndtri(chances) * np.hypot(1, slopes), np.exp(-(_FACTORS**2) / 2)
+    counts = [poisson_binomial(special.ndtr(intercepts + slopes * factor)) for factor in _FACTORS]
     return np.average(counts, axis=0, weights=weights)
 
 
@@ -52,7 +52,7 @@ def factor_slopes(chances: PerUnit, by_draw: Float[np.ndarray, "units draws"]) -
     The factor is the direction in which the draws move the expected count. A mixture over the few draws themselves
     would give a large fleet's count one narrow peak for each, and no tail beyond the last.
     """
-    own, probits = (ndtri(np.clip(each, _LEAST_CHANCE, 1 - _LEAST_CHANCE)) for each in (chances, by_draw))
+    own, probits = (special.ndtri(np.clip(each, _LEAST_CHANCE, 1 - _LEAST_CHANCE)) for each in (chances, by_draw))
     probits = np.nan_to_num(probits - probits.mean(1, keepdims=True))
     factor = np.exp(-(own**2) / 2) @ probits
     return probits @ factor / (len(factor) * factor.std()) if factor.std() > 0 else np.zeros(len(chances))

@@ -8,7 +8,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
-from scipy import special
 
 from jaxprog.errors import InputError, check_choice, warn
 from jaxprog.model.base import Normals, Reading, Step, Vector
@@ -17,6 +16,7 @@ from jaxprog.model.loads import AveragesLoads
 from jaxprog.model.parameters import Parametric, positive, setting
 from jaxprog.model.scale import Quantity, Scalar
 from jaxprog.model.stress import BOLTZMANN, ZERO_CELSIUS, Arrhenius, LoadRange, TemperatureUnit, kelvin
+from jaxprog.numerics.lazy import special
 from jaxprog.numerics.special import exprel, safe_sqrt
 from jaxprog.numerics.tracing import fresh, is_traced, library
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxprog.numerics import draws
 from jaxprog.numerics.derivatives import with_derivative
-from jaxprog.numerics.vectorising import side_by_side
+from jaxprog.numerics.vectorising import each_heavy_unit
 
 Block = Float[Array, "..."]
 
@@ -45,7 +45,7 @@ def _draw(key: PRNGKeyArray, shape: Block) -> Block:
     count = -(-shape.size // _BLOCK)
     shapes = jnp.pad(shape.ravel(), (0, count * _BLOCK - shape.size), constant_values=1).reshape(count, _BLOCK)
     blocks = jax.random.split(key, count), shapes
-    drawn = jax.vmap(_block)(*blocks) if side_by_side() else jax.lax.map(lambda block: _block(*block), blocks)
+    drawn = each_heavy_unit(_block, (), blocks)
     return drawn.ravel()[: shape.size].reshape(shape.shape)
 
 

@@ -11,6 +11,8 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxprog.numerics.platforms import by_platform
+
 Result = TypeVar("Result")
 
 
@@ -58,7 +60,7 @@ def lapack(function: Callable[..., Result], *matrices: Array) -> Result:
     jaxlib shares a batch among the threads of the pool that it runs in, and waits for them. When every thread is
     doing that, the process hangs. The result has no reverse-mode derivative.
     """
-    return (sequential_vmap(lambda *each: function(*each)) if jax.default_backend() == "cpu" else function)(*matrices)
+    return by_platform(sequential_vmap(lambda *each: function(*each)), function, *matrices)
 
 
 def of_eigenvalues(matrix: Float[Array, "n n"], function: Callable[[Array], Array]) -> Float[Array, "n n"]:

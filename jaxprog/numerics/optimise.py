@@ -6,9 +6,9 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxprog.numerics.lazy import optax
 from jaxprog.numerics.tracing import epsilon
 
 Point = Float[Array, " size"]
@@ -114,7 +114,7 @@ class Lbfgs(NamedTuple):
     loss: Value
     gradient: Point
     direction: Point
-    memory: optax.OptState
+    memory: "optax.OptState"
     length: Value
     low: Value
     high: Value
@@ -185,7 +185,7 @@ def maximise(
     )[0][0]
 
 
-def _optimiser(size: int) -> optax.GradientTransformation:
+def _optimiser(size: int) -> "optax.GradientTransformation":
     # The memory is the same for similar sizes. A parameter that the core holds, and the shell removes, would otherwise
     # change the path, which can end at another local maximum.
     return optax.scale_by_lbfgs(memory_size=16 if size <= 10 else 24)

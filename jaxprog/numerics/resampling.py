@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, Num, PRNGKeyArray
 
 from jaxprog.errors import InputError
 from jaxprog.numerics import draws
+from jaxprog.numerics.platforms import by_platform
 
 Weights = Float[Array, " n"]
 Ancestors = Int[Array, " count"]
@@ -83,4 +84,4 @@ def prefix_sum(values: Num[Array, " n"]) -> Num[Array, " n"]:
     def in_order(values: Num[Array, " n"]) -> Num[Array, " n"]:
         return jax.lax.scan(lambda so_far, value: (so_far + value,) * 2, jnp.zeros((), values.dtype), values)[1]
 
-    return jax.lax.platform_dependent(values, cpu=in_order, default=jax.lax.cumsum)
+    return by_platform(in_order, jax.lax.cumsum, values)

@@ -14,6 +14,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array, PyTree
 
 from jaxprog.numerics.interpreter import bind, evaluate
+from jaxprog.numerics.platforms import TARGET, by_platform
 from jaxprog.numerics.tracing import Result
 
 # XLA always stores the results of these.
@@ -24,12 +25,12 @@ _COST_OF_STORING = 10
 
 def with_shared_values_stored(function: Callable[..., Result], *arguments: PyTree) -> Result:
     """`function(*arguments)`, with the same result. A function with side effects is called as it is."""
-    if jax.default_backend() != "cpu":
+    if TARGET.get().platform not in ("cpu", None):
         return function(*arguments)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     if traced.effects:
         return function(*arguments)
-    shared, one = _worth_storing(traced.jaxpr), jax.lax.optimization_barrier(jnp.ones(()))
+    shared, one = _worth_storing(traced.jaxpr), by_platform(jax.lax.optimization_barrier, jnp.asarray, jnp.ones(()))
 
     def apply(equation: JaxprEqn, operands: list) -> list[Array]:
         results = zip(equation.outvars, bind(equation, *operands), strict=True)
@@ -45,7 +46,7 @@ def in_large_loop(number: Array) -> Array:
     On a CPU, XLA does that to loops which it takes to be small, and misjudges some that hold another loop. They then
     run several times more slowly. It never does so to a loop with a sort.
     """
-    return jax.lax.platform_dependent(number, cpu=lambda x: jnp.sort(jnp.stack([x, x + 1]))[0], default=lambda x: x)
+    return by_platform(lambda x: jnp.sort(jnp.stack([x, x + 1]))[0], lambda x: x, number)
 
 
 def _worth_storing(jaxpr: Jaxpr) -> set[Var]:

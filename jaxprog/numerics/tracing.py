@@ -14,7 +14,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxprog.numerics.closures import outside_values
-from jaxprog.numerics.vectorising import STRATEGY
+from jaxprog.numerics.platforms import TARGET, Target, platform_of, targeting
 
 Result = TypeVar("Result")
 
@@ -109,8 +109,8 @@ def call_packed(function: Callable[..., PyTree], args: Packed) -> Packed:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _program(function: Callable[..., PyTree], strategy: str, args: Packed) -> Packed:
-    run = partial(call_packed, function)
+def _program(function: Callable[..., PyTree], target: Target, args: Packed) -> Packed:
+    run = targeting(target)(partial(call_packed, function))
     split = [like for like in map(jax.typeof, jax.tree.leaves(args)) if any(like.sharding.spec)]
     if not split:
         return run(args)
@@ -128,6 +128,9 @@ def call_jitted(function: Callable[..., Result], *args: PyTree) -> Result:
     """`function(*args)` under a `jit` that any transformation may enclose, in the floating-point type in force.
 
     Arrays and Python floats are traced. Other leaves (functions, integers, strings) must be hashable. The program
-    is cached on `function` itself and on the batching strategy, so pass a function that is defined at module level.
+    is cached on `function` itself and on the `Target`, so pass a function that is defined at module level.
     """
-    return _program(function, STRATEGY.get(), Packed.for_call(args)).unpack()
+    target = TARGET.get()
+    if not (is_traced(args) or is_staging()):
+        target = target._replace(platform=platform_of(args))
+    return _program(function, target, Packed.for_call(args)).unpack()

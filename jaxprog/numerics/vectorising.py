@@ -1,8 +1,6 @@
 """Run a function written for one unit over many, inside a compiled program."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from functools import partial
 from typing import Protocol
 
@@ -10,33 +8,24 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
-# "cpu", "gpu", or "auto" to follow the device.
-STRATEGY: ContextVar[str] = ContextVar("strategy", default="auto")
+from jaxprog.numerics.platforms import TARGET, by_strategy
 
 
-@contextmanager
-def strategy_of(name: str) -> Iterator[None]:
-    """Set `STRATEGY` inside the `with` block."""
-    token = STRATEGY.set(name)
-    try:
-        yield
-    finally:
-        STRATEGY.reset(token)
+def each_unit(function: Callable[..., PyTree], shared: tuple, items: tuple, at_once: int | None = None) -> PyTree:
+    """`function(*shared, *item)` along the leading axis of `items`: vectorised, or in a loop over groups `at_once`.
 
-
-def side_by_side() -> bool:
-    """Whether even heavy units should share one wide `vmap`, as a GPU wants."""
-    return jax.default_backend() != "cpu" if STRATEGY.get() == "auto" else STRATEGY.get() == "gpu"
-
-
-def each_unit(function: Callable[..., PyTree], shared: tuple, items: tuple, in_turn: bool = False) -> PyTree:
-    """`function(*shared, *item)` along the leading axis of `items`.
-
-    `in_turn` loops instead of vectorising, which keeps a unit's particles in cache and lets `cond` skip work.
+    Units that take turns keep their particles in cache, and `cond` can skip their work. In a small group, a loop of
+    unknown length waits only for the slowest unit of that group.
     """
-    if in_turn:
-        return jax.lax.map(lambda item: function(*shared, *item), items)
-    return jax.vmap(partial(function, *shared))(*items)
+    if at_once is None or 1 < len(jax.tree.leaves(items)[0]) <= at_once:
+        return jax.vmap(partial(function, *shared))(*items)
+    return jax.lax.map(lambda item: function(*shared, *item), items, batch_size=at_once if at_once > 1 else None)
+
+
+def each_heavy_unit(function: Callable[..., PyTree], shared: tuple, items: tuple) -> PyTree:
+    """`each_unit` for units with particles or paths, which take turns on a CPU and are vectorised on a GPU."""
+    traced_once = jax.jit(lambda *item: function(*shared, *item))
+    return by_strategy(partial(each_unit, traced_once, (), at_once=1), partial(each_unit, traced_once, ()), items)
 
 
 class UnitMap(Protocol):
@@ -75,7 +64,8 @@ def over_units(
 
     They also do on a CPU if their work is `uneven`, since side by side all would wait for the slowest.
     """
-    return each_unit(function, shared, items, heavy and (STRATEGY.get() == "cpu" or (uneven and not side_by_side())))
+    takes_turns = heavy and (uneven or TARGET.get().strategy == "cpu")
+    return (each_heavy_unit if takes_turns else each_unit)(function, shared, items)
 
 
 @jax.custom_batching.custom_vmap

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from scipy.special import ndtri
 
 from jaxprog import plots
 from jaxprog.api.bounding import compare_models, fit_life_test, life_bounds, usual_models
@@ -15,6 +14,7 @@ from jaxprog.data.fleet import Fleet
 from jaxprog.errors import InputError, printable
 from jaxprog.model.base import Model
 from jaxprog.model.names import describe
+from jaxprog.numerics.lazy import special
 from jaxprog.numerics.vectorising import evenly
 from jaxprog.plots import style
 from jaxprog.qualification.stress_choice import in_words
@@ -127,7 +127,7 @@ def _readings(fleet: Fleet, fit: Fit, limit: float, ax: Axes) -> None:
 
 def _failed(bounds: pd.DataFrame, time: str, ax: Axes) -> None:
     lives = bounds.dropna(subset="level")
-    scores, marks = ndtri(lives.level), np.array([0.1, 1, 10, 50, 90, 99])
+    scores, marks = special.ndtri(lives.level), np.array([0.1, 1, 10, 50, 90, 99])
     estimate, lower, upper = (
         lives[name].where(np.isfinite(lives[name]) & (lives[name] > 0)) for name in ("estimate", "lower", "upper")
     )
@@ -135,7 +135,7 @@ def _failed(bounds: pd.DataFrame, time: str, ax: Axes) -> None:
     ax.plot(estimate, scores, color=style.BLUE, label="estimate")
     ax.plot(lower, scores, "--", color=style.BLUE, linewidth=1, label="confidence bounds")
     ax.plot(upper, scores, "--", color=style.BLUE, linewidth=1)
-    ax.set_yticks(ndtri(marks / 100), [f"{mark:g}" for mark in marks])
+    ax.set_yticks(special.ndtri(marks / 100), [f"{mark:g}" for mark in marks])
     if estimate.max() > 10 * lower.min():
         ax.set_xscale("log")
     ax.tick_params("x", labelsize="small")

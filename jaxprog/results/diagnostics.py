@@ -3,12 +3,12 @@
 import dataclasses
 
 import numpy as np
-from scipy.special import ndtr
 
 from jaxprog.data.lazy import pd
 from jaxprog.data.ragged import Labels
 from jaxprog.errors import check_choice
 from jaxprog.model.base import Model
+from jaxprog.numerics.lazy import special
 from jaxprog.results.export import to_text
 from jaxprog.results.summaries import Report, as_text
 
@@ -58,7 +58,7 @@ class Diagnostics:
         for column in self.residuals.columns[:-2]:
             table = self.by(column)
             worst = table.iloc[table.score.abs().argmax()]
-            if 2 * ndtr(-abs(worst.score)) * len(table) < 0.01:
+            if 2 * special.ndtr(-abs(worst.score)) * len(table) < 0.01:
                 where = worst[column] if isinstance(worst[column], str) else f"{worst[column]:g}"
                 found.append(f"At {column} {where} their mean is {worst['mean']:.2f}, significantly different from 0.")
         if not np.isnan(self.p_value):

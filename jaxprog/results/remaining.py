@@ -181,7 +181,8 @@ class RemainingLife(Tabular):
         wanted = np.flatnonzero((self.codes < Status.FAILED) & (levels > 0).any(1))
         if len(wanted):
             order = wanted[np.argsort(self.p_failed[wanted], kind="stable")]
-            lives[order] = _evaluate(at_each, (quantile_at,), take_units((*items, levels), order), levels.shape[1])
+            own = take_units((*items, levels), order)
+            lives[order] = _evaluate(at_each, (quantile_at,), own, levels.shape[1], uneven=True)
         return lives
 
     def _at(self, function: Callable[..., Array], grid: Float[np.ndarray, "units n"], asked: Points) -> np.ndarray:
@@ -220,6 +221,10 @@ def given_events(life: RemainingLife, events: Events) -> RemainingLife:
     return dataclasses.replace(known, causes=life.causes)
 
 
-def _evaluate(function: Callable[..., PyTree], shared: tuple, items: tuple, points: int) -> PyTree:
+def _evaluate(
+    function: Callable[..., PyTree], shared: tuple, items: tuple, points: int, uneven: bool = False
+) -> PyTree:
     floats = 200 * points + sum(np.size(leaf[0]) for leaf in jax.tree.leaves(items[0]))
-    return map_units(function, shared, items, floats_per_unit=floats, description="Remaining life", precise=True)
+    return map_units(
+        function, shared, items, uneven=uneven, floats_per_unit=floats, description="Remaining life", precise=True
+    )

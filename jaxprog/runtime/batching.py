@@ -20,15 +20,17 @@ from jaxprog.inference.tracking import ParameterDraws, each_draw
 from jaxprog.model.base import Model
 from jaxprog.model.parameters import assign
 from jaxprog.numerics.draws import Key
+from jaxprog.numerics.platforms import side_by_side, strategy_of
 from jaxprog.numerics.tracing import Result, call_jitted, float_dtype, in_float64, is_staging, is_traced
-from jaxprog.numerics.vectorising import bucket, each_unit, side_by_side, strategy_of, take_units
+from jaxprog.numerics.vectorising import bucket, each_unit, take_units
 from jaxprog.runtime.compilation import call_outside, low_optimisation, repeated_calls
 from jaxprog.runtime.progress import progress
 
-# Chunk sizes on a CPU: the smallest that is worth a thread, the largest that fits in the cache, and the size for
-# heavy units (those with particles or paths), which makes the cost of a call negligible.
-_CPU_LEAST, _CPU_MOST = 1024, 4096
-_CPU_RUN = 8
+# Each size of chunk is another program to compile, so a CPU uses few. Light units go in one small chunk, which NumPy
+# may run; or in chunks that are just worth a thread; or, once there are enough of them, in chunks that fill the cache.
+_CPU_SMALL, _CPU_MEDIUM, _CPU_LARGE = 64, 128, 2048
+# The chunk of heavy units (those with particles or paths) that makes the cost of a call negligible, and that of a fit.
+_CPU_RUN, _CPU_FIT = 8, 4096
 # Fewer light units than this are not worth another device.
 FEWEST_PER_DEVICE = 16
 
@@ -79,18 +81,22 @@ def map_units(
     items: tuple,
     *,
     heavy: bool = False,
+    uneven: bool = False,
     floats_per_unit: int = 1,
     description: str = "Computing",
     precise: bool = False,
 ) -> PyTree:
-    """The `UnitMap` of the host: compiled, and in chunks. Returns NumPy arrays unless traced."""
+    """The `UnitMap` of the host: compiled, and in chunks. Returns NumPy arrays unless traced.
+
+    If some light units take far more passes of a loop than others, their work is `uneven`.
+    """
     wide = side_by_side()
-    in_turn = heavy and not wide
+    at_once = None if wide else 1 if heavy else _CPU_SMALL if uneven else None
     if is_traced((shared, items)) or is_staging():
-        return call_jitted(each_unit, function, shared, items, in_turn)
+        return call_jitted(each_heavy_unit if heavy else each_unit, function, shared, items)
 
     items = jax.tree.map(np.asarray, items)
-    if function is each_draw and in_turn:
+    if function is each_draw and at_once == 1:
         return _draws_in_turn(*shared, items=items, floats_per_unit=floats_per_unit, description=description)
     units = len(jax.tree.leaves(items)[0])
     mesh = mesh_for(units, 1 if heavy else FEWEST_PER_DEVICE)
@@ -100,16 +106,16 @@ def map_units(
         rows: slice | np.ndarray = slice(start, start + size)
         if start + size > units:
             rows = np.minimum(np.arange(start, start + size), units - 1)
-        arguments = function, shared, take_units(items, rows), in_turn
+        arguments = function, shared, take_units(items, rows), at_once
         result = call_outside(_on_each_device, mesh, *arguments) if mesh else call_outside(each_unit, *arguments)
         return jax.tree.map(lambda array: np.asarray(array)[: units - start], result)
 
-    with jax.enable_x64(precise or in_float64()), low_optimisation(not heavy and units < _CPU_LEAST // 2):
+    with jax.enable_x64(precise or in_float64()), low_optimisation(not heavy and units <= _CPU_SMALL):
         size = devices * _chunk_size(
             -(-units // devices), workers * floats_per_unit * float_dtype().itemsize, wide, heavy
         )
         # Rounding can change a particle's ancestor, so a heavy unit is compiled even if it is alone.
-        with repeated_calls(heavy or units > size):
+        with repeated_calls(heavy or units > min(size, _CPU_SMALL)):
             return _in_threads(run, range(0, units, size), workers, description)
 
 
@@ -141,8 +147,10 @@ def mesh_for(units: int, least: int) -> Mesh | None:
     return Mesh(np.array(devices), ("units",)) if wanted else None
 
 
-def _on_each_device(mesh: Mesh, function: Callable[..., PyTree], shared: tuple, items: tuple, in_turn: bool) -> PyTree:
-    spec, share = PartitionSpec("units"), partial(each_unit, function, shared, in_turn=in_turn)
+def _on_each_device(
+    mesh: Mesh, function: Callable[..., PyTree], shared: tuple, items: tuple, at_once: int | None
+) -> PyTree:
+    spec, share = PartitionSpec("units"), partial(each_unit, function, shared, at_once=at_once)
     return jax.shard_map(share, mesh=mesh, in_specs=(spec,), out_specs=spec, check_vma=False)(items)
 
 
@@ -178,8 +186,10 @@ def _chunk_size(units: int, bytes_per_unit: int, wide: bool, heavy: bool) -> int
         wanted = bucket(units, least=1 if heavy else 16)
     elif heavy:
         wanted = _CPU_RUN if units >= 2 * _CPU_RUN else 1
+    elif units <= _CPU_SMALL:
+        wanted = 16 if units <= 16 else _CPU_SMALL
     else:
-        wanted = min(bucket(units), max(bucket(units // cores()), _CPU_LEAST), _CPU_MOST)
+        wanted = _CPU_MEDIUM if units < 1.5 * _CPU_LARGE else _CPU_LARGE
     fitting = max(int(settings.memory // bytes_per_unit), 1)
     return min(wanted, 1 << (fitting.bit_length() - 1))
 
@@ -187,7 +197,7 @@ def _chunk_size(units: int, bytes_per_unit: int, wide: bool, heavy: bool) -> int
 def chunk_count(units: int, bytes_per_unit: int) -> int | None:
     """How many equal chunks a fit makes of a padded fleet, if it must: a power of two that divides `units`."""
     settings = _settings.get()
-    most = settings.chunk_size or min(settings.memory // bytes_per_unit, units if side_by_side() else _CPU_MOST)
+    most = settings.chunk_size or min(settings.memory // bytes_per_unit, units if side_by_side() else _CPU_FIT)
     count = 1
     while units // count > most and units % (2 * count) == 0:
         count *= 2
@@ -198,6 +208,11 @@ def chunk_count(units: int, bytes_per_unit: int) -> int | None:
 def _pool(workers: int) -> ThreadPoolExecutor:
     """Kept between calls, since a new thread's first compiled call is slow."""
     return ThreadPoolExecutor(workers, "jaxprog")
+
+
+def on_each_core(function: Callable[..., Result], tasks: Sequence) -> Iterator[Result]:
+    """`map` in a thread per core, for a function that spends its time in compiled programs."""
+    return map(function, tasks) if len(tasks) == 1 else _pool(cores()).map(as_here(function), tasks)
 
 
 def _in_threads(run: Callable[[int], PyTree], starts: range, workers: int, description: str) -> PyTree:

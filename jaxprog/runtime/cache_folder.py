@@ -73,7 +73,7 @@ def prune(files: Iterable[Path]) -> None:
     found = []
     for path in files:
         with contextlib.suppress(OSError):  # Another run may be pruning too.
-            if stat.S_ISREG((status := path.lstat()).st_mode) and not path.parent.is_symlink():
+            if stat.S_ISREG((status := path.lstat()).st_mode):
                 found.append((max(status.st_atime, status.st_mtime), status.st_size, path))
     total = 0
     for _, size, path in sorted(found, reverse=True):
@@ -81,5 +81,3 @@ def prune(files: Iterable[Path]) -> None:
         if total > MOST_BYTES:
             with contextlib.suppress(OSError):
                 path.unlink()
-                if path.parent.name.startswith("traced-"):
-                    path.parent.rmdir()

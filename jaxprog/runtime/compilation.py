@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxprog.numerics.on_numpy import on_numpy
+from jaxprog.numerics.platforms import TARGET, Target, platform_of, targeting
 from jaxprog.numerics.tracing import Packed, Result, call_jitted, call_packed, is_staging, is_traced
 from jaxprog.runtime.mappings import MappingGuard
 
@@ -25,9 +26,6 @@ _is_low: ContextVar[bool] = ContextVar("low_optimisation", default=False)
 _is_repeated: ContextVar[bool] = ContextVar("repeated_calls", default=False)
 
 Runner = Callable[[Callable[..., PyTree], Packed], Packed]
-
-# The default runner, followed by those that `wrap_calls` has added. The last one is used.
-_runners: list[Runner] = []
 
 
 def call_compiled(function: Callable[..., Result], *args: PyTree) -> Result:
@@ -64,24 +62,20 @@ def repeated_calls(wanted: bool = True) -> Iterator[None]:
         _is_repeated.reset(token)
 
 
+@cache
 def _runner() -> Runner:
-    if not _runners:
-        _runners.append(_outermost())
-    return _runners[-1]
-
-
-def _outermost() -> Runner:
     """The `jit` that holds the compiled programs. They are evicted before the memory mappings run out."""
     compiling = threading.Event()
     interpreted: WeakKeyDictionary[object, Callable[..., list] | None] = WeakKeyDictionary()
 
-    def program(function: Callable[..., PyTree], args: Packed) -> Packed:
+    def program(function: Callable[..., PyTree], target: Target, args: Packed) -> Packed:
         compiling.set()
-        return call_packed(function, args)
+        with targeting(target):
+            return call_packed(function, args)
 
     @cache
     def jitted(is_low: bool) -> jax.stages.Wrapped:
-        return jax.jit(program, static_argnums=0, compiler_options=compiler_options(is_low))
+        return jax.jit(program, static_argnums=(0, 1), compiler_options=compiler_options(is_low))
 
     def clear() -> None:
         interpreted.clear()
@@ -94,15 +88,16 @@ def _outermost() -> Runner:
         if compiling.is_set():
             compiling.clear()
             guard.check()
+        target = TARGET.get()._replace(platform=platform_of())
         if _is_low.get() and not _is_repeated.get() and _may_interpret():
             # JAX keeps the trace, so compiling it after all does not trace again.
-            traced = jitted(True).trace(function, args)
+            traced = jitted(True).trace(function, target, args)
             if traced.jaxpr not in interpreted:
                 interpreted[traced.jaxpr] = on_numpy(traced.jaxpr, _compile_in_thread)
             if (on_host := interpreted[traced.jaxpr]) is not None:
                 results = [jax.device_put(np.array(each)) for each in on_host(*jax.tree.leaves(args))]
                 return jax.tree.unflatten(traced.out_tree, results)
-        return jitted(_is_low.get())(function, args)
+        return jitted(_is_low.get())(function, target, args)
 
     return run
 
@@ -123,11 +118,6 @@ def _compile_in_thread(function: Callable, types: list[jax.ShapeDtypeStruct]) ->
 @cache
 def _compilers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_name_prefix="jaxprog-compiler")
-
-
-def wrap_calls(wrapper: Callable[[Runner], Runner]) -> None:
-    """From now on, run calls from the host with `wrapper(runner)`, where `runner` is the one in use until now."""
-    _runners.append(wrapper(_runner()))
 
 
 @cache

@@ -14,6 +14,7 @@ from jaxprog.model.scale import Scale
 from jaxprog.numerics.tracing import float_dtype
 from jaxprog.numerics.vectorising import take_units
 from jaxprog.runtime.batching import join_units, map_units
+from jaxprog.runtime.compilation import repeated_calls
 from jaxprog.screening.gating import PLAUSIBLE, Event, Gate, Verdicts, gate_unit
 from jaxprog.screening.records import Screens
 from jaxprog.screening.screen import Screen
@@ -126,7 +127,8 @@ def _gated(screen: Screen, fleet: Fleet, channel: int, before: Gate | None) -> t
         readings = padded(part, Scale(time=float(screen.oldest)))
         length = readings.time.shape[1]
         run = _in_tiles if max(len(part), length) <= _TILED_UP_TO else _at_once
-        gate, found = run(screen, readings, take_units(before, group))
+        with repeated_calls(max(len(part), length) > _TILE_UNITS):
+            gate, found = run(screen, readings, take_units(before, group))
         rows = slice(None) if len(groups) == 1 else np.isin(fleet.owner, group)
         verdicts[:, rows] = [table[np.arange(length) < part.lengths[:, None]] for table in found]
         gates.append(gate)

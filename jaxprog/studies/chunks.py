@@ -12,7 +12,8 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
-from jaxprog.numerics.vectorising import bucket, side_by_side
+from jaxprog.numerics.platforms import side_by_side
+from jaxprog.numerics.vectorising import bucket
 from jaxprog.runtime.batching import join_units
 from jaxprog.runtime.compilation import call_compiled
 from jaxprog.studies.replication import Job, Outcomes, replicate

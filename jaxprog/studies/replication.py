@@ -19,8 +19,8 @@ from jaxprog.model.parameters import parameters
 from jaxprog.model.readings import Readings
 from jaxprog.model.scale import Quantity
 from jaxprog.numerics.draws import Key, key_words
+from jaxprog.numerics.platforms import strategy_of
 from jaxprog.numerics.tracing import call_jitted
-from jaxprog.numerics.vectorising import strategy_of
 
 # Numbers by "quantity:measure": one of each for a replication, or a column of each for several.
 Outcomes = dict[str, Quantity]

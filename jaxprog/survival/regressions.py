@@ -5,12 +5,12 @@ from typing import NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxprog.model.events import Events
 from jaxprog.model.law import Number
+from jaxprog.numerics.lazy import optax
 from jaxprog.numerics.optimise import maximise
 from jaxprog.survival.mixtures import LifeMixture
 

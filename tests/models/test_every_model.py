@@ -51,7 +51,7 @@ def recording(programs):
         return run(function, packed)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(compilation, "_runners", [noting])
+        patch.setattr(compilation, "_runner", lambda: noting)
         yield
 
 

@@ -147,7 +147,7 @@ def test_auto_makes_few_round_trips(monkeypatch):
             return work(), len(calls)
 
     calls, usual, cracks = [], compilation._runner(), jp.alloy_a()
-    monkeypatch.setattr(compilation, "_runners", [counted])
+    monkeypatch.setattr(compilation, "_runner", lambda: counted)
     fit, fitting = trips(lambda: jp.fit("auto", cracks, threshold=1.6))
     _, predicting = trips(lambda: jp.predict(fit, cracks.until(0.06), 1.6).to_frame())
     assert 0 < fitting <= 50 and 0 < predicting <= 10

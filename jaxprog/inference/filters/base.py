@@ -23,6 +23,7 @@ from jaxprog.model.readings import Rows, ScheduledRows, UnsplitRows
 from jaxprog.model.scale import Scalar, Scale
 from jaxprog.model.substeps import in_substeps
 from jaxprog.numerics import unrolling
+from jaxprog.numerics.platforms import by_strategy
 from jaxprog.numerics.vectorising import in_any_unit, take_units
 
 
@@ -160,13 +161,15 @@ def run_filter(
     start = filter.init(model, first_key) if belief is None else belief
     rows = steps, readings.value, keys, *([readings.seen] if isinstance(readings, ScheduledRows) else [])
     in_sequence = partial(unrolling.scan, advance, (start, jnp.zeros(())), rows, filter.unrolls(model) and not split)
-    is_plain = not (split or increments) and readings.censored is None
-    if is_plain and filter.is_exact_if_linear(model) and parallel.suits(model, steps):
+
+    def in_parallel() -> tuple[tuple[Belief, Array], tuple]:
         every, total, sound = parallel.filtered(model, filter.step, start.moments(), steps, readings.value, keys)
         at_once = (take_units(every, -1), total), (every if history else None, None)
-        (belief, log_likelihood), by_row = jax.lax.cond(in_any_unit(~sound), in_sequence, lambda: at_once)
-    else:
-        (belief, log_likelihood), by_row = in_sequence()
+        return jax.lax.cond(in_any_unit(~sound), in_sequence, lambda: at_once)
+
+    is_plain = not (split or increments) and readings.censored is None
+    has_choice = is_plain and filter.is_exact_if_linear(model) and parallel.suits(model, steps)
+    (belief, log_likelihood), by_row = by_strategy(in_sequence, in_parallel) if has_choice else in_sequence()
     return Filtering(belief, log_likelihood, jnp.maximum(steps.time[-1], age), *by_row)
 
 

@@ -15,7 +15,7 @@ from jaxprog.model.base import Model, Reading, Step, Vector
 from jaxprog.model.beliefs import Gaussian
 from jaxprog.numerics.matrices import gram, matmul
 from jaxprog.numerics.tracing import epsilon
-from jaxprog.numerics.vectorising import side_by_side, take_units
+from jaxprog.numerics.vectorising import take_units
 
 Matrix = Float[Array, "dim dim"]
 
@@ -34,8 +34,8 @@ class _Element(NamedTuple):
 
 
 def suits(model: Model, steps: Step) -> bool:
-    """Whether the scan pays on this device for this many rows, and the model is linear with additive noise."""
-    if len(steps.time) < LEAST_ROWS or not side_by_side() or model.step_normals or model.measure_normals:
+    """Whether the scan pays on a GPU for this many rows, and the model is linear with additive noise."""
+    if len(steps.time) < LEAST_ROWS or model.step_normals or model.measure_normals:
         return False
     try:
         slopes = jax.vmap(lambda x: _linearised(model, x, take_units(steps, 0))[2:], out_axes=None)

@@ -22,7 +22,7 @@ from jaxprog.numerics.matrices import inverse, matmul
 from jaxprog.numerics.optimise import Lbfgs, Point, Value, run_searches
 from jaxprog.numerics.special import exprel
 from jaxprog.numerics.tracing import is_traced
-from jaxprog.numerics.vectorising import each_unit, side_by_side, take_units
+from jaxprog.numerics.vectorising import each_heavy_unit, take_units
 
 
 class Estimate(NamedTuple):
@@ -146,14 +146,14 @@ def over_read_units(function: Callable[[Rows, PRNGKeyArray], PyTree], readings: 
 
     On a CPU the units take turns, so that those which only pad the fleet are skipped.
     """
-    run, in_turn = jax.jit(function), not side_by_side()
+    run = jax.jit(function)
 
     def of_unit(rows: Rows, key: PRNGKeyArray) -> PyTree:
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, rows, key))
         return jax.lax.cond(rows.counts > 0, run, lambda *_: zeros, rows, key)
 
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(len(readings.time)))
-    return each_unit(of_unit, (), (readings, keys), in_turn)
+    return each_heavy_unit(of_unit, (), (readings, keys))
 
 
 def estimate_of(search: Lbfgs | Estimate) -> Estimate:

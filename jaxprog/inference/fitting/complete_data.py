@@ -19,7 +19,7 @@ from jaxprog.numerics import draws
 from jaxprog.numerics.matrices import root
 from jaxprog.numerics.optimise import Value
 from jaxprog.numerics.special import singular_normal_log_density
-from jaxprog.numerics.vectorising import each_unit, side_by_side, take_units
+from jaxprog.numerics.vectorising import each_heavy_unit, each_unit, take_units
 
 Paths = Float[Array, "units rows+1 dim"]
 
@@ -54,7 +54,7 @@ class ConditionalPaths(EStep):
 
     def first(self, model: Model, readings: Rows, key: PRNGKeyArray) -> Paths:
         items = readings, draws.split(key, len(readings.time))
-        paths = each_unit(first_path, (model, _FIRST_PARTICLES), items, in_turn=not side_by_side())
+        paths = each_heavy_unit(first_path, (model, _FIRST_PARTICLES), items)
         return jnp.concatenate([paths] * self.chains)
 
     def draw(self, model: Model, readings: Rows, before: Paths, key: PRNGKeyArray) -> tuple[Paths, Paths]:

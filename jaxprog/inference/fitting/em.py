@@ -12,7 +12,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxprog.errors import InputError, listing
@@ -24,6 +23,7 @@ from jaxprog.model.base import Model
 from jaxprog.model.names import describe
 from jaxprog.model.parameters import parameters
 from jaxprog.model.readings import Rows
+from jaxprog.numerics.lazy import optax
 from jaxprog.numerics.matrices import matmul
 from jaxprog.numerics.optimise import attainable
 from jaxprog.numerics.tracing import epsilon

@@ -25,7 +25,7 @@ from jaxprog.numerics import draws
 from jaxprog.numerics.optimise import Point, Value
 from jaxprog.numerics.resampling import systematic
 from jaxprog.numerics.storing import in_large_loop
-from jaxprog.numerics.vectorising import each_unit, side_by_side, take_units
+from jaxprog.numerics.vectorising import each_heavy_unit, take_units
 
 # In the coordinates of a `Space`: the spread of the first swarm; that of the first and of the last step of its random
 # walk; and the spread to which the walk is held where the readings say nothing.
@@ -110,7 +110,7 @@ class IteratedFiltering(Fitter):
         shuffled = jnp.argsort(jnp.where(is_read, draws.uniform(likelihood.key, is_read.shape), 2))
         order = shuffled[jnp.arange(visits) % jnp.maximum(is_read.sum(), 1)]
         keys = draws.split(jax.random.fold_in(likelihood.key, 0), self.swarms)
-        runs = each_unit(_swarm, (space, readings, order, self.particles), (keys,), in_turn=not side_by_side())
+        runs = each_heavy_unit(_swarm, (space, readings, order, self.particles), (keys,))
         later = jax.tree.map(lambda column: column[:, visits // 2 :].mean(1), runs)
         best = take_units(later, jnp.argmax(later.log_likelihood))
         return best.mean, jnp.clip(jnp.sqrt(best.variance), 1e-3, 0.1)

@@ -66,9 +66,9 @@ def learn(
     records: Record,
     categorical: Bool[Array, " loads"],
     levels: Float[Array, " levels"],
-    in_turn: bool,
+    at_once: int | None,
 ) -> tuple[Reference, Conditions, AtLevel]:
-    """From the records of a multiple of `FOLDS` units, with any padding last. `in_turn` loops over the levels."""
+    """From the records of a multiple of `FOLDS` units, with any padding last. `at_once` is for the levels."""
     reference, standings = reference_of(records)
     conditions = conditions_of(reference, records, categorical)
 
@@ -84,7 +84,7 @@ def learn(
         by_age = regress_by_age(reference.ages / lives.typical, standings, last.loads, whole, doubts)
         return AtLevel(lives, regressions, scores, held_out, by_age)
 
-    return reference, conditions, each_unit(at_level, (), (levels, records.lives.T), in_turn)
+    return reference, conditions, each_unit(at_level, (), (levels, records.lives.T), at_once)
 
 
 def _cross_validated(

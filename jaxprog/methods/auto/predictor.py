@@ -28,6 +28,7 @@ from jaxprog.model.readings import Rows
 from jaxprog.model.schedules import Future
 from jaxprog.model.status import Status
 from jaxprog.numerics.draws import Key
+from jaxprog.numerics.special import normal_chances
 from jaxprog.numerics.vectorising import take_units
 from jaxprog.results.predictor import Learnt
 from jaxprog.results.remaining import RemainingLife, remaining_life
@@ -36,8 +37,8 @@ from jaxprog.results.trend_tracking import health_history, refuse_filter, scale_
 from jaxprog.runtime.batching import join_units, map_units
 from jaxprog.runtime.compilation import low_optimisation
 
-# Cases are padded to a batch of one of these sizes, so that predictions share a few programs.
-_FEW_CASES, _MANY_CASES = 128, 1024
+# The cases at each level are padded to the size of the fleet, up to this many, so that the levels share a program.
+_PADDED_CASES = 128
 _FORECAST_UNITS = 1024
 # The network has not learnt to extrapolate to a load this many standard deviations from the training units' mean.
 _FAR_LOAD = 4.0
@@ -95,15 +96,13 @@ class PriorFitted(Learnt):
         return PriorFittedState(self, arrivals.metadata, trends, now)
 
     def predict(self, state: PriorFittedState, options: PredictionOptions) -> RemainingLife:
-        from scipy.special import ndtr
-
         refuse_load(options.load)
         extent, threshold, now = self.extent, options.threshold, self._now(state)
         direction = extent.side(threshold) if options.direction is None else options.direction
         away, level = direction * extent.rise < 0, extent.wear(threshold)
         log_lives, shared = self._quantiles(now, level)
         log_lives = np.where(away[:, None], np.inf, log_lives + np.log(extent.age))
-        failed = ndtr(direction * (state.health - threshold) / (self._sd(now) * abs(extent.rise)))
+        failed = normal_chances(direction * (state.health - threshold) / (self._sd(now) * abs(extent.rise)))
         codes = np.maximum(state.codes, Status.DOUBTFUL * (self._is_extrapolated(now, level) & ~away))
         law = SharedErrorLaw(log_lives, failed, shared)
         life = remaining_life(state.metadata, law, state.health, threshold, direction, options.horizon, codes)
@@ -186,7 +185,7 @@ class PriorFitted(Learnt):
             if not (near := np.flatnonzero((nearness > 0) & (lacks == is_blind))).size:
                 continue
             conditions, learnt = self.blind if is_blind and self.blind else (self.conditions, self.learnt)
-            batch = np.resize(near, max(len(near), _FEW_CASES if len(level) <= _FEW_CASES else _MANY_CASES))
+            batch = np.resize(near, max(len(near), min(len(level), _PADDED_CASES)))
             fitted = self.weights, self.reference, conditions, take_units(learnt, index)
             items = take_units((units, level), batch)
             found = map_units(life_quantiles, fitted, items, floats_per_unit=2000, description="Predicting")

@@ -18,11 +18,13 @@ from jaxprog.methods.auto.learning import FURTHEST_LEVEL, AtLevel, learn
 from jaxprog.methods.auto.network.layers import shipped_weights
 from jaxprog.methods.auto.network.regressions import FOLDS
 from jaxprog.methods.auto.predictor import PriorFitted
-from jaxprog.numerics.vectorising import bucket, side_by_side, take_units
+from jaxprog.numerics.platforms import side_by_side
+from jaxprog.numerics.vectorising import bucket, take_units
 from jaxprog.results.fit import Fit
 from jaxprog.results.summaries import SummaryTable, counted
 from jaxprog.results.trend_tracking import scale_of
-from jaxprog.runtime.compilation import call_compiled, low_optimisation
+from jaxprog.runtime.batching import join_units, on_each_core
+from jaxprog.runtime.compilation import call_compiled, low_optimisation, repeated_calls
 
 MOST_UNITS = 8192
 # The grid of levels, in multiples of the most wear that was seen. The threshold takes the place of the nearest.
@@ -31,6 +33,8 @@ _LEVELS = np.array([0.02, 0.045, 0.09, 0.16, 0.25, 0.36, 0.48, 0.62, 0.78, 0.95,
 _SMALL, _MEDIUM = 64, 256
 # Up to this many units, a GPU takes all levels at once.
 _SIDE_BY_SIDE = 2048
+# On a CPU, the levels of a larger fleet are learnt in this many parts, which can run on different cores.
+_CPU_PARTS = 4
 # Without a threshold, the summary shows the grid levels nearest to these fractions of the largest wear in training.
 _SHOWN = (0.35, 0.6, 0.95)
 
@@ -52,10 +56,17 @@ def fit_network(fleet: Fleet, extent: Extent, threshold: Threshold | None) -> Fi
     columns, weights = LoadColumns.of(sample), shipped_weights()
     used = up_to_last_reading(columns.aligned(sample))
     records = _records(used, extent, levels)
-    in_turn = not side_by_side() or len(records.real) > _SIDE_BY_SIDE
+    at_once = None if side_by_side() and len(records.real) <= _SIDE_BY_SIDE else 1
+    parts = 1 if side_by_side() or len(records.real) <= _SMALL else _CPU_PARTS
 
     def learnt_from(records: Record) -> tuple[Reference, Conditions, AtLevel]:
-        return jax.device_get(call_compiled(learn, weights, records, columns.categorical, levels, in_turn))
+        def at_levels(places: Int[np.ndarray, " n"]) -> tuple[Reference, Conditions, AtLevel]:
+            own = records._replace(lives=records.lives[:, places])
+            return jax.device_get(call_compiled(learn, weights, own, columns.categorical, levels[places], at_once))
+
+        with repeated_calls(parts > 1):
+            found = list(on_each_core(at_levels, np.split(np.arange(len(levels)), parts)))
+        return *found[0][:2], join_units([each[2] for each in found])
 
     reference, conditions, learnt = learnt_from(records)
     blind = learnt_from(records.without_loads())[1:] if conditions.matters.any() else None

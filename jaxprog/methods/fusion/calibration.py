@@ -5,8 +5,6 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
-from optax import GradientTransformation
-from scipy.special import ndtri
 
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.ragged import first_and_last
@@ -23,6 +21,7 @@ from jaxprog.model.names import describe
 from jaxprog.model.parameters import to_internal
 from jaxprog.model.scale import LEVEL, Scale
 from jaxprog.numerics.draws import Key
+from jaxprog.numerics.lazy import optax, special
 from jaxprog.numerics.robust import WILD
 from jaxprog.results.predictor import Predictor
 from jaxprog.results.state import State
@@ -47,7 +46,7 @@ def learn_from(
     members: int,
     steps: int,
     epochs: int,
-    optimizer: GradientTransformation | None,
+    optimizer: "optax.GradientTransformation | None",
     key: Key,
 ) -> tuple[Learned, SummaryTable]:
     """Train the forecasters and back-test them. `refit` fits the model to fewer units. The table holds the scores."""
@@ -152,7 +151,7 @@ class PinballLoss:
         return float(np.sum(self.weights * (excess * ((excess > 0) - LEVELS[:, None])).mean(1)))
 
     def band(self, errors: Errors) -> Float[np.ndarray, "cases levels horizons"]:
-        return np.sort(errors.band(self.paths, ndtri(LEVELS), self.ahead), axis=1)
+        return np.sort(errors.band(self.paths, special.ndtri(LEVELS), self.ahead), axis=1)
 
     def errors(self) -> Errors:
         """The errors whose band scores best."""

@@ -6,7 +6,6 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.special import ndtri, stdtrit
 
 from jaxprog.errors import InputError
 from jaxprog.life.prediction import PredictionOptions
@@ -17,6 +16,7 @@ from jaxprog.model.law import Limit
 from jaxprog.model.scale import LEVEL
 from jaxprog.model.schedules import Future
 from jaxprog.numerics.draws import Key
+from jaxprog.numerics.lazy import special
 from jaxprog.results.remaining import RemainingLife
 from jaxprog.results.state import History
 from jaxprog.runtime.batching import map_units
@@ -119,7 +119,7 @@ class CalibratedFusion(Mode):
     def _scores(self, learned: Learned, levels: Levels) -> Levels:
         """Student's t. Each of n units was validated against the others, which leaves n - 1 degrees of freedom."""
         units = max(learned.units, 2)
-        return stdtrit(units - 1, np.clip(levels, _TAIL, 1 - _TAIL)) * np.sqrt(1 - 1 / units**2)
+        return special.stdtrit(units - 1, np.clip(levels, _TAIL, 1 - _TAIL)) * np.sqrt(1 - 1 / units**2)
 
 
 class PaperFusion(Mode):
@@ -143,7 +143,7 @@ class PaperFusion(Mode):
         size = abs(parts.learned.scale.value)
         items = alone.direction[:, None] * (mean - options.threshold[:, None]) / size, sd / size
         lives = map_units(
-            _normal_lives, (times, -ndtri(_LEVELS)), items, heavy=True, floats_per_unit=4 * _LIVES * len(times)
+            _normal_lives, (times, -special.ndtri(_LEVELS)), items, heavy=True, floats_per_unit=4 * _LIVES * len(times)
         )
         return np.where(np.isnan(mean[:, 1:2]), np.nan, _working(lives))
 
@@ -155,7 +155,7 @@ class PaperFusion(Mode):
         mean, sd = (
             np.array([np.interp(at, times, row) for at, row in zip(ahead, each, strict=True)]) for each in moments
         )
-        return mean[..., None] + sd[..., None] * ndtri(np.clip(levels, _TAIL, 1 - _TAIL))
+        return mean[..., None] + sd[..., None] * special.ndtri(np.clip(levels, _TAIL, 1 - _TAIL))
 
     def assimilated(self, parts: Parts, particles: int, key: Key, load: Future) -> tuple[np.ndarray, History]:
         """The times ahead at which the filter took a forecast, and its estimates then."""

@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
-from optax import GradientTransformation
 
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import admit
@@ -32,6 +31,7 @@ from jaxprog.model.names import by_name, describe
 from jaxprog.model.schedules import Future, Load, future_of
 from jaxprog.model.status import Status
 from jaxprog.numerics.draws import Key, Seed, as_key
+from jaxprog.numerics.lazy import optax
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
 from jaxprog.results.remaining import RemainingLife, remaining_life
@@ -62,7 +62,7 @@ class Fusion(Predictor):
     members: int = eqx.field(default=4, static=True, kw_only=True)
     steps: int = eqx.field(default=24, static=True, kw_only=True)
     epochs: int = eqx.field(default=4, static=True, kw_only=True)
-    optimizer: GradientTransformation | None = eqx.field(default=None, kw_only=True)
+    optimizer: "optax.GradientTransformation | None" = eqx.field(default=None, kw_only=True)
     learned: Learned | None = eqx.field(default=None, kw_only=True, repr=False)
     draws: dict[str, np.ndarray] | None = eqx.field(default=None, kw_only=True, repr=False)
 

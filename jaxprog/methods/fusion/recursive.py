@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
-from optax import GradientTransformation
 
 from jaxprog.errors import InputError
 from jaxprog.methods.fusion.forecasters import Forecaster, Inputs, Output
+from jaxprog.numerics.lazy import optax
 from jaxprog.numerics.matrices import lapack, matmul
 
 Vector = Float[Array, " size"]
@@ -103,7 +103,7 @@ def learn(
 
 
 def train(
-    network: Network, examples: Examples, epochs: int, optimizer: GradientTransformation | None = None
+    network: Network, examples: Examples, epochs: int, optimizer: "optax.GradientTransformation | None" = None
 ) -> Learner:
     """Pass over the examples `epochs` times, then once more to solve for the linear weights given the others."""
     learner = network.untrained
@@ -136,7 +136,7 @@ def _cleared(network: Network, memory: PyTree, starts: Flag) -> PyTree:
     return jax.tree.map(lambda blank, kept: jnp.where(starts, blank, kept), network.blank_memory, memory)
 
 
-def _descend(network: Network, examples: Examples, steps: int, optimizer: GradientTransformation) -> Learner:
+def _descend(network: Network, examples: Examples, steps: int, optimizer: "optax.GradientTransformation") -> Learner:
     def loss(weights: tuple[Vector, Vector]) -> Output:
         errors = jnp.where(examples.real, outputs(network, weights, examples) - examples.targets, 0)
         return jnp.sum(errors**2) / jnp.maximum(examples.real.sum(), 1)

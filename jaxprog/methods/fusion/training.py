@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
-from optax import GradientTransformation
 
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.padding import gaps, map_fleet
@@ -18,6 +17,7 @@ from jaxprog.methods.fusion.recursive import Examples, Learner, network_of, trai
 from jaxprog.methods.state_space.preparation import scale_of
 from jaxprog.model.readings import Rows
 from jaxprog.numerics.draws import Key
+from jaxprog.numerics.lazy import optax
 from jaxprog.numerics.vectorising import bucket
 from jaxprog.runtime.compilation import call_compiled
 
@@ -54,7 +54,7 @@ def train_ensemble(
     held_out: Bool[np.ndarray, "members units"],
     reach: int,
     epochs: int,
-    optimizer: GradientTransformation | None,
+    optimizer: "optax.GradientTransformation | None",
     key: Key,
 ) -> Ensemble:
     """Train on the first `reach` steps of each unit, in float64."""
@@ -102,7 +102,11 @@ def _member_examples(
 
 
 def _train_members(
-    forecaster: Forecaster, examples: Examples, epochs: int, optimizer: GradientTransformation | None, key: PRNGKeyArray
+    forecaster: Forecaster,
+    examples: Examples,
+    epochs: int,
+    optimizer: "optax.GradientTransformation | None",
+    key: PRNGKeyArray,
 ) -> Learner:
     def member(examples: Examples, key: PRNGKeyArray) -> Learner:
         return train(network_of(forecaster, examples.inputs.shape[1], key), examples, epochs, optimizer)

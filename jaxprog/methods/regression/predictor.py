@@ -22,6 +22,7 @@ from jaxprog.methods.regression.local_trend import LocalTrend, SpikeLimit, follo
 from jaxprog.model.readings import Rows
 from jaxprog.numerics.draws import Key
 from jaxprog.numerics.robust import mad_sd
+from jaxprog.numerics.special import normal_chances
 from jaxprog.numerics.vectorising import bucket, evenly
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
@@ -76,13 +77,11 @@ class LifeRegression(Predictor):
         return TrendState(self, arrivals.metadata, trend)
 
     def predict(self, state: "TrendState", options: PredictionOptions) -> RemainingLife:
-        from scipy.special import ndtr
-
         if options.load is not None:
             raise InputError(f"{self.name} has no model of wear, so load= would have no effect.")
         record, extent, _, noise = self._fitted()
         direction = extent.side(options.threshold) if options.direction is None else options.direction
-        failed = ndtr(direction * (state.health - options.threshold) / (noise * abs(extent.rise)))
+        failed = normal_chances(direction * (state.health - options.threshold) / (noise * abs(extent.rise)))
         with jax.enable_x64(True):
             tables = map_units(
                 log_lives,

@@ -11,7 +11,16 @@ from jaxprog.data.metadata import UnitMetadata, admit, extended
 from jaxprog.data.padding import gaps, map_fleet, padded
 from jaxprog.data.ragged import reduced
 from jaxprog.inference.filters.base import Filter
-from jaxprog.inference.tracking import ParameterDraws, Tracked, UnitState, bound, draw_count, track_unit, unit_history
+from jaxprog.inference.tracking import (
+    ParameterDraws,
+    Tracked,
+    UnitState,
+    bound,
+    draw_count,
+    track_unit,
+    unit_history,
+    working_floats,
+)
 from jaxprog.methods.state_space.preparation import (
     exact_counts,
     for_filter,
@@ -133,7 +142,7 @@ def track_fleet(
             (metadata.seed, counted, flags, before and (before.belief, before.now)),
             since=arrivals.since,
             heavy=filter.heavy,
-            floats_per_unit=8 * filter.floats(model.dim) * draw_count(draws),
+            floats_per_unit=working_floats(model, filter) * draw_count(draws),
             description="Tracking",
         )
         return state.added_to(0.0 if before is None else before.log_likelihood, new_readings, scale)

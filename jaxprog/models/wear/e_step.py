@@ -15,7 +15,7 @@ from jaxprog.model.base import Model
 from jaxprog.model.readings import Rows
 from jaxprog.models.wear.process import Numbers, Span, WearProcess
 from jaxprog.numerics.special import normal_log_density
-from jaxprog.numerics.vectorising import each_unit, side_by_side
+from jaxprog.numerics.vectorising import each_heavy_unit, each_unit
 
 
 class _Expectations(NamedTuple):
@@ -35,8 +35,7 @@ class WearPaths(EStep):
 
     def draw(self, model: Model, readings: Rows, before: None, key: PRNGKeyArray) -> tuple[_Expectations, None]:
         keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(len(readings.time)))
-        expect = self._expect if side_by_side() else self._expect_if_read
-        return each_unit(expect, (model,), (readings, keys), in_turn=not side_by_side()), None
+        return each_heavy_unit(self._expect_if_read, (model,), (readings, keys)), None
 
     def log_density(self, model: Model, readings: Rows, drawn: _Expectations) -> Float[Array, ""]:
         return jnp.where(readings.counts > 0, each_unit(_complete_log_density, (model,), (readings, drawn)), 0).sum()

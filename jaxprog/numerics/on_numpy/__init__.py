@@ -24,9 +24,9 @@ Compiler = Callable[[Callable, list[jax.ShapeDtypeStruct]], Callable]
 
 # Rough times in seconds, from profiles on one machine. Only their ratios matter.
 _COMPILE_PROGRAM, _COMPILE_OPERATION = 0.04, 1e-3
-_CALL_PROGRAM, _RUN_OPERATION, _RUN_ELEMENT = 1e-4, 2e-6, 1e-9
+_CALL_PROGRAM, _RUN_OPERATION, _RUN_ELEMENT = 2e-4, 3e-6, 1.5e-9
 # A program is compiled if that would pay within this many calls. A loop of unknown length is taken to make 16 passes.
-_CALLS, _UNKNOWN_PASSES = 4, 16
+_CALLS, _UNKNOWN_PASSES = 8, 16
 # Operations that only run another program, and the parameter that holds it.
 _CALLERS = {
     "jit": "jaxpr",
@@ -159,7 +159,9 @@ class _Program:
         passes = self._passes * equation.params.get("length", _UNKNOWN_PASSES if name == "while" else 1)
         parts = [_Program(*_with_constants(each), passes) for each in loops.programs_of(equation)]
         size, seconds = sum(part.size for part in parts), sum(part.seconds for part in parts)
-        if seconds > _compile_seconds(size) or any(map(_is_key, (*equation.invars, *equation.outvars))):
+        # A loop of unknown length around a compiled one is usually an optimiser, which makes hundreds of passes.
+        is_long = name == "while" and any(part.compiled_parts for part in parts)
+        if is_long or seconds > _compile_seconds(size) or any(map(_is_key, (*equation.invars, *equation.outvars))):
             return self._compiled(equation, size)
         self.size, self.seconds = self.size + size, self.seconds + seconds
         self.compiled_parts += [each for part in parts for each in part.compiled_parts]

@@ -13,12 +13,13 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from jaxprog.numerics.interpreter import type_of
+from jaxprog.numerics.lazy import special
 from jaxprog.numerics.on_numpy import indexing, linear_algebra
 
 Axes = Sequence[int]
 
 IDENTITIES = {"copy", "copy_p", "optimization_barrier", "stop_gradient"}
-_DTYPES = {np.dtype(each) for each in "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split()}
+_DTYPES = {np.dtype(each) for each in ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]}
 # Parameters that do not change the values. Types and shapes are read from the equation's results.
 _IGNORED = {
     "accuracy", "algorithm", "dtype", "index_dtype", "indices_are_sorted", "is_stable", "new_dtype", "new_sizes",
@@ -49,8 +50,6 @@ def _is_float(equation: JaxprEqn) -> bool:
 
 
 def _special(name: str, _: JaxprEqn) -> Callable:
-    from scipy import special  # It is slow to import, and few programs need it.
-
     return getattr(special, name)
 
 
@@ -80,6 +79,10 @@ def _integer_power(_: JaxprEqn, y: int) -> Callable:
         return x if y == 1 else x * power(x, y - 1) if y % 2 else power(x * x, y // 2)
 
     return lambda x: power(x, y) if y > 0 else 1 / power(x, -y)
+
+
+def _polynomial(x: np.ndarray, *terms: np.ndarray) -> np.ndarray:
+    return reduce(lambda total, term: total * x + term, terms[-2::-1], terms[-1] + np.zeros_like(x))
 
 
 def _round(_: JaxprEqn, rounding_method: jax.lax.RoundingMethod) -> Callable:
@@ -189,7 +192,7 @@ _ELEMENTWISE: dict[str, Callable] = {
     "logistic": lambda x: 1 / (1 + np.exp(-x)),
     "lt_to": partial(_sorts_before, False),
     "one_minus_square": lambda x: (1 + x) * (1 - x),
-    "polynomial": lambda x, *terms: reduce(lambda total, term: total * x + term, terms[-2::-1], terms[-1] + np.zeros_like(x)),
+    "polynomial": _polynomial,
     "pow": lambda x, y: np.power(x, y.astype(x.dtype)),
     "rsqrt": lambda x: 1 / np.sqrt(x),
 }  # fmt: skip

@@ -19,6 +19,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
 from jaxprog.numerics.interpreter import bind, evaluate, type_of
+from jaxprog.numerics.platforms import by_platform
 from jaxprog.numerics.storing import with_shared_values_stored
 from jaxprog.numerics.unrolling.entries import Value, is_entries, is_small, join, pack, small_beside, split
 from jaxprog.numerics.unrolling.rules import on_entries
@@ -26,6 +27,8 @@ from jaxprog.numerics.unrolling.rules import on_entries
 # The sizes of state up to which unrolling is worth its compile time, which grows with the cube: always, and in a
 # fleet of many rows.
 UNROLL_UP_TO, UNROLL_MANY_UP_TO, MANY_ROWS = 5, 8, 1 << 19
+# On a GPU each pass of a loop launches at least two kernels, so a short step is repeated within one pass.
+_FUSED_ROWS, _MOST_FUSED = 4, 400
 
 
 def scan(
@@ -56,7 +59,9 @@ def scan(
 
     with small_beside(carried):
         constants, first = list(map(split, traced.consts)), loose(list(map(split, carried)))
-        carry, emitted = jax.lax.scan(partial(with_shared_values_stored, body), first, inputs)
+        loop = partial(jax.lax.scan, jax.jit(partial(with_shared_values_stored, body)))
+        fused = _FUSED_ROWS if len(traced.eqns) <= _MOST_FUSED else 1
+        carry, emitted = by_platform(loop, partial(loop, unroll=fused), first, inputs)
         return jax.tree.unflatten(jax.tree.structure(shapes), [*map(join, packed(carry), types), *emitted])
 
 
