@@ -22,7 +22,7 @@ from jaxprog.model.parameters import assign
 from jaxprog.numerics.draws import Key
 from jaxprog.numerics.platforms import side_by_side, strategy_of
 from jaxprog.numerics.tracing import Result, call_jitted, float_dtype, in_float64, is_staging, is_traced
-from jaxprog.numerics.vectorising import bucket, each_unit, take_units
+from jaxprog.numerics.vectorising import bucket, each_heavy_unit, each_unit, take_units
 from jaxprog.runtime.compilation import call_outside, low_optimisation, repeated_calls
 from jaxprog.runtime.progress import progress
 

@@ -89,7 +89,7 @@ class _Program:
         self._results = self._add_program(jaxpr, constants, range(len(jaxpr.invars)))
         self._steps = self._with_last_uses()
 
-    def __call__(self, *arguments: np.ndarray) -> list:
+    def __call__(self, *arguments: np.ndarray | jax.Array) -> list:
         values = self._values.copy()
         values[: len(arguments)] = arguments
         for function, inputs, output, finished in self._steps:

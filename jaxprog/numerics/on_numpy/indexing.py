@@ -109,7 +109,7 @@ def _scatter(
     windows = iter(changed[axis] for axis in numbers.update_window_dims)
     dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
     sizes = [1 if axis in dropped else next(windows) for axis in range(len(shape))]
-    locate = _positions(shape, changed, GatherDimensionNumbers(*numbers), sizes)
+    locate = _positions(shape, changed, GatherDimensionNumbers._make(numbers), sizes)
 
     def run(x: np.ndarray, indices: np.ndarray, updates: np.ndarray) -> np.ndarray:
         (positions, is_inside), result = locate(indices), x.flatten()
