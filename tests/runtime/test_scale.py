@@ -13,10 +13,13 @@ from numpy.testing import assert_allclose
 import jaxprog as jp
 from jaxprog import core
 from jaxprog.data import padding
+from jaxprog.data.padding import filled_up
 from jaxprog.inference.filters import parallel
 from jaxprog.inference.fitting import space
 from jaxprog.methods.state_space import problem, training
+from jaxprog.methods.state_space.sufficient import sigma_units
 from jaxprog.model.readings import ScheduledRows
+from jaxprog.model.scale import Scale
 from jaxprog.runtime import compilation
 
 TRUTH = jp.WienerProcess(drift=0.1, drift_sd=0.02, diffusion=0.05, noise_sd=0.05, initial_sd=0.1)
@@ -225,8 +228,22 @@ def test_auto_gives_lapack_no_batches_which_can_hang_a_small_pool_of_threads(fle
     assert operands and all(shape.count("x") == 1 for shape in operands)
 
 
+@pytest.mark.parametrize("clock", ["linear", "power"])
+def test_sigma_units_have_the_fleets_likelihood_at_any_parameters(fleet, clock, x64):
+    model, fitter = TRUTH.replace(clock=clock), jp.MaximumLikelihood()
+    readings = filled_up(fleet, Scale(), 320, True)
+    few = sigma_units(model, fitter, readings, len(fleet))
+    assert len(few.readings.time) == 64
+    total = jax.jit(lambda model, rows: fitter.log_likelihoods(model, rows, jax.random.key(0)).sum())
+    for each in (model, model.replace(drift=-0.3, noise_sd=0.4, initial_level=2.0, drift_sd=0.0)):
+        assert few.weight * total(each, few.readings) == pytest.approx(total(each, readings), rel=1e-11)
+    for other in (jp.ExponentialDecay(), model.replace(noise_shape=jp.StudentT(4))):
+        assert sigma_units(other, fitter, readings, len(fleet)) is None
+
+
 def test_a_fit_that_starts_from_a_sample_equals_the_plain_one(fleet, fit, monkeypatch):
     monkeypatch.setattr(training, "_MANY_UNITS", 256)
+    monkeypatch.setattr(training, "sigma_units", lambda *_: None)
     other = jp.fit(jp.WienerProcess(), fleet, screen=False, uncertainty=jp.Laplace(18))
     assert other.converged and other.iterations < fit.iterations / 2
     for name, error in fit.standard_errors.items():

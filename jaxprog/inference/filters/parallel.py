@@ -34,11 +34,16 @@ class _Element(NamedTuple):
 
 
 def suits(model: Model, steps: Step) -> bool:
-    """Whether the scan pays on a GPU for this many rows, and the model is linear with additive noise."""
-    if len(steps.time) < LEAST_ROWS or model.step_normals or model.measure_normals:
+    """Whether the scan pays on a GPU for this many rows, and the model allows it."""
+    return len(steps.time) >= LEAST_ROWS and is_linear(model, take_units(steps, 0))
+
+
+def is_linear(model: Model, step: Step) -> bool:
+    """Whether the noise is additive, and neither it nor the slope of a function depends on the state."""
+    if model.step_normals or model.measure_normals:
         return False
     try:
-        slopes = jax.vmap(lambda x: _linearised(model, x, take_units(steps, 0))[2:], out_axes=None)
+        slopes = jax.vmap(lambda x: _linearised(model, x, step)[2:], out_axes=None)
         jax.eval_shape(slopes, jnp.zeros((2, model.dim)))
     except ValueError:  # A result depends on the state.
         return False

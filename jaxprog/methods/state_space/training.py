@@ -19,6 +19,7 @@ from jaxprog.inference.fitting.space import Freeze, Space, frozen
 from jaxprog.methods.state_space.assessment import assess
 from jaxprog.methods.state_space.preparation import exact_counts
 from jaxprog.methods.state_space.problem import pose_fleet, with_clock_chosen
+from jaxprog.methods.state_space.sufficient import SigmaUnits, sigma_units
 from jaxprog.model.base import Model
 from jaxprog.model.clocks import AutoClock
 from jaxprog.model.loads import with_load_columns
@@ -64,9 +65,13 @@ def fit_fleet(
     is_quick = is_smooth and (method is None or method.needs_gradient or isinstance(method, Laplace))
     with jax.enable_x64(is_smooth or in_float64()), _ALL_DEVICES if mesh else contextlib.nullcontext():
         readings = problem.readings(mesh.size if mesh else 1)
+        internal = to_internal(problem.model, problem.scale)
+        few = sigma_units(internal, fitter, readings, len(problem.fleet)) if is_quick else None
+        if few is not None:
+            readings, mesh = few.readings, None
         floats = _FLOATS_PER_ENTRY * readings.time.shape[1] * problem.model.dim * (problem.model.dim + 1)
         chunks = chunk_count(len(readings.time) // (mesh.size if mesh else 1), 8 * floats)
-        given = to_internal(problem.model, problem.scale), problem.free, readings, chunks
+        given = internal, problem.free, few or readings, chunks
         with low_optimisation(is_quick and readings.time.size < _SMALL_ROWS):
             outcome = call_compiled(_fit, mesh, fitter, explorer, np.bool_(method is not None), key, *given)
         space, result, found = jax.device_get(outcome)
@@ -119,10 +124,14 @@ def _fit(
     key: PRNGKeyArray,
     model: Model,
     free: tuple[str, ...],
-    readings: Rows,
+    readings: Rows | SigmaUnits,
     chunks: int | None,
 ) -> tuple[Space, Estimate, Exploration | None]:
     """A whole fit, from the starting values to the posterior, as one program."""
+    if isinstance(readings, SigmaUnits):
+        space = Space(model, free).guessed(readings.sample)
+        whole = Likelihood(fitter, space, readings.readings, key, chunks, weight=readings.weight)
+        return (space, whole.maximum(), None) if uncertainty is None else (space, *uncertainty.explore(whole, wanted))
     if mesh is not None:
         readings = jax.lax.with_sharding_constraint(readings, NamedSharding(mesh, PartitionSpec("units")))
     space = Space(model, free).guessed(readings)
