@@ -95,11 +95,16 @@ def _runner() -> Runner:
             if traced.jaxpr not in interpreted:
                 interpreted[traced.jaxpr] = on_numpy(traced.jaxpr, _compile_in_thread)
             if (on_host := interpreted[traced.jaxpr]) is not None:
-                results = [jax.device_put(np.array(each)) for each in on_host(*jax.tree.leaves(args))]
+                results = map(_on_device, on_host(*jax.tree.leaves(args)))
                 return jax.tree.unflatten(traced.out_tree, results)
         return jitted(_is_low.get())(function, target, args)
 
     return run
+
+
+def _on_device(result: np.ndarray | np.generic | jax.Array) -> jax.Array:
+    """A copy, because a result on NumPy may be a view of an argument."""
+    return result if isinstance(result, jax.Array) else jax.device_put(np.array(result))
 
 
 def _may_interpret() -> bool:
