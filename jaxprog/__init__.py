@@ -11,6 +11,7 @@ from jaxprog.api.bounding import life_bounds as life_bounds
 from jaxprog.api.bounding import thermal_index as thermal_index
 from jaxprog.api.diagnosing import diagnose as diagnose
 from jaxprog.api.fitting import fit as fit
+from jaxprog.api.life_tables import kaplan_meier as kaplan_meier
 from jaxprog.api.partitions import predict_partitions as predict_partitions
 from jaxprog.api.predicting import forecast as forecast
 from jaxprog.api.predicting import lifetime as lifetime
@@ -18,6 +19,7 @@ from jaxprog.api.predicting import predict as predict
 from jaxprog.api.refitting import refit as refit
 from jaxprog.api.shelf_life import shelf_life as shelf_life
 from jaxprog.api.simulating import simulate as simulate
+from jaxprog.api.tracking import retire as retire
 from jaxprog.api.tracking import smooth as smooth
 from jaxprog.api.tracking import track as track
 from jaxprog.api.tracking import update as update
@@ -44,6 +46,7 @@ from jaxprog.inference.fitting.pmmh import PMMH as PMMH
 from jaxprog.inference.fitting.stochastic_em import StochasticEM as StochasticEM
 from jaxprog.io.reading import read as read
 from jaxprog.io.reading import read_events as read_events
+from jaxprog.io.reading import read_lives as read_lives
 from jaxprog.io.storage import load as load
 from jaxprog.io.storage import save as save
 from jaxprog.methods.auto.selection import Auto as Auto
@@ -108,8 +111,8 @@ from jaxprog.studies.planning import Plan as Plan
 from jaxprog.studies.planning import plan as plan
 from jaxprog.studies.result import Study as Study
 from jaxprog.studies.running import study as study
+from jaxprog.survival.life_table import LifeDistribution as LifeDistribution
 from jaxprog.survival.predictor import SurvivalEnsemble as SurvivalEnsemble
-from jaxprog.survival.training import LifeDistribution as LifeDistribution
 
 __version__ = _metadata.version("jaxprog")
 

@@ -23,9 +23,9 @@ gc.set_threshold(100_000)
 
 
 QUICK = {
-    "events", "fleet", "forecasters", "gamma_numerics", "gaussian_filters", "manual", "metrics", "numerics",
-    "on_numpy", "path_model", "priors", "reading", "reading_forms", "reading_sources", "remaining_life", "surface",
-    "tm21", "updating",
+    "events", "fleet", "forecasters", "gamma_numerics", "gaussian_filters", "logs", "manual", "metrics", "numerics",
+    "on_numpy", "path_model", "priors", "quantities", "reading", "reading_forms", "reading_sources", "remaining_life",
+    "surface", "tm21", "updating",
 }  # fmt: skip
 
 

@@ -7,8 +7,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxprog.data.binding import in_time_of, with_channels
 from jaxprog.data.fleet import Fleet
-from jaxprog.errors import InputError, warn
+from jaxprog.errors import InputError, listing, warn
 from jaxprog.inference.filters.base import Filter
 from jaxprog.methods.choice import predictor_of, tracker_of, unscreened
 from jaxprog.methods.state_space.predictor import Filtered, Uncertain
@@ -18,6 +19,8 @@ from jaxprog.numerics.draws import Key
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
 from jaxprog.results.state import State
+from jaxprog.survival.life_table import FittedDistribution
+from jaxprog.survival.predictor import SurvivalEnsemble
 
 Source = Fit | Model | Predictor
 
@@ -30,6 +33,22 @@ def as_fleet(fleet: object, events: bool = False) -> Fleet:
             " Fleet.from_arrays."
         )
     return fleet if events or fleet.events is None else fleet.replace(events=None)
+
+
+def fleet_for(source: object, fleet: object, events: bool = False) -> Fleet:
+    """`as_fleet`, with the channels and the unit of time that a fit or a model was fitted to."""
+    fleet, labels = as_fleet(fleet, events), source.labels if isinstance(source, Fit) else None
+    model = source.model if isinstance(source, Fit) else source
+    if labels is not None:
+        fleet = in_time_of(fleet, labels, "the fit")
+    if isinstance(model, SurvivalEnsemble | FittedDistribution) or not fleet.observed.any():
+        return fleet  # These find the sensors that they need by name, and do without the others.
+    expected, given = getattr(model, "load_columns", ()), fleet.labels.numeric
+    if expected and given and set(expected).isdisjoint(given):
+        warn(
+            f"The model was fitted with the load {listing(expected)}. In its place it gets {listing(given)}, in order."
+        )
+    return with_channels(fleet, getattr(model, "channel_columns", ()) if labels is None else labels.channels, "the fit")
 
 
 def as_predictor(source: object) -> Predictor:
@@ -62,7 +81,7 @@ def tracked(model: Source, fleet: Fleet | State, filter: Filter | str | None, ke
     """The predictor and a state for it. A fleet is tracked first; a state is checked to come from this model."""
     predictor = as_predictor(model)
     if not isinstance(fleet, State):
-        return predictor, predictor.track(as_fleet(fleet), key, filter=filter)
+        return predictor, predictor.track(fleet_for(model, fleet), key, filter=filter)
     if filter is not None:
         raise InputError("The state is tracked already, so filter= would have no effect. Pass it to jp.track.")
     # The state itself records whether it was screened, so the models are compared without their screens.
@@ -70,7 +89,7 @@ def tracked(model: Source, fleet: Fleet | State, filter: Filter | str | None, ke
     if same_model(predictor, unscreened(tracker)):
         return tracker, fleet
     if isinstance(fleet, UncertainState) and same_model(predictor, Filtered(fleet.central.model)):
-        central = dataclasses.replace(fleet.central, screening=fleet.screening)
+        central = dataclasses.replace(fleet.central, screening=fleet.screening, silence=fleet.silence)
         return tracker_of(central), central
     if isinstance(predictor, Uncertain) and same_model(Filtered(predictor.model), unscreened(tracker)):
         warn("The state was tracked with fit.model, so the parameters are taken as exact. Track with the fit itself.")

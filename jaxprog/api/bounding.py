@@ -1,6 +1,7 @@
 """The verbs `life_bounds`, `thermal_index` and `compare_models`."""
 
 from collections.abc import Callable, Mapping, Sequence
+from statistics import NormalDist
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from jaxprog.api.predicting import level_for_new_units
 from jaxprog.core.predicting import ArrayLoad, first_loads
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.lazy import pd
+from jaxprog.data.quantities import Hours, time_unit
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, warn
 from jaxprog.life.scenarios import load_rules
@@ -23,26 +25,39 @@ from jaxprog.methods.choice import to_fit
 from jaxprog.model.base import Model
 from jaxprog.model.names import describe
 from jaxprog.model.schedules import Load, Schedule, future_of
-from jaxprog.model.stress import Stress, as_laws
+from jaxprog.model.stress import Arrhenius, Stress, as_laws
 from jaxprog.models.paths.model import PathModel
 from jaxprog.numerics.draws import Seed, as_key
 from jaxprog.numerics.tracing import Result
 from jaxprog.numerics.vectorising import evenly
+from jaxprog.qualification.extrapolation import warn_of_use
 from jaxprog.qualification.stress_choice import in_words, usual_law, varying_loads
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
 from jaxprog.runtime.compilation import call_compiled, low_optimisation
+from jaxprog.survival.life_table import FittedDistribution
 
 Numbers = float | Sequence[float] | np.ndarray
 
 _MOST_DRAWS = 256
 # Path models of a destructive test are compared if they are the best two, or within this of the lowest BIC.
 _PLAUSIBLE, _MOST_PATHS = 6.0, 4
+_USUAL_LIFE = Hours(100_000.0)
+
+
+class ThermalIndex(core.Interval):
+    """An interval of temperatures, which also states the `life` that it refers to."""
+
+    life: float = np.nan
+    basis: str = ""
+
+    def __repr__(self) -> str:
+        return f"Thermal index {self.estimate:.4g} ({self.lower:.4g} to {self.upper:.4g}) {self.basis}"
 
 
 def life_bounds(
     fit: Fit,
-    threshold: float | str,
+    threshold: float | str | None = None,
     *,
     load: Load | None = None,
     levels: Numbers = (0.1, 0.5),
@@ -56,8 +71,8 @@ def life_bounds(
     Returns a table with a row per level and age: any constant loads, quantity, level or age, estimate, lower and upper.
 
     Args:
-        fit: the fit of a model with parameters.
-        threshold: a level of health, or a percentage of a typical new unit's, such as "70%".
+        fit: the fit of a model with parameters, or of a distribution of life.
+        threshold: a level of health, or a percentage of a typical new unit's, such as "70%". A distribution takes none.
         load: the use conditions, as in `lifetime`.
         levels, ages: numbers or vectors: the quantiles of life (0.1 is B10), and the ages to give the reliability at.
         confidence, one_sided: the confidence level of the interval; or, if `one_sided`, of each bound.
@@ -71,16 +86,23 @@ def life_bounds(
         >>> jp.life_bounds(fit, threshold=10, load=60, levels=0.5).estimate.round().item()
         10.0
     """
-    solution = _solution(fit, confidence)
+    check_confidence(confidence)
     shares, times = _vector("levels", levels, 1), _vector("ages", ages, np.inf)
-    use, steady = _use(fit.model, load)
-    options = {"load": use, "levels": shares, "ages": times, "confidence": float(confidence), "key": as_key(key)}
-    found = _computed(core.life_bounds, solution, threshold, **options, one_sided=bool(one_sided))
-    if np.isnan(found.life).any() or np.isnan(found.reliability).any():
+    if isinstance(fit, Fit) and isinstance(fit.model, FittedDistribution):
+        if threshold is not None or load is not None:
+            raise InputError("A distribution that was fitted to lives takes no threshold and no load. Leave them out.")
+        score = NormalDist().inv_cdf(confidence if one_sided else (1 + confidence) / 2)
+        columns, steady = fit.model.bounds(shares, times, score)[:, None], {}
+    else:
+        solution, (use, steady) = _solution(fit, confidence), _use(fit, load)
+        options = {"load": use, "levels": shares, "ages": times, "confidence": float(confidence), "key": as_key(key)}
+        found = _computed(core.life_bounds, solution, threshold, **options, one_sided=bool(one_sided))
+        columns = np.concatenate([found.life, found.reliability], axis=-1)
+    if np.isnan(columns).any():
         warn("Some bounds are NaN, because the life cannot be computed for some draws of the parameters.")
     names = [*(f"B{100 * share:g}" for share in shares), *["reliability"] * len(times)]
     asked = {"level": np.append(shares, times * np.nan), "age": np.append(shares * np.nan, times)}
-    columns, rows = np.concatenate([found.life, found.reliability], axis=-1), len(found.life.estimate)
+    rows = columns.shape[1]
     table = {name: np.broadcast_to(values, rows).repeat(len(names)) for name, values in steady.items()}
     table |= {"quantity": np.tile(names, rows)}
     table |= {name: np.tile(values, rows) for name, values in asked.items() if not np.isnan(values).all()}
@@ -93,7 +115,7 @@ def thermal_index(
     fit: Fit,
     threshold: float | str = "50%",
     *,
-    life: float = 100_000.0,
+    life: float = _USUAL_LIFE,
     level: float = 0.5,
     load: Mapping[str, float] | None = None,
     confidence: float = 0.95,
@@ -102,9 +124,12 @@ def thermal_index(
 ) -> core.Interval:
     """The temperature at which a quantile of life equals `life`. Returns (estimate, lower, upper) in the load's unit.
 
+    The result's `life` is the life that it refers to, in the fleet's unit of time, and printing it says so.
+
     Args:
         fit: the fit of a model with one `Arrhenius` law.
-        life, level: the life, in the fleet's unit of time (the default suits hours), and its quantile.
+        life, level: the life, in the fleet's unit of time, and its quantile. The default is 100,000 h, converted by the
+            header of the fleet's times. IEC 60216 uses 20,000 h.
         load: the other loads, by name; by default at their references.
         threshold, confidence, one_sided, key: as in `life_bounds`.
 
@@ -113,10 +138,26 @@ def thermal_index(
         60
     """
     solution = _solution(fit, confidence)
+    clock = fit.labels.time if fit.labels else "time"
+    unit, assumed = time_unit(clock), ""
+    if isinstance(life, Hours) and unit is not None and unit.kind != "hours":
+        raise InputError(
+            f"The default life is {life:,.0f} h, but the fleet's times are {clock!r}. Give life= in those."
+        )
+    if isinstance(life, Hours):
+        life, assumed = (
+            life / (unit.size if unit else 1),
+            f", which is {life:,.0f} h" if unit else ", taken to be hours",
+        )
+    warn_of_use(fit, load or {}, are_new=True)
     target = {"life": _vector("life", life, np.inf)[0], "level": _vector("level", level, 1)[0]}
     options = {"load": load and dict(load), "confidence": float(confidence), "one_sided": bool(one_sided)}
     found = _computed(core.thermal_index, solution, threshold, **target, **options, key=as_key(key))
-    return core.Interval(*map(float, found))  # type: ignore[arg-type]
+    index = ThermalIndex(*map(float, found))  # type: ignore[arg-type]
+    law = next(law for law in fit.model.stress if isinstance(law, Arrhenius))
+    index.life = float(target["life"])
+    index.basis = f"{law.temperature_unit}, for a B{100 * level:g} life of {index.life:,.6g} in {clock!r}{assumed}"
+    return index
 
 
 def compare_models(
@@ -220,8 +261,9 @@ def _vector(name: str, numbers: Numbers, most: float) -> np.ndarray:
     return vector
 
 
-def _use(model: Model, load: Load | None) -> tuple[ArrayLoad, dict[str, np.ndarray]]:
+def _use(fit: Fit, load: Load | None) -> tuple[ArrayLoad, dict[str, np.ndarray]]:
     """The load as the core takes it, and its values by name if it is steady."""
+    model = fit.model
     if callable(load):
         raise InputError("Confidence bounds take constant loads or a jp.Schedule, not a function that samples loads.")
     future, first = first_loads(model.load_names, future_of(load, None, 1, as_key(None)))
@@ -229,12 +271,17 @@ def _use(model: Model, load: Load | None) -> tuple[ArrayLoad, dict[str, np.ndarr
     for rule in load_rules(model, loads):
         if rule.name in loads and (wrong := ~rule.accepts(loads[rule.name])).any():
             raise InputError(f"In the use conditions, {rule.fault(loads[rule.name][wrong][0])}.")
+    warn_of_use(fit, loads, are_new=True)
     steady = {name: column[:, 0] for name, column in first.items()}
     return (load, {}) if isinstance(load, Schedule) else (steady or None, steady)
 
 
-def _computed(verb: Callable[..., Result], solution: core.Solution, threshold: Threshold, **options: object) -> Result:
+def _computed(
+    verb: Callable[..., Result], solution: core.Solution, threshold: Threshold | None, **options: object
+) -> Result:
     """A verb of the core, in float64 and on the host."""
+    if threshold is None:
+        raise InputError("This fit needs a threshold: the level of health at which a unit fails.")
     level = level_for_new_units(solution.model, threshold)
     with jax.enable_x64(True), low_optimisation():
         return jax.device_get(call_compiled(_with_options, verb, solution, level, options))

@@ -4,8 +4,9 @@ import dataclasses
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from jaxprog.api.arguments import as_fleet
+from jaxprog.api.arguments import fleet_for
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.lazy import pd
 from jaxprog.data.padding import gaps, padded
@@ -43,12 +44,12 @@ def diagnose(fit: Fit, fleet: Fleet, *, key: Seed = None) -> Diagnostics:
             'Diagnostics need the fit of a model with parameters, such as jp.fit("wiener", fleet). To check another'
             " kind of fit, use jp.backtest."
         )
-    fleet = _as_fitted(fit, as_fleet(fleet))
+    fleet = as_fitted(fit, fleet_for(fit, fleet))
     result = Diagnostics(model, fleet.labels, _residuals(model, fleet, as_key(key)))
     return _with_speeds(result, fit, with_own_loads(model, fleet), as_key(key)) if model.stress else result
 
 
-def _as_fitted(fit: Fit, fleet: Fleet) -> Fleet:
+def as_fitted(fit: Fit, fleet: Fleet) -> Fleet:
     """Drop what the fit left out: implausible readings, units that lack a load, and identical readings at age 0."""
     fleet = readable(fit.model, fleet if fit.screens is None else screened_training(fit.screens, fleet).fleet, np.nan)
     at_birth = fleet.usable[:, 0] & (fleet.time == 0)
@@ -58,7 +59,8 @@ def _as_fitted(fit: Fit, fleet: Fleet) -> Fleet:
     return fleet.take(np.flatnonzero(is_read & ~lacks_loads(fit.model, with_own_loads(fit.model, fleet))))
 
 
-def _residuals(model: Model, fleet: Fleet, key: Key) -> "pd.DataFrame":
+def residual_scores(model: Model, fleet: Fleet, key: Key) -> tuple[Fleet, Float[np.ndarray, " readings"]]:
+    """The rows that the model steps through, and the normal score of each of their readings in the first channel."""
     # A heavy-tailed model is judged by its scale, so that the readings which it discounts stand out.
     model, filter = model.replace(noise_shape=None), filter_for(model.replace(noise_shape=None), None)
     if not (filter.takes_censoring(model) and (prefers_particles(model) or not filter.heavy)):
@@ -68,7 +70,11 @@ def _residuals(model: Model, fleet: Fleet, key: Key) -> "pd.DataFrame":
     with jax.enable_x64(True):
         items = padded(rows, scale), seeds_of(rows)
         scores = map_units(quantile_residuals, (to_internal(model, scale), filter, key), items, floats_per_unit=9999)
-    scores = scores[np.arange(scores.shape[1]) < rows.lengths[:, None]][rows.usable[:, 0]]
+    return rows, scores[np.arange(scores.shape[1]) < rows.lengths[:, None]][rows.usable[:, 0]]
+
+
+def _residuals(model: Model, fleet: Fleet, key: Key) -> "pd.DataFrame":
+    rows, scores = residual_scores(model, fleet, key)
     # Readings at one age may have become one, so each row is found again by its unit and its age.
     stamps = fleet.owner + 1j * fleet.time
     source = np.searchsorted(stamps, (rows.owner + 1j * rows.time)[rows.usable[:, 0]]).clip(max=len(stamps) - 1)

@@ -5,6 +5,7 @@ from typing import Never
 from jaxtyping import PRNGKeyArray
 
 from jaxprog.api.arguments import as_fleet
+from jaxprog.api.checking import checked
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, listing, warn
@@ -52,7 +53,8 @@ def fit(
         key: a JAX key or a seed, for methods that draw random numbers. The default is a fixed seed.
 
     Returns:
-        A `Fit`, to pass to `track` or `predict`. Its `parameters` are in the units of the fleet.
+        A `Fit`, to pass to `track` or `predict`. Its `parameters` are in the units of the fleet. Its `notes` say
+        if the model fits the fleet poorly.
 
     Examples:
         >>> fit = jp.fit("wiener", jp.alloy_a())
@@ -73,6 +75,10 @@ def fit(
 
     predictor = predictor_of(model)
     by_events = predictor.learns_from_events(fleet, threshold)
+    if fleet.events is not None and not by_events and not fleet.observed.any():
+        raise InputError(
+            'A table of lives has no readings. Fit "life-table", "weibull" or "log-normal", with no threshold.'
+        )
     if fleet.events is not None and not by_events:
         warn(
             f"{describe(model)} learns from the readings{' and the threshold' * (threshold is not None)}, so the events"
@@ -86,4 +92,4 @@ def fit(
             result = learner.fit(as_fleet(fleet), as_key(key), threshold=threshold, **options)
     if fleet.censored is not None and (by_events or not predictor.handles_censoring(result)):
         warn_of_limits(fleet, f"The fit of {describe(result.model)}")
-    return result
+    return checked(result, fleet, as_key(key))

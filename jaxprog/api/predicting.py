@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from jaxprog.api.arguments import Source, tracked
+from jaxprog.api.arguments import Source, fleet_for, tracked
 from jaxprog.core.predicting import first_loads
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.thresholds import Threshold, parse
@@ -21,10 +21,11 @@ from jaxprog.methods.state_space.preparation import prepared
 from jaxprog.model.base import Model, Step, channel_count
 from jaxprog.model.law import Direction
 from jaxprog.model.loads import derived_loads, load_order
-from jaxprog.model.schedules import Load, future_of
+from jaxprog.model.schedules import Future, Load, Scenarios, future_of
 from jaxprog.model.status import Status
 from jaxprog.models.state_space import health_is_reading
 from jaxprog.numerics.draws import Seed, as_key
+from jaxprog.qualification.extrapolation import far_outside, warn_of_use
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import predict_state
 from jaxprog.results.remaining import RemainingLife, given_events
@@ -79,7 +80,9 @@ def predict(
         >>> jp.predict(model, fleet, threshold=10).quantile([0.05, 0.5, 0.95]).round(1)
         array([[6.6, 7. , 7.5]])
     """
+    fleet = fleet if isinstance(fleet, State) else fleet_for(model, fleet, events=True)
     predictor, state = tracked(model, fleet, filter, as_key(key))
+    load = _checked_future(model, load, len(state.units), paths, key)
     options = {"direction": direction, "horizon": horizon, "simulate": simulate, "paths": paths, "load": load}
     posterior = model.posterior if isinstance(model, Fit) and model.unit_count >= _NARROW_FROM else None
     may_thin = posterior is not None and posterior.method == Laplace.name
@@ -87,8 +90,16 @@ def predict(
     if isinstance(fleet, Fleet) and fleet.events is not None:
         life = given_events(life, fleet.events)
     life = _doubted(life, model, fleet, filter)
+    life = dataclasses.replace(life, codes=np.maximum(life.codes, state.stale * int(Status.STALE)))
     warn_of(life.metadata, life.codes)
     return life
+
+
+def _checked_future(source: Source, load: Load | None, units: int, paths: int, key: Seed) -> Future:
+    future = future_of(load, units, checked_paths(paths), as_key(key))
+    if isinstance(source, Fit) and source.tested and isinstance(future, Scenarios):
+        warn_of_use(source, future.named(source.model.load_names))
+    return future
 
 
 def _doubted(life: RemainingLife, source: Source, fleet: Fleet | State, filter: Filter | str | None) -> RemainingLife:
@@ -99,11 +110,15 @@ def _doubted(life: RemainingLife, source: Source, fleet: Fleet | State, filter: 
         is_handled = isinstance(model, Model) and filter_for(model, filter).takes_censoring(model)
         at_limits[fleet.owner[fleet.censored != 0]] = not is_handled
     unfollowed = (life.metadata.count > 0) & (isinstance(source, Fit) and is_read_once(model)) & ~at_limits
-    if not (doubtful := at_limits | unfollowed).any():
+    doubts = {_READ_ONCE: unfollowed, _AT_LIMITS: at_limits}
+    if isinstance(source, Fit):
+        loads = dict(zip(life.metadata.labels.loads, life.metadata.load.T, strict=True))
+        doubts |= {f"Its {words}": far & (life.time > 0) for words, far in far_outside(source, loads).items()}
+    if not (doubtful := np.any(list(doubts.values()), axis=0)).any():
         return life
     notes = np.full(len(life), "", object) if life.metadata.remarks is None else life.metadata.remarks.copy()
-    add_sentence(notes, unfollowed, _READ_ONCE)
-    add_sentence(notes, at_limits, _AT_LIMITS)
+    for sentence, units in doubts.items():
+        add_sentence(notes, units, sentence)
     codes = np.maximum(life.codes, doubtful * int(Status.DOUBTFUL))
     return dataclasses.replace(life, metadata=dataclasses.replace(life.metadata, remarks=notes), codes=codes)
 
@@ -143,7 +158,7 @@ def forecast(
         raise InputError(f"Quantile levels lie between 0 and 1, unlike {list(levels)}.")
     times = np.broadcast_to(times, (units, times.shape[1]))
     paths = checked_paths(paths)
-    given = {} if load is None else {"load": future_of(load, units, paths, as_key(key))}
+    given = {} if load is None else {"load": _checked_future(model, load, units, paths, key)}
     bands = predictor.forecast(state, np.sort(times), np.asarray(levels, np.float64), paths, as_key(key), **given)
     warn_of(state.record, state.codes)
     return np.take_along_axis(bands, times.argsort().argsort()[..., None], axis=1)
@@ -177,6 +192,7 @@ def lifetime(
     if isinstance(source, Model) and isinstance(threshold, str):
         threshold = level_for_new_units(source, threshold)
     future, loads = first_loads(getattr(source, "load_names", ()), future_of(load, None, paths, as_key(key)))
+    warn_of_use(model, {}, are_new=True)
     count = max(map(len, loads.values()), default=1)
     units = ["new"] if count == 1 else [f"new {index + 1}" for index in range(count)]
     blank = Fleet.from_arrays(0.0, np.full((count, 1, 1), np.nan), loads=loads, units=units)

@@ -8,7 +8,7 @@ import jax
 import platformdirs
 
 from jaxprog.cli.output import tell
-from jaxprog.runtime.cache_folder import keep_all_programs, prune, why_unsafe
+from jaxprog.runtime.cache_folder import keep_all_programs, prune, remove_damaged, why_unsafe
 
 
 @contextlib.contextmanager
@@ -23,6 +23,7 @@ def kept_programs() -> Iterator[None]:
         yield
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
+    remove_damaged(folder)
     try:
         yield
     finally:

@@ -18,6 +18,7 @@ from jaxprog.results.predictor import Predictor
 _LAWS: dict[str, Callable[[str], Stress]] = {
     "arrhenius-celsius": partial(jp.Arrhenius, temperature_unit="celsius"),
     "arrhenius-kelvin": partial(jp.Arrhenius, temperature_unit="kelvin"),
+    "arrhenius-fahrenheit": partial(jp.Arrhenius, temperature_unit="fahrenheit"),
     "inverse-power": jp.InversePower,
     "log-linear": jp.LogLinear,
     "peck": jp.Peck,
@@ -44,7 +45,7 @@ class ModelChoice:
     ] = None
     stress: Annotated[
         list[str] | None,
-        Option(metavar="COLUMN=LAW", help=f"How a load speeds ageing up: {listing(_LAWS)}. Repeat it for more."),
+        Option(metavar="COLUMN=LAW", help=f"How a load speeds ageing up: {listing(_LAWS, 9)}. Repeat it for more."),
     ] = None
     path: Annotated[str | None, Option(metavar="SHAPE", help=f"The shape of a path model: {listing(SHAPES)}.")] = None
     response: Annotated[str | None, Option(metavar="identity|log", help="The scale of a path model's readings.")] = None

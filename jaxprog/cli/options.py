@@ -59,7 +59,9 @@ FormatOption = Annotated[Format, Option(help="How to print the result.")]
 class Reader:
     """The options of `jp.read`. Each is worked out from the file unless it is given."""
 
-    unit: Annotated[str | None, Option(metavar="COLUMN", help="The column of unit names; or 'file' or 'sheet'.")] = None
+    unit: Annotated[
+        str | None, Option(metavar="COLUMN", help="The column of unit names; or 'file', 'sheet' or 'row'.")
+    ] = None
     time: Annotated[
         str | None, Option(metavar="COLUMN", help="The column of times or dates; or 'row' to count rows.")
     ] = None
@@ -94,9 +96,21 @@ class Reader:
         defaults: dict[str, Any] = {"value": "*"} if sensors else {}
         fleet = jp.read(path, **defaults | self.given)
         if events is not None:
-            log = jp.read_events(events, dates=self.given.get("dates"))
+            log = jp.read_events(events, **{name: self.given.get(name) for name in ("dates", "decimal", "encoding")})
             with Request(events).blamed():
                 fleet = fleet.with_events(log)
+        for note in fleet.notes:
+            tell(f"{path.name}: {note}")
+        return fleet
+
+    def read_lives(self, path: Path) -> jp.Fleet:
+        """The file as a table of lives, for a command that was given no threshold."""
+        if unused := self.given.keys() - {"unit", "time", "sheet", "decimal", "encoding"}:
+            raise InputError(f"--{min(unused)} is for a table of readings, which needs --threshold.")
+        try:
+            fleet = jp.read_lives(path, **self.given)
+        except InputError as error:
+            raise InputError(f"{error} For a table of readings, give --threshold.") from None
         for note in fleet.notes:
             tell(f"{path.name}: {note}")
         return fleet

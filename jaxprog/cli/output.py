@@ -45,6 +45,7 @@ def show(frame: "pd.DataFrame", format: Format = Format.table) -> None:
         print(frame.to_json(orient="records", indent=2, double_precision=15))
     else:
         say(to_text(frame))
+    sys.stdout.flush()  # A full disk or a closed pipe must show before a state is saved.
 
 
 def new_axes() -> "Axes":

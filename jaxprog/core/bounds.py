@@ -17,7 +17,7 @@ from jaxprog.life.fleet_life import Life
 from jaxprog.model.base import Model
 from jaxprog.model.law import Number
 from jaxprog.model.parameters import assign, parameters
-from jaxprog.model.stress import BOLTZMANN, Arrhenius, kelvin
+from jaxprog.model.stress import BOLTZMANN, Arrhenius, degree, kelvin
 from jaxprog.numerics.draws import Seed, key_words
 from jaxprog.numerics.tracing import as_array, call_jitted, fresh
 
@@ -97,7 +97,8 @@ def thermal_index(
 
     Args:
         solution, threshold: from `core.fit` with `uncertainty=`, and one level of health.
-        life, level, load, confidence, one_sided, key: as in `jp.thermal_index`.
+        life, level, load, confidence, one_sided, key: as in `jp.thermal_index`. Arrays have no unit of time, so the
+            default `life` suits only hours.
 
     Examples:
         >>> index = jp.core.thermal_index(solution, 10, life=10)  # After the example of jp.core.life_bounds.
@@ -182,8 +183,9 @@ def _thermal_index(units: _NewUnits, life: Number, level: Number, tail: Number) 
     load: dict = {each.load: each.reference for each in laws} | others | {law.load: law.reference}
     members, lives = _lives(units._replace(load=load))
     ages, energy = jax.vmap(ages_at_failure, (0, None))(lives, level[None])[:, 0, 0], members.stress[place]
-    offset, energies = kelvin(0.0, law.temperature_unit or "celsius"), getattr(energy, law.coefficient_name)
-    coldness = 1 / (law.reference + offset) + BOLTZMANN * jnp.log(life / ages) / energies
+    size, energies = degree(law.temperature_unit), getattr(energy, law.coefficient_name)
+    offset = kelvin(0.0, law.temperature_unit or "celsius") / size
+    coldness = 1 / (law.reference + offset) + size * BOLTZMANN * jnp.log(life / ages) / energies
     found = 1 / jnp.append(coldness[0], jnp.maximum(_normal_bounds(coldness[1:], tail)[::-1], 0)) - offset
     # If heat may not speed ageing up at all, no temperature can be ruled out.
     known = _normal_bounds(energies[1:], tail)[0] > 0

@@ -1,5 +1,6 @@
 """Make a fleet from loose rows: check them, convert their time stamps to ages, and sort them."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,6 +9,7 @@ from jaxtyping import ArrayLike, Bool, Float, Int, Shaped
 
 from jaxprog.data.ragged import Labels, PerUnit, RaggedArrays, Start, offsets_of
 from jaxprog.errors import InputError, check_choice, listing
+from jaxprog.numerics.tracing import unmasked
 from jaxprog.runtime.batching import cores
 
 _BLOCK = 1 << 15
@@ -76,7 +78,7 @@ def assemble(
         loads, censored = loads[:, :-1], loads[:, -1] * ~np.isnan(values[:, 0])
         notes += (f"Censored readings, known only to lie beyond a limit: {np.count_nonzero(censored)}.",)
     columns = units, offsets, time, values, loads, np.zeros(len(units))
-    fleet = RaggedArrays(*columns, labels, notes, misdated, censored=censored)
+    fleet = RaggedArrays(*columns, dataclasses.replace(labels, dated=are_dates), notes, misdated, censored=censored)
     return aged(fleet, "first" if are_dates and rule == "auto" else rule, installed)
 
 
@@ -163,17 +165,27 @@ def fleet_from_arrays(
             ) from None
 
     load_table = np.array([column(name, load) for name, load in loads.items()]).reshape(len(loads), count * length).T
-    labels = Labels(channels=Labels.for_channels(channels), loads=tuple(loads))
-    origin = start if isinstance(start, str) else _numbers("start", in_order_of(names, start))
+    times, clock = _in_hours(times)
+    labels = Labels("unit", "hours" if clock else "time", Labels.for_channels(channels), tuple(loads), dated=False)
+    origin = start if isinstance(start, str) else _numbers("start", _in_hours(in_order_of(names, start))[0])
     stamps, rows = _numbers("times", times), (column("times", times), readings.reshape(-1, channels), load_table)
-    if censored is not None:
-        sides = np.nan_to_num(column("censored", censored))
-        return assemble(names, np.repeat(np.arange(count), length), *rows, labels, origin, censored=sides)
+    if censored is not None or clock == "M":
+        sides = None if censored is None else np.nan_to_num(column("censored", censored))
+        return assemble(names, np.repeat(np.arange(count), length), *rows, labels, origin, (), clock == "M", sides)
     if units is None and readings.size and isinstance(origin, str) and stamps.shape == (length,) and _is_plain(stamps):
         # One vector of times settles the order of all rows, so none need be checked.
         check_choice("start", origin, RULES)
         return aged(RaggedArrays(names, length * np.arange(count + 1), *rows, np.zeros(count), labels), origin, None)
     return assemble(names, np.repeat(np.arange(count), length), *rows, labels, origin)
+
+
+def _in_hours(times: Numbers) -> tuple[Numbers, str]:
+    """NumPy's dates ("M") and durations ("m") as hours, with that letter. Any other times stay as they are."""
+    first = times[0] if isinstance(times, list | tuple) and times else times
+    if (kind := getattr(getattr(first, "dtype", None), "kind", "")) not in ("M", "m"):
+        return times, ""
+    stamps = np.asarray(times, f"{kind}8[us]")
+    return (stamps - np.zeros((), stamps.dtype)) / np.timedelta64(1, "h"), kind
 
 
 def _is_plain(stamps: Float[np.ndarray, " times"]) -> bool:
@@ -182,7 +194,7 @@ def _is_plain(stamps: Float[np.ndarray, " times"]) -> bool:
 
 def _numbers(name: str, array: Numbers) -> Float[np.ndarray, "..."]:
     try:
-        return np.array(array, np.float64)
+        return np.array(unmasked(array), np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a rectangular array of numbers; pad with NaN. ({error})") from None
 

@@ -1,139 +1,154 @@
 """Match a maintenance log to a fleet's readings, and split each unit into its lives."""
 
-import re
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from jaxprog.data import log_times
 from jaxprog.data.frames import stamps_of
 from jaxprog.data.limits import still_working
+from jaxprog.data.log_columns import name_in, refuse, standard
+from jaxprog.data.log_times import PerRow
+from jaxprog.data.outcomes import FAILED, HEADERS, TIMES, WORKING
 from jaxprog.data.ragged import AnyFleet, RaggedArrays, offsets_of
 from jaxprog.errors import InputError, listing
 from jaxprog.model.events import UNKNOWN_CAUSE
 
-# The headers that each column goes by, besides its own name and the readings' header for it.
-HEADERS = {
-    "unit": (),
-    "time": (),
-    "failed": ("failure", "event", "status", "state", "outcome", "event type", "type"),
-    "cause": ("mode", "failure mode", "failure cause", "cause of failure", "reason"),
-    "after": ("last ok", "last good", "last working", "last inspection", "last inspected", "previous inspection"),
-    "entry": ("entered", "entry time", "entry age"),
-}
-_WORKING, _FAILED, _REPLACED = range(3)
-_WORDS = {
-    _WORKING: "0 false no n s ok working running censored suspended suspension survived alive",
-    _FAILED: "1 true yes y f failed failure fail broken breakdown dead corrective",
-    _REPLACED: "replaced replacement removed removal renewed preventive pm overhaul overhauled",
-}
-_KINDS = {word: kind for kind, words in _WORDS.items() for word in words.split()}
-
-PerRow = Float[np.ndarray, " rows"]
+_MOST_UNITS = 10_000_000
 
 
-def plain(header: object) -> str:
-    """Lower-case words, without anything in brackets."""
-    return " ".join(re.sub(r"[(\[].*?[)\]]|[\W_]", " ", str(header)).casefold().split())
-
-
-def logged(fleet: AnyFleet, log: pd.DataFrame, given: Mapping[str, str]) -> AnyFleet:
+def logged(fleet: AnyFleet, log: pd.DataFrame, given: Mapping[str, str], until: object = None) -> AnyFleet:
     """See `Fleet.with_events`."""
     if not isinstance(log, pd.DataFrame):
         raise InputError(f"Events are a pandas table, not a {type(log).__name__}. Read a file with jp.read_events.")
     if fleet.events is not None:
         raise InputError("The fleet has events already. Give one log, before any limits.")
-    log = _columns(log.dropna(how="all"), given, fleet)
-    owner, watched = _owners(log, fleet), still_working(fleet)
-    time, after, entry = (
-        stamps_of(log[name]) - fleet.start[owner] if name in log else np.full(len(log), np.nan)
-        for name in ("time", "after", "entry")
-    )
-    kind = _kinds(log)
-    _refuse(log, ~np.isfinite(time), "has no time")
-    _refuse(log, time < watched.entry[owner], "comes before the unit's first reading. Do both use the same time scale?")
-    _refuse(log, after > time, "has a last working time that is later than the event")
-    _refuse(log, (entry > time) | (entry < 0), "has an entry that is not between the unit's start and the event")
+    if unknown := set(given) - set(HEADERS):
+        raise InputError(
+            f"with_events has no option {listing(sorted(unknown))}. Its options are {listing(HEADERS, 9)}."
+        )
+    log, named, notes = standard(log.dropna(how="all"), given, {"unit": fleet.labels.unit, "time": fleet.labels.time})
+    log = _on_clock_of(fleet, log[log["count"] > 0], named, notes)
+    fleet, log = _from_last_renewal(fleet, log, notes)
+    if until is None:
+        is_logged = np.isin(np.arange(len(fleet)), log.owner)
+        log_times.warn_if_unwatched(still_working(fleet).working, is_logged, log.age[log.kind == FAILED].to_numpy())
+    log = log.iloc[np.lexsort((log.kind, log.age, log.owner))]
+    owner, time, after, entry, kind = (log[name].to_numpy() for name in ("owner", "age", "since", "entered", "kind"))
+    refuse(log, after > time, "has a last working time that is later than the event")
+    refuse(log, (entry > time) | (entry < 0), "has an entry that is not between the unit's start and the event")
 
-    order = np.lexsort((kind, time, owner))
-    log = log.iloc[order]
-    owner, time, after, entry, kind = (each[order] for each in (owner, time, after, entry, kind))
-    ends = kind != _WORKING
+    ends = kind != WORKING
     repeats = np.append(False, (np.diff(owner) == 0) & (np.diff(time) == 0) & ends[:-1])[: len(log)]
-    _refuse(log, repeats & (kind == _FAILED), "repeats a failure at the same time. Keep one row")
+    refuse(log, repeats & (kind == FAILED), "repeats a failure at the same time. Keep one row")
     ends &= ~repeats  # A replacement that is logged with its failure is the same event.
     lives, life, born = _split(fleet, owner, time, ends)
+    if renewed := np.count_nonzero(born):
+        notes.append(f"Readings or rows after a failure or a replacement begin a new life. Such lives: {renewed}.")
 
-    events, failed = still_working(lives), kind == _FAILED
+    events, failed = still_working(lives), kind == FAILED
     events = events._replace(entry=np.where(born > 0, 0, events.entry))
     first = (born[life] == 0) & ~np.isnan(entry)
     events.entry[life[first]] = entry[first]
     np.maximum.at(events.working, life, time - born[life])
+    if until is not None:
+        is_open = ~np.isin(np.arange(len(lives)), life)
+        events.working[is_open] = np.maximum(events.working, _stamp(fleet, until) - lives.start)[is_open]
     events.failed_by[life[failed]] = (time - born[life])[failed]
     since = np.maximum(np.where(np.isnan(after), time, after) - born[life], 0)
     events.working[life[failed]] = since[failed]
-    named = log["cause"].map(_name).where(failed) if "cause" in log else pd.Series([None] * len(log))
-    codes, causes = pd.factorize(named, sort=True)
-    events.cause[life[failed]] = np.where(codes < 0, UNKNOWN_CAUSE, codes)[failed]
-    _refuse(log, failed & (events.failed_by[life] <= 0), "is a failure at age 0, but a life must be longer than 0")
-    notes = () if "failed" in log else ("The log has no column `failed`, so every row is a failure.",)
+    codes, causes = causes_of(log, failed)
+    events.cause[life[failed]] = codes[failed]
+    refuse(log, failed & (events.failed_by[life] <= 0), "is a failure at age 0, but a life must be longer than 0")
     events = events._replace(entry=np.minimum(events.entry, events.working))
-    return lives.replace(events=events, causes=tuple(causes), notes=fleet.notes + notes)
+    lives = lives.replace(events=events, causes=causes, notes=(*fleet.notes, *notes))
+    counts = np.ones(len(lives), int)
+    np.maximum.at(counts, life, log["count"].to_numpy())
+    return with_copies(lives, counts)
 
 
-def _columns(log: pd.DataFrame, given: Mapping[str, str], fleet: RaggedArrays) -> pd.DataFrame:
-    """The log's columns under their standard names."""
-    if unknown := set(given) - set(HEADERS):
-        raise InputError(f"with_events has no option {listing(sorted(unknown))}. Its options are {listing(HEADERS)}.")
-    found, own = {}, {"unit": fleet.labels.unit, "time": fleet.labels.time}
-    for role, others in HEADERS.items():
-        wanted = [given[role]] if role in given else [role, own.get(role, role), *others]
-        matches = [header for name in wanted for header in log.columns if plain(header) == plain(name)]
-        if matches:
-            found[role] = log.iloc[:, list(log.columns).index(matches[0])]
-        elif role in given or role in own:
-            raise InputError(
-                f"The log has no column {wanted[0]!r}; its columns are {listing(log.columns, 12)}. Name the right one"
-                f" with {role}=."
+def causes_of(log: pd.DataFrame, failed: Bool[np.ndarray, " rows"]) -> tuple[Int[np.ndarray, " rows"], tuple[str, ...]]:
+    """The number of each row's cause, and the causes' names. Names that differ only in letter case are one cause."""
+    named = (log["cause"].map(name_in).where(failed) if "cause" in log else pd.Series([None] * len(log))).astype(object)
+    folded = named.map(str.casefold, na_action="ignore")
+    codes, causes = pd.factorize(folded.map(dict(zip(folded[::-1], named[::-1], strict=True))), sort=True)
+    return np.where(codes < 0, UNKNOWN_CAUSE, codes), tuple(causes)
+
+
+def with_copies(lives: AnyFleet, counts: Int[np.ndarray, " units"]) -> AnyFleet:
+    """With further units, such as "A #2", for each life that stands for several. They have no readings."""
+    if (counts == 1).all():
+        return lives
+    if counts.sum() > _MOST_UNITS:
+        raise InputError(f"The counts add up to {counts.sum():,} units, and the limit is {_MOST_UNITS:,}.")
+    source = np.repeat(np.arange(len(lives)), counts)
+    number, copies = np.arange(len(source)) - offsets_of(counts)[source] + 1, lives.take(source)
+    names = [name if at == 1 else f"{name} #{at}" for name, at in zip(copies.units, number.tolist(), strict=True)]
+    is_copy = (number > 1)[copies.owner]
+    kept = ~is_copy | np.isin(np.arange(len(is_copy)), copies.offsets[1:] - 1)
+    note = f"By the column of counts, {np.sum(counts > 1)} rows stand for {counts[counts > 1].sum()} units."
+    values = np.where(is_copy[:, None], np.nan, copies.values)
+    return copies.replace(units=np.array(names, object), values=values, notes=(*lives.notes, note)).keep(kept)
+
+
+def _on_clock_of(fleet: RaggedArrays, log: pd.DataFrame, named: Mapping[str, str], notes: list[str]) -> pd.DataFrame:
+    """With each row's `owner`, and its three times as that unit's `age`, `since` and `entered`."""
+    index = {name_in(name): position for position, name in enumerate(fleet.units.tolist())}
+    owner = np.array([index.get(name_in(name), -1) for name in log["unit"].tolist()], int)
+    refuse(log, owner < 0, f"names a unit that has no rows among the readings, whose units are {listing(fleet.units)}")
+    factor, ages = log_times.factor_for(fleet, log["time"], named["time"]), {}
+    for role, name in zip(TIMES, ("age", "since", "entered"), strict=True):
+        ages[name] = np.full(len(log), np.nan)
+        if role in log and log[role].notna().any():
+            own = log_times.factor_for(fleet, log[role], named[role])
+            ages[name] = stamps_of(log[role]) * (factor if own == 1 else own) - fleet.start[owner]
+    refuse(log, ~np.isfinite(ages["age"]), "has no time")
+    if factor != 1:
+        notes.append(f"The log's {named['time']!r} were multiplied by {factor:g}, to give {fleet.labels.time!r}.")
+    log_times.warn_if_scaled(fleet, owner, ages["age"])
+    if period := log_times.resolution_of(log["time"], factor):
+        moved = log_times.within_period(fleet, owner, ages["age"], period)
+        if count := np.count_nonzero(late := (moved != ages["age"]) & (log.kind != WORKING)):
+            ages["age"] = np.where(late, moved, ages["age"])
+            notes.append(
+                f"The log's times are coarser than the readings'. {count} events were placed later in the same day or"
+                " period, where their units' readings stop or pause longest."
             )
-    # Read as failures, the rows of working units would shorten every life.
-    if "failed" not in found and len(log.columns) > len(found):
-        raise InputError(
-            f"Which column of the log says whether a unit failed? Its columns are {listing(log.columns, 12)}. Call it"
-            " `failed`, with 1 for a failure and 0 otherwise, or name it with failed=."
+    return log.assign(owner=owner, **ages)
+
+
+def _from_last_renewal(fleet: AnyFleet, log: pd.DataFrame, notes: list[str]) -> tuple[AnyFleet, pd.DataFrame]:
+    """A renewal before a unit's first reading gives the age of the part that was read. Earlier lives are left out."""
+    early = (log.age < still_working(fleet).entry[log.owner]).to_numpy()
+    if not early.any():
+        return fleet, log
+    if not fleet.labels.dated:
+        fault = "comes before the unit's first reading. Do both use the same time scale?"
+        refuse(log, early & (log.kind == FAILED).to_numpy(), fault)
+    born, renewals = np.full(len(fleet), -np.inf), log[early & (log.kind != WORKING)]
+    np.maximum.at(born, renewals.owner, renewals.age)
+    # A unit that has a start of its own was installed after any earlier renewal.
+    born = np.where(np.isinf(born) | ((born < 0) & (still_working(fleet).entry > 0)), 0, born)
+    if born.any():
+        notes.append(
+            f"The age of unit {listing(fleet.units[born != 0])} counts from a renewal before its first reading."
         )
-    return pd.DataFrame({role: column.array for role, column in found.items()}, log.index)
+    fleet = fleet.keep(fleet.time >= born[fleet.owner])
+    fleet, log = fleet.replace(time=fleet.time - born[fleet.owner], start=fleet.start + born), log[~early]
+    return fleet, log.assign(**{name: log[name] - born[log.owner] for name in ("age", "since", "entered")})
 
 
-def _name(cell: object) -> str | None:
-    """7.0 is the name 7, since a gap in a column makes it so."""
-    return None if pd.isna(cell) else (f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip()) or None
-
-
-def _owners(log: pd.DataFrame, fleet: RaggedArrays) -> Int[np.ndarray, " rows"]:
-    index = {_name(name): position for position, name in enumerate(fleet.units.tolist())}
-    owner = np.array([index.get(_name(name), -1) for name in log["unit"].tolist()], int)
-    _refuse(log, owner < 0, f"names a unit that has no rows among the readings, whose units are {listing(fleet.units)}")
-    return owner
-
-
-def _kinds(log: pd.DataFrame) -> Int[np.ndarray, " rows"]:
-    if "failed" not in log:
-        return np.full(len(log), _FAILED)
-    kind = np.array([_KINDS.get(str(_name(cell)).casefold(), -1) for cell in log["failed"].tolist()], int)
-    cell = log["failed"].iloc[np.argmax(kind < 0)] if len(log) else None
-    _refuse(
-        log, kind < 0, f"has `failed` {cell}. Give 1 or 0; or failed, working or replaced. A cause has its own column"
-    )
-    return kind
-
-
-def _refuse(log: pd.DataFrame, wrong: Bool[np.ndarray, " rows"], fault: str) -> None:
-    if wrong.any():
-        row, more = log.iloc[wrong.argmax()], f" More rows with this fault: {wrong.sum() - 1}." * int(wrong.sum() > 1)
-        end = "" if fault.endswith("?") else "."
-        raise InputError(f"Row {row.name} of the log (unit {_name(row['unit'])} at {row['time']}) {fault}{end}{more}")
+def _stamp(fleet: RaggedArrays, until: object) -> float:
+    try:
+        column = pd.Series([pd.Timestamp(until) if fleet.labels.dated else float(until)])  # type: ignore[arg-type]
+        if fleet.labels.dated and isinstance(until, int | float):
+            raise ValueError
+    except (TypeError, ValueError):
+        kind = "a date" if fleet.labels.dated else "a number"
+        raise InputError(f"until must be {kind}, as the readings' times are, not {until!r}.") from None
+    return float(stamps_of(column)[0])
 
 
 def _split(

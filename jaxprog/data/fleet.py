@@ -64,6 +64,27 @@ class Fleet(RaggedArrays):
         """
         return plain_fleet(fleet_from_arrays(times, values, loads or {}, units, start, censored))
 
+    @staticmethod
+    def from_lives(
+        lives: "pd.DataFrame | ArrayLike | Sequence",
+        failed: ArrayLike | Sequence | str | None = None,
+        **columns: ArrayLike | Sequence | str,
+    ) -> "Fleet":
+        """From a table of lives, with no readings: each unit's age when it failed, or when it was last seen working.
+
+        Args:
+            lives: the ages. Or a table with the columns of `with_events`, which needs no column of units.
+            failed: for each age, 1 for a failure and 0 for a unit that still worked. By default all have failed.
+            columns: any of `count`, `cause`, `after`, `entry` and `unit`. With a table, these and `failed` are headers.
+
+        Examples:
+            >>> jp.Fleet.from_lives([410, 650, 900], failed=[1, 1, 0], count=[1, 1, 8]).events.failed.mean().item()
+            0.2
+        """
+        from jaxprog.data.lives import fleet_from_lives
+
+        return plain_fleet(fleet_from_lives(lives, columns | ({} if failed is None else {"failed": failed})))
+
     def to_frame(self) -> "pd.DataFrame":
         """A long table: unit, time, value (or a column for each channel), then the loads."""
         channels = ("value",) if self.values.shape[1] == 1 else self.labels.channels
@@ -119,24 +140,27 @@ class Fleet(RaggedArrays):
 
         return merged(self, as_log(log, self.labels, unit, time, loads), holds)
 
-    def with_events(self, events: "pd.DataFrame", **columns: str) -> "Fleet":
+    def with_events(self, events: "pd.DataFrame", *, until: object = None, **columns: str) -> "Fleet":
         """With a maintenance log. A unit without a row was still working at its last reading.
 
         Readings after a failure or a replacement begin a new life, whose age counts from then. The latest life keeps
         the unit's name, and earlier ones become units such as "A (life 1)".
 
         Args:
-            events: a table whose times are on the same clock as the readings'. Its columns are
+            events: a table with dates if the readings have dates, and otherwise with ages. Its columns are
                 unit, time: whose life ended, and when; or when the unit was last seen working.
                 failed: 1 or 0; or words such as "failed", "working" and "replaced".
                 cause: optional.
                 after: optional; for a failure that was found at an inspection, the time of the one before.
                 entry: optional; when the unit came under observation, by default at its first reading.
-            columns: other headers for those, as in `failed="status"`.
+                count: optional; how many units the row stands for.
+            until: when watching ended, for the units that have no row; a date or an age, as the readings have.
+            columns: other headers for those, as in `failed="status"`. `censored=` names a column that is 1 for a
+                unit that did not fail.
         """
         from jaxprog.data.events import logged
 
-        return logged(self, events, columns)
+        return logged(self, events, columns, until)
 
     def with_limits(self, limits: Mapping[str, float | tuple[float | None, float | None]]) -> "Fleet":
         """With a failure wherever a channel first leaves its limits, as a cause such as "gain low".
@@ -153,6 +177,9 @@ class Fleet(RaggedArrays):
             f"Fleet({len(self)} units, {self.observed.sum()} readings of {listing(self.labels.channels)}"
             f" up to {self.labels.time} {self.time.max(initial=0):g}{loads})"
         )
+        if self.events is not None and not self.observed.any():
+            ends = f"lives up to {self.labels.time} {self.events.end.max():g}"
+            headline = f"Fleet({len(self)} units, no readings; {ends}{loads})"
         return "\n".join(map(printable, (headline, *self.notes)))
 
     def replace(self, **changes: Any) -> "Fleet":

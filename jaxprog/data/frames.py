@@ -41,11 +41,11 @@ def fleet_from_frame(
     owner, units = pd.factorize(frame[unit])
     if (owner < 0).any():
         raise InputError(f"Row {frame.index[(owner < 0).argmax()]} has no {unit}. Fill it in or remove the row.")
+    stamps = _plain_stamps(frame[time])
     if facts is None and loads is None:
         texts = [name for name in others if frame.columns.is_unique and _is_text(frame[name])]
-        fact_names = [name for name in texts if is_fact(pd.factorize(frame[name])[0], owner)]
+        fact_names = [name for name in texts if is_fact(pd.factorize(frame[name])[0], owner, _hours(stamps))]
 
-    stamps = _plain_stamps(frame[time])
     origin: str | PerUnit
     if starts:
         origin = _origins(frame[start].groupby(owner).first(), stamps)
@@ -55,7 +55,7 @@ def fleet_from_frame(
         origin = _origins(pd.Series(in_order_of(units, start), name="start"), stamps)
     unused = [name for name in others if name not in (*load_names, *fact_names)]
     notes = (f"Columns not used: {listing(unused, 12)}.",) if unused else ()
-    time_label, categories = "hours" if stamps.dtype.kind in "Mm" else str(time), _categories(frame, fact_names)
+    time_label, categories = time_header(stamps, str(time)), _categories(frame, fact_names)
     labels = Labels(
         str(unit),
         time_label,
@@ -78,6 +78,15 @@ def origins(given: Sequence, are_dates: bool) -> PerUnit:
 def stamps_of(column: pd.Series) -> Float[np.ndarray, " rows"]:
     """Times as a fleet counts them before they become ages: numbers as they are, and dates or durations in hours."""
     return _hours(_plain_stamps(column))
+
+
+def holds_dates(column: pd.Series) -> bool:
+    return _plain_stamps(column).dtype.kind == "M"
+
+
+def time_header(column: pd.Series, header: str) -> str:
+    """The header of `stamps_of(column)`."""
+    return "hours" if _plain_stamps(column).dtype.kind in "Mm" else header
 
 
 def _origins(given: pd.Series, stamps: pd.Series) -> PerUnit:

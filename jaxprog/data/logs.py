@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxprog.data.binding import in_units
 from jaxprog.data.frames import fleet_from_frame
+from jaxprog.data.quantities import time_factor
 from jaxprog.data.ragged import AnyFleet, Labels, RaggedArrays, offsets_of
 from jaxprog.errors import InputError, check_choice, listing, warn
 
@@ -44,6 +46,9 @@ def merged(fleet: AnyFleet, log: RaggedArrays, holds: str) -> AnyFleet:
     """See `Fleet.with_loads`."""
     check_choice("holds", holds, ("after", "before"))
     names = log.labels.channels
+    if {log.labels.dated, fleet.labels.dated} == {True, False}:
+        raise InputError("Of the log and the readings, only one has dates. Give both as dates, or both as ages.")
+    log = in_units(log, time_factor(log.labels.time, fleet.labels.time, "the readings"), fleet.labels.time)
     if twice := set(names) & set(fleet.labels.loads):
         raise InputError(f"The fleet has the load {listing(sorted(twice))} already. Rename it in one of the tables.")
     index = {str(name): position for position, name in enumerate(log.units)}

@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped, UInt32, UInt64
@@ -34,6 +34,7 @@ class UnitMetadata:
         misfit: whether the readings are almost impossible under the model, if any unit's are.
         flags, remarks, shift: from a fit's screen, if there was one: a `Status`, the same in words, and what to add
             to a unit's time to give its age since it was new.
+        began: the age at the first reading.
     """
 
     labels: Labels
@@ -54,6 +55,7 @@ class UnitMetadata:
     flags: Int[np.ndarray, " units"] | None = None
     remarks: Shaped[np.ndarray, " units"] | None = None
     shift: Float[np.ndarray, " units"] | None = None
+    began: Float[np.ndarray, " units"] | None = None
 
     def __len__(self) -> int:
         return len(self.units)
@@ -159,6 +161,9 @@ def _carried_on(fleet: Fleet, known: UnitMetadata) -> Arrivals:
         new,
         first=np.where(np.isnan(first), new.first, first),
         last=np.where(np.isnan(new.last), last, new.last),
+        began=None
+        if known.began is None
+        else np.fmin(extended(known.began, units, np.nan), cast(np.ndarray, new.began)),
         count=count + new.count,
         digest=digest + new.digest,
         junk=extended(known.junk, units, False) | new.junk,
@@ -189,6 +194,7 @@ def _metadata(
         time=time,
         first=_at(used.values[:, 0], first),
         last=_at(used.values[:, 0], last),
+        began=_at(used.time, first),
         count=_count(used),
         digest=_digest(used),
         junk=np.diff(np.searchsorted(junk, fleet.offsets)) > 0,

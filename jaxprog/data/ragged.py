@@ -30,6 +30,7 @@ class Labels:
 
     Attributes:
         categories: the name and the levels of each load that was text, such as a lot. Its numbers are only codes.
+        dated: whether the times were dates, so that a fleet's `start` is in hours since 1970. None if it is not known.
     """
 
     unit: str = "unit"
@@ -37,6 +38,7 @@ class Labels:
     channels: tuple[str, ...] = ("value",)
     loads: tuple[str, ...] = ()
     categories: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    dated: bool | None = dataclasses.field(default=None, compare=False)
 
     @property
     def categorical(self) -> tuple[str, ...]:
@@ -234,9 +236,18 @@ def coded(levels: Sequence[str], position: Int[np.ndarray, " rows"]) -> Float[np
     return np.array([*(zlib.crc32(level.encode(errors="replace")) >> 8 for level in levels), np.nan])[position]
 
 
-def is_fact(position: Int[np.ndarray, " rows"], owner: Int[np.ndarray, " rows"]) -> bool:
-    """Whether a column of text gives each unit one level, and groups units rather than naming them."""
+def is_fact(
+    position: Int[np.ndarray, " rows"], owner: Int[np.ndarray, " rows"], time: Float[np.ndarray, " rows"]
+) -> bool:
+    """Whether a column of text groups units rather than naming them, or tells apart a unit's parallel series.
+
+    A batch that is stored under two conditions has such series: most of its times that repeat differ in the column.
+    """
     known, levels = position >= 0, np.full(owner.max(initial=0) + 1, -1)
+    if not known.any() or position.max() >= max(_MOST_LEVELS, len(levels) // 2):
+        return False
     levels[owner[known]] = position[known]
-    steady = known.any() and (levels[owner[known]] == position[known]).all()
-    return bool(steady and position.max() < max(_MOST_LEVELS, len(levels) // 2))
+    if (levels[owner[known]] == position[known]).all():
+        return True
+    rows = np.column_stack([owner, time, position])[:_BLOCK_ROWS]
+    return bool(known.all()) and len(np.unique(rows, axis=0)) > 1.1 * len(np.unique(rows[:, :2], axis=0))

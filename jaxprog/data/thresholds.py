@@ -10,6 +10,7 @@ from jaxprog.data.metadata import UnitMetadata
 from jaxprog.data.ragged import PerUnit
 from jaxprog.errors import InputError, check_choice, listing, warn
 from jaxprog.model.law import Direction
+from jaxprog.numerics.tracing import unmasked
 
 Threshold = float | str | Mapping[Any, float | str] | Sequence[float | str] | Float[np.ndarray, " units"]
 
@@ -48,7 +49,7 @@ def _per_unit(threshold: Threshold, metadata: UnitMetadata) -> tuple[PerUnit, Bo
             raise InputError(f"There is no threshold for unit {listing(absent)}.")
         threshold = [by_name[str(name)] for name in metadata.units]
     try:
-        entries = np.asarray(threshold)
+        entries = np.asarray(unmasked(threshold))
         parsed = (entries, False) if entries.dtype.kind in "iuf" else np.vectorize(parse, [float, bool])(entries)
         levels, relative = (np.broadcast_to(column, len(metadata)) for column in parsed)
     except (TypeError, ValueError):

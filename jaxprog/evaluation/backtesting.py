@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxprog.api.arguments import Source, as_fleet, as_predictor
+from jaxprog.api.arguments import Source, as_fleet, as_predictor, fleet_for
 from jaxprog.api.fitting import fit
 from jaxprog.data.cases import Cuts, Ends, cut_rows, first_crossings, usual_stride
 from jaxprog.data.fleet import Fleet
@@ -72,6 +72,7 @@ def backtest(
         >>> result.actual.round(1), result.scores()["coverage"]
         (array([1.5, 0.5]), 1.0)
     """
+    fleet = fleet_for(model, fleet, events=True) if folds == 0 or (folds is None and isinstance(model, Fit)) else fleet
     whole, fleet = as_fleet(fleet, events=threshold is None), as_fleet(fleet)
     if threshold is None and whole.events is None:
         raise InputError("Failure is not defined. Give a threshold, or a fleet with events.")

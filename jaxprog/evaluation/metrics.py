@@ -7,6 +7,8 @@ NaN marks a missing prediction: it stays NaN in a metric of one prediction, and 
 `lives` is a predicted distribution along the last axis: equally weighted draws, or quantiles at evenly spaced levels.
 """
 
+import math
+
 import numpy as np
 
 from jaxprog.errors import InputError
@@ -79,7 +81,7 @@ def precision_index(lower: Numbers, upper: Numbers, actual: Numbers) -> Numbers:
     >>> jp.metrics.precision_index(8, 13, 10).item()
     0.5
     """
-    xp, lower, upper, actual = as_floats(lower, upper, actual)
+    xp, lower, upper, actual = arrays.as_interval(lower, upper, actual)
     return difference(xp, upper, lower) / actual
 
 
@@ -126,7 +128,7 @@ def coverage_index(lower: Numbers, upper: Numbers, actual: Numbers) -> Numbers:
     >>> jp.metrics.coverage_index(8, 13, [10, 14])
     array([1., 0.])
     """
-    xp, lower, upper, actual = as_floats(lower, upper, actual)
+    xp, lower, upper, actual = arrays.as_interval(lower, upper, actual)
     return arrays.indicator(xp, (lower <= actual) & (actual <= upper), lower, upper, actual)
 
 
@@ -138,8 +140,9 @@ def within_alpha(predicted: Numbers, actual: Numbers, alpha: float = 0.2) -> Num
     array([1., 0.])
     """
     arrays.check_share("alpha", alpha)
-    _, actual = as_floats(actual)
-    return coverage_index((1 - alpha) * actual, (1 + alpha) * actual, predicted)
+    xp, predicted, actual = as_floats(predicted, actual)
+    is_within = ((1 - alpha) * actual <= predicted) & (predicted <= (1 + alpha) * actual)
+    return arrays.indicator(xp, is_within, predicted, actual)
 
 
 @_quietly
@@ -201,7 +204,7 @@ def interval_score(lower: Numbers, upper: Numbers, actual: Numbers, coverage: fl
     array([5., 9.])
     """
     arrays.check_share("coverage", coverage)
-    xp, lower, upper, actual = as_floats(lower, upper, actual)
+    xp, lower, upper, actual = arrays.as_interval(lower, upper, actual)
     miss = xp.maximum(difference(xp, lower, actual), 0) + xp.maximum(difference(xp, actual, upper), 0)
     return difference(xp, upper, lower) + 2 / (1 - coverage) * miss
 
@@ -231,19 +234,34 @@ def phm08_score(predicted: Numbers, actual: Numbers) -> Numbers:
     return xp.expm1(xp.maximum((predicted - actual) / 10, (actual - predicted) / 13))
 
 
+@_quietly
 def brier_score(chances: Numbers, ahead: Numbers, actual: Numbers, failed: Numbers = True) -> Numbers:
     """At each time `ahead`, the mean squared error of `chances` (cases, times) of failure by then. Low is good.
 
     `actual` is each case's life, or if it has not `failed` the time for which it was watched. Cases whose state is
-    known are weighted by the inverse chance of that (Graf et al. 1999).
+    known are weighted by the inverse chance of that (Graf et al. 1999). The score is NaN at a time to which no case
+    was watched, unless all had failed.
 
     >>> jp.metrics.brier_score([[0.5], [0.0]], ahead=[6], actual=[5, 10])
     array([0.125])
     """
-    _, actual, failed = as_floats(actual, failed)
+    (_, actual, failed), chances = arrays.as_cases(actual, failed), as_floats(chances)[1]
     ahead = as_floats(ahead)[1].reshape(-1)
-    xp, chances, over = as_floats(as_floats(chances)[1].reshape(len(actual), -1), actual[:, None] <= ahead)
-    return xp.mean(censoring_weights(actual, failed > 0, ahead) * (chances - over) ** 2, axis=0)
+    shape = len(actual), len(ahead)
+    if chances.shape not in (shape, (shape[0], 1)) and not (
+        chances.ndim < 2 and chances.size in (shape[0], math.prod(shape))
+    ):
+        raise InputError(f"chances has shape {chances.shape}, but must be (cases, times) = {shape}.")
+    chances = arrays.checked(chances, abs(chances - 0.5) > 0.5 + 1e-5, "chances must lie between 0 and 1.")
+    xp, chances, over = as_floats(chances.reshape(len(actual), -1), (actual[:, None] <= ahead) & failed[:, None])
+    # A case without a life is left out, and so is a missing chance.
+    is_known = ~xp.isnan(actual)
+    weights = censoring_weights(xp.where(is_known, actual, -np.inf), failed, ahead, is_known * 1.0)
+    errors = xp.where(is_known[:, None], weights * (chances - over) ** 2, np.nan)
+    is_watched = (
+        kaplan_meier(xp.where(is_known, actual, -np.inf), ~failed, ahead, is_known * 1.0, of_censoring=True) > 0
+    )
+    return xp.where(is_watched, nan_mean(xp, errors, 0), np.nan)
 
 
 @_quietly
@@ -255,8 +273,8 @@ def concordance(predicted: Numbers, actual: Numbers, failed: Numbers = True) -> 
     >>> jp.metrics.concordance([4, 9, 8, 7], [5, 10, 15, 20]).item()
     0.5
     """
-    xp, predicted, actual, failed = as_floats(predicted, actual, failed)
-    first, outlasts = failed[:, None] > 0, (actual > actual[:, None]) | ((actual == actual[:, None]) & (failed == 0))
+    xp, actual, failed, predicted = arrays.as_cases(actual, failed, predicted)
+    first, outlasts = failed[:, None], (actual > actual[:, None]) | ((actual == actual[:, None]) & ~failed)
     known = first & outlasts & ~xp.isnan(predicted) & ~xp.isnan(predicted)[:, None]
     return (
         xp.sum(known & (predicted > predicted[:, None])) + xp.sum(known & (predicted == predicted[:, None])) / 2
@@ -272,6 +290,8 @@ def calibration(chance: Numbers, failed: Numbers, levels: Numbers) -> Numbers:
     >>> jp.metrics.calibration([0.1, 0.4, 0.6, 0.9], failed=True, levels=[0.5])
     array([0.5])
     """
-    (xp, chance, failed), levels = as_floats(chance, failed), as_floats(levels)[1]
-    surviving = kaplan_meier(chance, failed > 0, levels)
+    (xp, chance, failed), levels = arrays.as_cases(chance, failed), as_floats(levels)[1]
+    chance = arrays.checked(chance, abs(chance - 0.5) > 0.5 + 1e-5, "chance must lie between 0 and 1.")
+    chance, weights = xp.where(xp.isnan(chance), -1, chance), 1.0 * ~xp.isnan(chance)
+    surviving = kaplan_meier(chance, failed, levels, weights)
     return xp.where((levels <= xp.max(chance, initial=-1)) | (surviving == 0), 1 - surviving, np.nan)

@@ -80,6 +80,8 @@ def failure_count(life: "RemainingLife", within: float | PerUnit) -> Float[np.nd
     if (lost := life.units[life.codes == Status.DIVERGED]).size:
         warn(f"The count of failures leaves out unit {listing(lost)}, whose prediction diverged.")
     chances, working = _risk(life, within), life.codes < Status.FAILED
+    if (stale := life.codes == Status.STALE).any():
+        warn(f"Units that have stopped reporting make {chances[stale].sum():.3g} of the failures that are expected.")
     # A period of zero has no chance under any draw, and laws take only positive times.
     period = np.minimum(_per_unit("within", within, len(chances)), life.horizon)
     floats = 200 + 8 * sum(np.size(leaf[0]) for leaf in jax.tree.leaves(life.law))

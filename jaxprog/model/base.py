@@ -68,6 +68,7 @@ class Model(Parametric):
     Attributes:
         noise_shape: makes the reading's noise non-Gaussian.
         load_columns: the names of the loads in `step.load`, in order. `jp.fit` records those of the training fleet.
+        channel_columns: likewise, the names of its channels, if it has several.
         stress: one or several laws by which loads speed up ageing. The model then runs on effective age.
         state_dimensions: the units of each state. A model that gives them, and its parameters' units, must not depend
             on the choice of units. It is then run in units that keep its numbers near 1.
@@ -80,6 +81,7 @@ class Model(Parametric):
     noise_shape: NoiseShape | None = eqx.field(default=None, kw_only=True)
     stress: tuple[Stress, ...] = eqx.field(default=(), kw_only=True, converter=as_laws)
     load_columns: tuple[str, ...] = eqx.field(default=(), kw_only=True, static=True, converter=tuple, repr=False)
+    channel_columns: tuple[str, ...] = eqx.field(default=(), kw_only=True, static=True, converter=tuple, repr=False)
 
     name: ClassVar[str]
     default_filter: ClassVar[str] = "unscented"

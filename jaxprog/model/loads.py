@@ -46,12 +46,15 @@ def load_order(model: Model, available: tuple[str, ...], read: bool = True) -> t
     return tuple(dict.fromkeys(model.load_names + columns + available))
 
 
-def with_load_columns(model: Model, available: tuple[str, ...]) -> Model:
-    """A user's model that remembers the order of these loads, since its functions take them by position."""
-    if not (model.has_users_code and len(available) > 1) or isinstance(model, AveragesLoads):
-        return model
+def with_columns_named(model: Model, loads: tuple[str, ...], channels: tuple[str, ...]) -> Model:
+    """A model that remembers the order of its channels and loads, since a user's functions take them by position."""
+    names = {"channel_columns": channels} if len(channels) > 1 else {}
+    if model.has_users_code and loads and not isinstance(model, AveragesLoads):
+        names["load_columns"] = load_order(model, loads)
     # A user's class may have a constructor of its own, which `replace` could not call.
-    object.__setattr__(bound := copy.copy(model), "load_columns", load_order(model, available))
+    bound = copy.copy(model) if names else model
+    for field, columns in names.items():
+        object.__setattr__(bound, field, columns)
     return bound
 
 

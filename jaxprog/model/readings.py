@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 from jaxprog.errors import InputError
 from jaxprog.model.events import Events
 from jaxprog.model.scale import LEVEL, TIME, Scale
-from jaxprog.numerics.tracing import as_array, fresh
+from jaxprog.numerics.tracing import as_array, fresh, unmasked
 
 # Instruments write 9.9e37 and the like for a reading that is out of range.
 JUNK_FROM = 1e30
@@ -101,8 +101,7 @@ class Readings(eqx.Module):
         self.times = broadcast("times", times, shape)
         self.seeds = broadcast("seeds", jnp.arange(shape[0]) if seeds is None else seeds, shape[:1], jnp.uint32)
         self.censored = None if censored is None else jnp.sign(broadcast("censored", censored, shape))
-        kinds = zip(Events._fields, events or (), (float, float, int, float), strict=False)
-        self.events = events and Events(*(broadcast(name, ages, shape[:1], kind) for name, ages, kind in kinds))
+        self.events = None if events is None else _checked_events(events, shape[:1])
         if isinstance(loads, Mapping | None):
             columns = [broadcast(name, load, shape) for name, load in (loads or {}).items()]
             self.loads = jnp.stack(columns, axis=-1) if columns else jnp.zeros((*shape, 0))
@@ -113,9 +112,22 @@ class Readings(eqx.Module):
             self.loads, self.load_names = broadcast("loads", table, (*shape, table.shape[-1])), None
 
 
+def _checked_events(events: Events, shape: tuple[int, ...]) -> Events:
+    """A record whose ages are out of order becomes NaN."""
+    if not jnp.issubdtype(jnp.asarray(fresh(events[1])).dtype, jnp.number):
+        raise InputError(
+            "failed_by is an age, not a flag. For durations and flags, give"
+            " Events(durations, jnp.where(flags, durations, jnp.inf))."
+        )
+    kinds = zip(Events._fields, Events(*events), (float, float, int, float), strict=True)
+    events = Events(*(broadcast(name, ages, shape, kind) for name, ages, kind in kinds))
+    is_ordered = (events.entry >= 0) & (events.entry <= events.working) & (events.working <= events.failed_by)
+    return events._replace(working=jnp.where(is_ordered, events.working, jnp.nan))
+
+
 def broadcast(name: str, array: ArrayLike | Sequence, shape: tuple[int, ...], dtype: DTypeLike = float) -> Array:
     """An argument as an array of a shape, or an error that names it."""
-    array = jnp.asarray(fresh(array)).astype(dtype)
+    array = jnp.asarray(fresh(unmasked(array))).astype(dtype)
     try:
         return jnp.broadcast_to(array, shape)
     except ValueError:

@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, Float
 from jaxprog.errors import InputError, check_choice, listing
 from jaxprog.model.scale import Quantity
 from jaxprog.numerics.draws import Key
-from jaxprog.numerics.tracing import library
+from jaxprog.numerics.tracing import library, unmasked
 from jaxprog.numerics.vectorising import bucket
 
 # Stands for the name of a load that was given as a bare number.
@@ -100,7 +100,9 @@ def _tabulated(load: Load) -> Scenarios:
     named = dict(given) if isinstance(given, Mapping) else {UNNAMED: given}
     xp = library(load)
     try:
-        columns = [xp.asarray(column, float) for column in (schedule.durations if schedule else 1, *named.values())]
+        columns = [
+            xp.asarray(unmasked(column), float) for column in (schedule.durations if schedule else 1, *named.values())
+        ]
         columns = list(xp.broadcast_arrays(*(xp.atleast_2d(c) if changes else c[..., None] for c in columns)))
     except (TypeError, ValueError):
         raise InputError(

@@ -6,7 +6,7 @@ Effective age is the integral of that speed over time, as in the cumulative expo
 import abc
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY
-from typing import ClassVar, Literal, NamedTuple, Self
+from typing import ClassVar, Literal, NamedTuple, Self, get_args
 
 import equinox as eqx
 import numpy as np
@@ -19,11 +19,16 @@ from jaxprog.numerics.tracing import is_traced, library
 BOLTZMANN = 8.617333262e-5  # eV per kelvin.
 ZERO_CELSIUS = 273.15
 
-TemperatureUnit = Literal["celsius", "kelvin"]
+TemperatureUnit = Literal["celsius", "kelvin", "fahrenheit"]
 
 
 def kelvin(temperature: Quantity, unit: TemperatureUnit) -> Quantity:
-    return temperature + ZERO_CELSIUS * (unit == "celsius")
+    return temperature * degree(unit) + {"celsius": ZERO_CELSIUS, "kelvin": 0.0, "fahrenheit": 459.67 / 1.8}[unit]
+
+
+def degree(unit: TemperatureUnit | None) -> float:
+    """The size of one degree, in kelvin."""
+    return 1 / 1.8 if unit == "fahrenheit" else 1.0
 
 
 class Stress(Parametric):
@@ -77,7 +82,7 @@ class Arrhenius(Stress):
     """speed = exp(activation_energy / k · (1 / reference - 1 / T)), with the temperatures in kelvin.
 
     Attributes:
-        temperature_unit: of the load and the reference, "celsius" or "kelvin".
+        temperature_unit: of the load and the reference, "celsius", "kelvin" or "fahrenheit".
         activation_energy: in electronvolts.
     """
 
@@ -90,7 +95,7 @@ class Arrhenius(Stress):
     domain: ClassVar[str] = "a temperature above absolute zero"
 
     def __check_init__(self) -> None:
-        check_choice("temperature_unit", self.temperature_unit, ("celsius", "kelvin"))
+        check_choice("temperature_unit", self.temperature_unit, get_args(TemperatureUnit))
 
     def accepts(self, load: Quantity) -> Quantity:
         return (abs(load) < np.inf) & self.runs(load)
@@ -99,7 +104,8 @@ class Arrhenius(Stress):
         return self._kelvin(load) > 0
 
     def exposure(self, load: Quantity) -> Quantity:
-        return (load - self.reference) / (BOLTZMANN * self._kelvin(load) * self._kelvin(self.reference))
+        rise = (load - self.reference) * degree(self.temperature_unit)
+        return rise / (BOLTZMANN * self._kelvin(load) * self._kelvin(self.reference))
 
     def _kelvin(self, load: Quantity) -> Quantity:
         return kelvin(load, self.temperature_unit or "celsius")

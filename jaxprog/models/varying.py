@@ -63,6 +63,7 @@ class Varying(Model):
         noise_shape: NoiseShape | None = None,
         stress: tuple[Stress, ...] = (),
         load_columns: tuple[str, ...] = (),
+        channel_columns: tuple[str, ...] = (),
     ) -> None:
         if not isinstance(model, Model) or isinstance(model, AveragesLoads) or hasattr(model, "cause_names"):
             raise InputError(
@@ -74,6 +75,7 @@ class Varying(Model):
             model.noise_shape if noise_shape is None else noise_shape,
         )
         self.load_columns = load_columns or model.load_columns
+        self.channel_columns = channel_columns or model.channel_columns
         is_plain = not model.stress and model.noise_shape is None
         self.model = model if is_plain else model.replace(stress=(), noise_shape=None)
         declared = {name: each for name, each in parameters(self.model).items() if each.kind in ("real", "positive")}

@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 Result = TypeVar("Result")
 
 
-class Target(NamedTuple):
+class CompileTarget(NamedTuple):
     """What is being traced for. A program that is cached must be cached on this too.
 
     Attributes:
@@ -27,11 +27,11 @@ class Target(NamedTuple):
     strategy: str = "auto"
 
 
-TARGET: ContextVar[Target] = ContextVar("target", default=Target())  # noqa: B039 (a tuple)
+TARGET: ContextVar[CompileTarget] = ContextVar("target", default=CompileTarget())  # noqa: B039 (a tuple)
 
 
 @contextmanager
-def targeting(target: Target) -> Iterator[None]:
+def targeting(target: CompileTarget) -> Iterator[None]:
     """Set `TARGET` inside the `with` block."""
     token = TARGET.set(target)
     try:

@@ -14,7 +14,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxprog.numerics.closures import outside_values
-from jaxprog.numerics.platforms import TARGET, Target, platform_of, targeting
+from jaxprog.numerics.platforms import TARGET, CompileTarget, platform_of, targeting
 
 Result = TypeVar("Result")
 
@@ -99,7 +99,15 @@ def fresh(array: Result) -> Result:
 
 def as_array(numbers: ArrayLike | Sequence) -> Array:
     """A user's numbers in the floating-point type in force."""
-    return jnp.asarray(fresh(numbers), float)
+    return jnp.asarray(fresh(unmasked(numbers)), float)
+
+
+def unmasked(numbers: Result) -> Result:
+    """With NaN wherever a NumPy masked array, or one in a list, has its mask. A conversion would drop the mask."""
+    if isinstance(numbers, list | tuple) and numbers and isinstance(numbers[0], np.ndarray | list | tuple):
+        return [unmasked(each) for each in numbers]  # type: ignore[return-value]
+    is_masked = isinstance(numbers, np.ndarray) and hasattr(numbers, "mask")
+    return numbers.astype(float).filled(np.nan) if is_masked else numbers  # type: ignore[attr-defined]
 
 
 def call_packed(function: Callable[..., PyTree], args: Packed) -> Packed:
@@ -109,7 +117,7 @@ def call_packed(function: Callable[..., PyTree], args: Packed) -> Packed:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _program(function: Callable[..., PyTree], target: Target, args: Packed) -> Packed:
+def _program(function: Callable[..., PyTree], target: CompileTarget, args: Packed) -> Packed:
     run = targeting(target)(partial(call_packed, function))
     split = [like for like in map(jax.typeof, jax.tree.leaves(args)) if any(like.sharding.spec)]
     if not split:
@@ -128,7 +136,7 @@ def call_jitted(function: Callable[..., Result], *args: PyTree) -> Result:
     """`function(*args)` under a `jit` that any transformation may enclose, in the floating-point type in force.
 
     Arrays and Python floats are traced. Other leaves (functions, integers, strings) must be hashable. The program
-    is cached on `function` itself and on the `Target`, so pass a function that is defined at module level.
+    is cached on `function` itself and on the `CompileTarget`, so pass a function that is defined at module level.
     """
     target = TARGET.get()
     if not (is_traced(args) or is_staging()):

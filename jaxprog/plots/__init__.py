@@ -7,3 +7,4 @@ from jaxprog.plots.diagnostics import probability as probability
 from jaxprog.plots.diagnostics import residuals as residuals
 from jaxprog.plots.diagnostics import trace as trace
 from jaxprog.plots.fan import fan as fan
+from jaxprog.plots.lives import reliability as reliability

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxprog.api.arguments import Source
+from jaxprog.api.arguments import Source, fleet_for
 from jaxprog.api.predicting import forecast, predict
 from jaxprog.api.tracking import smooth
 from jaxprog.data.fleet import Fleet
@@ -47,6 +47,7 @@ def fan(
         >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
         >>> ax = jp.plots.fan(model, jp.Fleet.from_arrays([1, 2, 3], [[1.1, 1.9, 3.0]]), threshold=10)
     """
+    fleet = fleet_for(model, fleet, events=True)
     # A sampler is drawn from once, so that the band and the life see one future.
     future = future_of(options.pop("load", None), len(fleet), options.get("paths", 1000), as_key(options.get("key")))
     life = predict(model, fleet, threshold, load=future, **options)

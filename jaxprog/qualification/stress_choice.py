@@ -5,18 +5,22 @@ import re
 import numpy as np
 
 from jaxprog.data.fleet import Fleet
+from jaxprog.data.quantities import is_temperature, temperature_scale
+from jaxprog.errors import warn
 from jaxprog.model.stress import Arrhenius, InversePower, LogLinear, Stress
 from jaxprog.models.physics.stress_laws import Peck
 
 
 def usual_law(fleet: Fleet, name: str) -> Stress:
-    """Arrhenius for a temperature, which is in Celsius unless it says kelvin; Peck for humidity; or else a power."""
-    words = set(re.findall(r"[a-z]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", name).lower()))
+    """Arrhenius for a temperature, Peck for humidity, or else a power."""
     column = fleet.loads[:, fleet.labels.loads.index(name)]
-    is_heat = any(word.startswith("temp") for word in words) or words & {"celsius", "kelvin", "degc"} or "°" in name
-    if is_heat and not words & {"f", "fahrenheit", "degf", "delta", "range", "swing"}:
-        return Arrhenius(name, "kelvin" if words & {"k", "kelvin"} else "celsius")
-    if np.nanmin(column) <= 0 or is_heat:
+    if is_temperature(name):
+        scale, is_guess = temperature_scale(name, column)
+        if is_guess:
+            warn(f"{name} was taken to be in {scale}. To settle its unit, end its header with (C) or (K).")
+        return Arrhenius(name, scale)
+    words = set(re.findall(r"[a-z]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", name).lower()))
+    if np.nanmin(column) <= 0 or any(word.startswith("temp") for word in words):
         return LogLinear(name)
     return Peck(name) if words & {"rh", "humidity"} and np.nanmax(column) <= 100 else InversePower(name)
 

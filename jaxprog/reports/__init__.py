@@ -12,7 +12,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxprog.api.arguments import Source, as_fleet
+from jaxprog.api.arguments import Source, fleet_for
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, JaxprogWarning, check_choice
@@ -21,7 +21,7 @@ from jaxprog.methods.auto.destructive import is_destructive
 from jaxprog.model.schedules import Load
 from jaxprog.numerics.draws import Seed
 from jaxprog.results.fit import Fit
-from jaxprog.runtime.atomic import atomic_write, check_not_input
+from jaxprog.runtime.atomic import atomic_write, check_not_input, check_writable
 
 Kind = Literal["fleet", "life-test"]
 
@@ -66,13 +66,12 @@ def report(
     from jaxprog.reports import life_test, page, running  # Matplotlib and Jinja are slow to import.
 
     check_choice("kind", kind, (None, "fleet", "life-test"))
-    if not (target := Path(out).expanduser()).parent.is_dir():
-        raise InputError(f"Cannot write {out}: there is no folder {target.parent}.")
+    check_writable(target := Path(out).expanduser())
     sources = dict(inputs or {})
     if isinstance(fleet, str | os.PathLike):
         check_not_input(target, Path(fleet).expanduser())
         sources["file"], fleet = fingerprint(Path(fleet).expanduser()), read(fleet)
-    fleet = as_fleet(fleet, events=True)
+    fleet = fleet_for(model, fleet, events=True)
     kind = kind or ("life-test" if load is not None or is_destructive(fleet) else "fleet")
     shared = page.Settings(model, load, confidence, check, key)
     own: dict[str, Any] = {"within": within} if kind == "fleet" else {"level": level, "age": age}

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import numpy as np
 
+from jaxprog.data.ragged import Labels
 from jaxprog.model.names import describe
 from jaxprog.model.parameters import parameters
 from jaxprog.results.summaries import Block, Report, SummaryTable, as_html, as_text, counted, shown
@@ -49,6 +50,9 @@ class Fit(eqx.Module):
         posterior: the draws of the parameters that predictions from this fit average over.
         screens: the limits of plausible readings, learnt from the training fleet and applied to later readings.
         not_estimated: the parameters that kept their values, because the likelihood does not depend on them.
+        labels: the training fleet's headers, by which other fleets are lined up with it.
+        tested: the lowest and the highest value of each load that has a stress law, in the training fleet.
+        ignored: the loads and facts by which the units' wear differs, and that the model does not use.
     """
 
     model: Any
@@ -66,10 +70,15 @@ class Fit(eqx.Module):
     posterior: Posterior | None = None
     screens: "Screens | None" = None
     not_estimated: tuple[str, ...] = ()
+    labels: Labels | None = None
+    tested: dict[str, tuple[float, float]] = eqx.field(default_factory=dict)
+    ignored: tuple[str, ...] = ()
 
     @property
     def parameters(self) -> dict[str, float | np.ndarray]:
         """The model's parameters by name, in the user's units."""
+        if isinstance(own := getattr(self.model, "parameters", None), dict):
+            return own
         return {name: each.value for name, each in parameters(self.model).items()}
 
     def summary(self) -> str:
@@ -85,10 +94,13 @@ class Fit(eqx.Module):
     def blocks(self) -> list[Block]:
         """The sentences and tables of the summary."""
         units = counted(self.unit_count, "unit")
-        blocks: list[Block] = [f"{describe(self.model)} fitted to {self.reading_count} readings of {units}"]
+        blocks: list[Block] = [
+            f"{describe(self.model)} fitted to {f'{self.reading_count} readings of ' * bool(self.reading_count)}{units}"
+        ]
         if not (np.isnan(self.log_likelihood) and self.converged):
             outcome = "converged" if self.converged else "NOT converged"
-            blocks.append(f"log-likelihood {self.log_likelihood:.2f}, {outcome} after {self.iterations} iterations")
+            after = f" after {self.iterations} iterations" * bool(self.reading_count)
+            blocks.append(f"log-likelihood {self.log_likelihood:.2f}, {outcome}{after}")
         # A combination of models estimates nothing itself, and describes its members in `details`.
         if self.parameters and (self.estimated or not self.details):
             blocks.append(self._parameter_table())

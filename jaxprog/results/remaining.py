@@ -29,6 +29,7 @@ from jaxprog.model.events import Events
 from jaxprog.model.law import Law
 from jaxprog.model.status import Status
 from jaxprog.numerics.draws import Seed, as_key
+from jaxprog.numerics.tracing import unmasked
 from jaxprog.numerics.vectorising import take_units
 from jaxprog.results.status import status_words, unit_notes
 from jaxprog.results.summaries import ROWS_SHOWN, Tabular, counted
@@ -168,7 +169,7 @@ class RemainingLife(Tabular):
         return dataclasses.replace(rest, metadata=dataclasses.replace(self.metadata, **columns)).to_frame()
 
     def _grid(self, name: str, points: Points) -> Float[np.ndarray, "units n"]:
-        grid = np.atleast_2d(np.asarray(points, np.float64))
+        grid = np.atleast_2d(np.asarray(unmasked(points), np.float64))
         if grid.ndim > 2 or len(grid) not in (1, len(self)):
             raise InputError(f"{name} has shape {grid.shape}; give a scalar, a vector or {len(self)} rows.")
         if np.isnan(grid).any():

@@ -5,15 +5,19 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxprog.data.lazy import pd
 from jaxprog.data.metadata import UnitMetadata
+from jaxprog.model.status import Status
 from jaxprog.results.status import status_words, unit_notes
 from jaxprog.results.summaries import Tabular, counted
 
 if TYPE_CHECKING:
     from jaxprog.screening.records import Screening
+
+# A unit is stale after a silence of this many of its mean intervals between readings.
+_MISSED = 4
 
 
 class History(Tabular):
@@ -42,11 +46,13 @@ class State(Tabular):
         model: what tracked it.
         history: the estimates at every row, if `track` was asked for them.
         screening: the result of screening the readings. The rest of the state uses only the readings that passed.
+        silence: after an update, for how long the fleet has run on since each unit's last reading.
     """
 
     model: eqx.AbstractVar[Any]
     history: History | None = eqx.field(default=None, kw_only=True)
     screening: "Screening | None" = eqx.field(default=None, kw_only=True)
+    silence: Float[np.ndarray, " units"] | None = eqx.field(default=None, kw_only=True)
 
     if TYPE_CHECKING:  # Either a field or a property will do, which a type checker cannot tell from `AbstractVar`.
 
@@ -81,13 +87,22 @@ class State(Tabular):
         return self.record.time
 
     @property
+    def stale(self) -> Bool[np.ndarray, " units"]:
+        """Which units have missed several readings. One that was read once is judged by the others' intervals."""
+        record = self.record
+        if self.silence is None or not (steps := record.increments.steps).any():
+            return np.zeros(len(record), bool)
+        intervals = (record.time - (0 if record.began is None else record.began)) / np.maximum(steps, 1)
+        return self.silence > _MISSED * np.where(steps > 0, intervals, np.median(intervals[steps > 0]))
+
+    @property
     def status(self) -> Shaped[np.ndarray, " units"]:
-        return status_words(np.maximum(self.codes, self.record.status))
+        return status_words(np.maximum.reduce([self.codes, self.record.status, self.stale * int(Status.STALE)]))
 
     @property
     def notes(self) -> Shaped[np.ndarray, " units"]:
         """The problems found with each unit, in words. It is empty for a unit that has none."""
-        return unit_notes(self.record, self.codes)
+        return unit_notes(self.record, np.maximum(self.codes, self.stale * int(Status.STALE)))
 
     def to_frame(self) -> "pd.DataFrame":
         columns = {"unit": self.units, "time": self.time, "readings": self.metadata.count}

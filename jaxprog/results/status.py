@@ -10,6 +10,10 @@ from jaxprog.errors import listing, warn
 from jaxprog.model.status import Status
 
 _SENTENCES = {
+    Status.STALE: (
+        "It has stopped reporting, and its life counts from its last reading. If it is out of service, remove it with"
+        " jp.retire or --retire."
+    ),
     Status.DEGENERATE: (
         "The particle filter was left with few distinct particles, or a large sampling error, so the intervals may be"
         " too narrow. Look for an outlier or a noise_sd that is too small, or use more particles or a Gaussian filter."

@@ -4,6 +4,7 @@ import contextlib
 import os
 import secrets
 import shutil
+import stat
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -14,10 +15,7 @@ from jaxprog.errors import InputError
 @contextlib.contextmanager
 def atomic_write(path: str | os.PathLike) -> Iterator[BinaryIO]:
     """A binary file that takes the place of `path` when the block ends without an error."""
-    target = Path(os.path.realpath(Path(path).expanduser()))  # A link stays a link.
-    if target.exists() and not target.is_file():
-        raise InputError(f"Cannot write {path}: it is not an ordinary file. Give the name of one.")
-    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
+    target, draft = _target_and_draft(path)
     try:
         with draft.open("xb") as file:
             if target.exists():
@@ -57,6 +55,26 @@ def locked(path: str | os.PathLike, wait: float, on_waiting: Callable[[], object
         yield
     finally:
         lock.release()
+
+
+def check_writable(path: str | os.PathLike) -> None:
+    """Refuse a file that cannot be written, before the work for it is done."""
+    try:
+        target, draft = _target_and_draft(path)
+        if not target.parent.is_dir():
+            raise InputError(f"Cannot write {path}: there is no folder {target.parent}.")
+        draft.touch(exist_ok=False)
+        draft.unlink()
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
+
+
+def _target_and_draft(path: str | os.PathLike) -> tuple[Path, Path]:
+    target = Path(os.path.realpath(Path(path).expanduser()))  # A link stays a link.
+    with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+        if not stat.S_ISREG(target.stat().st_mode):
+            raise InputError(f"Cannot write {path}: it is not an ordinary file. Give the name of one.")
+    return target, target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
 
 
 def check_not_input(out: Path, *inputs: Path | None) -> None:

@@ -5,6 +5,7 @@ import os
 import stat
 import warnings
 from collections.abc import Iterable
+from importlib import import_module
 from pathlib import Path
 
 import jax
@@ -14,6 +15,7 @@ from jax.experimental.compilation_cache import compilation_cache
 from jaxprog.errors import InputError
 
 MOST_BYTES = 500_000_000
+_ZSTANDARD = b"\x28\xb5\x2f\xfd"
 
 
 def enable_cache(folder: str | os.PathLike | None = None) -> Path:
@@ -39,6 +41,7 @@ def enable_cache(folder: str | os.PathLike | None = None) -> Path:
         )
     if not chosen:
         prune(path.glob("*-cache"))
+    remove_damaged(path)
     keep_all_programs()
     jax.config.update("jax_compilation_cache_dir", str(path))
     compilation_cache.reset_cache()
@@ -49,6 +52,39 @@ def keep_all_programs() -> None:
     """Cache small programs too. Hide the warning when two runs use one entry at once, which only costs time."""
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def remove_damaged(folder: Path) -> None:
+    """Delete the entries that are cut short. JAX never overwrites one, so it would compile that program in every run.
+
+    Only those that have changed since the last check are read.
+    """
+    stamp = folder / ".jaxprog-checked"
+    with contextlib.suppress(OSError):
+        since = stamp.stat().st_mtime if stamp.exists() else 0
+        stamp.touch()
+        for path in folder.glob("*-cache"):
+            with contextlib.suppress(OSError):  # Another run may be pruning.
+                if (
+                    stat.S_ISREG((status := path.lstat()).st_mode)
+                    and status.st_ctime >= since
+                    and _is_cut(path.read_bytes())
+                ):
+                    path.unlink()
+
+
+def _is_cut(entry: bytes) -> bool:
+    """JAX compresses an entry with Zstandard if Python has that, and otherwise with zlib."""
+    names = ("compression.zstd", "zstandard") if entry.startswith(_ZSTANDARD) else ("zlib",)
+    for name in names:
+        try:
+            import_module(name).decompress(entry)
+        except ImportError:
+            continue
+        except Exception:  # Each library has its own kind of error.
+            return True
+        break
+    return False
 
 
 def why_unsafe(folder: Path) -> str | None:

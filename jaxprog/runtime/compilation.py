@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxprog.numerics.on_numpy import on_numpy
-from jaxprog.numerics.platforms import TARGET, Target, platform_of, targeting
+from jaxprog.numerics.platforms import TARGET, CompileTarget, platform_of, targeting
 from jaxprog.numerics.tracing import Packed, Result, call_jitted, call_packed, is_staging, is_traced
 from jaxprog.runtime.mappings import MappingGuard
 
@@ -68,7 +68,7 @@ def _runner() -> Runner:
     compiling = threading.Event()
     interpreted: WeakKeyDictionary[object, Callable[..., list] | None] = WeakKeyDictionary()
 
-    def program(function: Callable[..., PyTree], target: Target, args: Packed) -> Packed:
+    def program(function: Callable[..., PyTree], target: CompileTarget, args: Packed) -> Packed:
         compiling.set()
         with targeting(target):
             return call_packed(function, args)

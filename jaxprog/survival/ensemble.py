@@ -190,7 +190,8 @@ def held_out_chances(
 def scored_times(remaining: Events, weights: Float[Array, " cases"]) -> Float[Array, " times"]:
     """Even steps until 98% of the cases have ended, or censoring has hidden four in five."""
     order = jnp.argsort(remaining.end)
-    ends, in_view = remaining.end[order], kaplan_meier(remaining.end, ~remaining.failed, remaining.end[order], weights)
+    ends = remaining.end[order]
+    in_view = kaplan_meier(remaining.end, ~remaining.failed, ends, weights, of_censoring=True)
     last = ends[jnp.argmax((jnp.cumsum(weights[order]) >= 0.98 * weights.sum()) | (in_view < 0.2))]
     return last * (jnp.arange(_SCORED_TIMES) + 0.5) / _SCORED_TIMES
 

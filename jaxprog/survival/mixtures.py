@@ -35,21 +35,23 @@ class LifeMixture(NamedTuple):
     def log_likelihood(self, remaining: Events) -> Float[Array, ""]:
         """The log density of an exact failure, or the log chance of an interval or of survival."""
         is_interval = remaining.failed & ~remaining.is_exact
-        low, density = self._logs(remaining.working)
-        high = self._logs(jnp.where(is_interval, remaining.failed_by, remaining.working))[0]
-        between = jnp.log(-jnp.expm1(jnp.where(is_interval, jnp.minimum(high - low, -1e-6), -1)))
+        low, density = self.logs(remaining.working)
+        high = self.logs(jnp.where(is_interval, remaining.failed_by, remaining.working))[0]
+        between = jnp.log(
+            -jnp.expm1(jnp.where(is_interval, jnp.minimum(high - low, -8 * jnp.finfo(low.dtype).eps), -1))
+        )
         each = jnp.where(remaining.is_exact, density, low + is_interval * between)
         allowed = remaining.allows(len(self.logits))[:, None]
         return logsumexp(jnp.where(allowed, self.logits + each, -jnp.inf)) - logsumexp(self._entering())
 
     def incidence(self, times: Float[Array, " times"]) -> Incidence:
-        lost = jax.vmap(lambda time: self._logs(time)[0])(times) - self._logs(0.0)[0]
+        lost = jax.vmap(lambda time: self.logs(time)[0])(times) - self.logs(0.0)[0]
         return -jnp.sum(jax.nn.softmax(self._entering(), axis=None) * jnp.expm1(jnp.minimum(lost, 0)), axis=-1)
 
     def _entering(self) -> PerComponent:
-        return self.logits + self._logs(0.0)[0]
+        return self.logits + self.logs(0.0)[0]
 
-    def _logs(self, time: Float[Array, ""] | float) -> tuple[PerComponent, PerComponent]:
+    def logs(self, time: Float[Array, ""] | float) -> tuple[PerComponent, PerComponent]:
         """Of each component's survival and density, before it is truncated."""
         log_time = jnp.log(time + self.offset + _NO_TIME)
         z = (log_time - self.location) * jnp.exp(-self.log_scale)

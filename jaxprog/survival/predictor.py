@@ -29,12 +29,11 @@ from jaxprog.survival import trends
 from jaxprog.survival.columns import SensorColumns
 from jaxprog.survival.ensemble import Stacked
 from jaxprog.survival.following import Follower, SensorMemory, features_at
+from jaxprog.survival.life_table import TOO_OLD
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# A unit is doubtful at this many times the oldest age in training.
-_TOO_OLD = 1.5
 SENSOR_COLUMNS = ("weight", "monotonicity", "trendability", "prognosability")
 
 
@@ -143,7 +142,7 @@ class SurvivalEnsemble(Learnt):
         is_used = self.stacked.folds is not None
         unread = (memory.trends.weight[:, 0] == 0) & (memory.rows > 0)[:, None]
         doubts = {
-            "It is far older than any training unit.": metadata.time > _TOO_OLD * self.oldest,
+            "It is far older than any training unit.": metadata.time > TOO_OLD * self.oldest,
             "A load is far outside the range of the training units.": strayed & is_used,
             "The most important sensors have no readings.": is_used
             & (unread @ self.indicator**2 > 0.5 * np.sum(self.indicator**2)),

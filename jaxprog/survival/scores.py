@@ -11,11 +11,15 @@ _BOOTSTRAPS = 32
 
 
 def kaplan_meier(
-    time: Quantity, happened: Quantity, at: Quantity, weights: Quantity = 1.0, side: str = "right"
+    time: Quantity, happened: Quantity, at: Quantity, weights: Quantity = 1.0, of_censoring: bool = False
 ) -> Quantity:
-    """The chance that nothing has happened by each time in `at`; or just before it, with `side` "left"."""
-    xp = library(time, happened, at, weights)
-    order = xp.lexsort((~happened, time))
+    """The chance that nothing has happened by each time in `at`.
+
+    At equal times, failures come before withdrawals. So `of_censoring`, where `happened` marks the withdrawals, gives
+    the chance of being in view at each time: a withdrawal at that very time does not yet hide it.
+    """
+    xp, side = library(time, happened, at, weights), "left" if of_censoring else "right"
+    order = xp.lexsort((happened == of_censoring, time))
     weights = (weights * xp.ones(len(time)))[order]
     at_risk = xp.cumsum(weights[::-1])[::-1]
     surviving = xp.cumprod(1 - happened[order] * weights / xp.maximum(at_risk, 1e-30))
@@ -24,10 +28,9 @@ def kaplan_meier(
 
 def censoring_weights(time: Quantity, failed: Quantity, at: Quantity, weights: Quantity = 1.0) -> Quantity:
     """For each case and each time in `at`, the inverse chance that its state then is known (Graf et al. 1999)."""
-    xp, over = library(time, failed, at, weights), time[:, None] <= at
-    until_end = kaplan_meier(time, ~failed, time, weights, "left")
-    in_view = xp.where(over, until_end[:, None], kaplan_meier(time, ~failed, at, weights))
-    return (~over | failed[:, None]) / xp.maximum(in_view, 1e-30)
+    xp, over = library(time, failed, at, weights), time[:, None] < at
+    until_end, until_then = (kaplan_meier(time, ~failed, each, weights, of_censoring=True) for each in (time, at))
+    return (~over | failed[:, None]) / xp.maximum(xp.where(over, until_end[:, None], until_then), 1e-30)
 
 
 def stacking_weights(

@@ -1,8 +1,9 @@
 """Fit the stacked survival models to a fleet with events, and write the fit's summary."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -10,8 +11,7 @@ from jaxtyping import Float, Int, PyTree
 
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.padding import map_fleet
-from jaxprog.data.thresholds import Threshold
-from jaxprog.errors import InputError, listing, warn
+from jaxprog.errors import InputError, warn
 from jaxprog.model.events import Events
 from jaxprog.model.scale import Scale
 from jaxprog.models.joint.model import JointModel, Moments
@@ -19,7 +19,6 @@ from jaxprog.numerics.draws import Key
 from jaxprog.numerics.tracing import Result
 from jaxprog.numerics.vectorising import bucket, evenly, take_units
 from jaxprog.results.fit import Fit
-from jaxprog.results.predictor import Recipe, check_events
 from jaxprog.results.summaries import SummaryTable, counted
 from jaxprog.runtime.batching import join_units, map_units
 from jaxprog.runtime.compilation import call_compiled
@@ -28,13 +27,14 @@ from jaxprog.survival.columns import SensorColumns
 from jaxprog.survival.ensemble import FOLDS, LINEAR, NETWORKS, Candidates, Encoder, Stacked
 from jaxprog.survival.following import Features, Follower, JointCandidate, features_at
 from jaxprog.survival.indicators import suitability
+from jaxprog.survival.life_table import FEWEST_FAILURES, LifeDistribution, failures_in_words
 from jaxprog.survival.predictor import SENSOR_COLUMNS, SurvivalEnsemble
 from jaxprog.survival.sampling import POINTS, Sample, padding, pairs_of, sample_of
 from jaxprog.survival.sensors import learn_sensors
 
 _MOST_UNITS, _MOST_PATHS = 16384, 384
-# With fewer failures, or a smaller gain in the Brier score on held-out units, the life table is used alone.
-FEWEST_FAILURES, _LEAST_GAIN = 8, 0.02
+# With a smaller gain in the Brier score on held-out units, the life table is used alone.
+_LEAST_GAIN = 0.02
 _LEAST_WEIGHT = 0.03
 _FAMILIES = ("log-normal", "Weibull")
 _LABELS = (
@@ -47,21 +47,6 @@ _LABELS = (
     "joint model",
 )
 _KINDS = np.cumsum([0, 2, len(LINEAR), len(NETWORKS), 1])
-
-
-class LifeDistribution(Recipe):
-    """A Weibull or log-normal distribution of life for each cause, from the events alone."""
-
-    name: ClassVar[str] = "life-table"
-
-    def learns_from_events(self, fleet: Fleet, threshold: Threshold | None) -> bool:
-        return True
-
-    def fit(self, fleet: Fleet, key: Key, **options: Any) -> Fit:
-        check_events("A life table", fleet, options.keys() & {"freeze", "method"})
-        return fit_survival(fleet, key, use_readings=False)
-
-    fit_events = fit
 
 
 class _Training(NamedTuple):
@@ -83,8 +68,24 @@ class _Training(NamedTuple):
         return np.full(len(self.cases.age), len(np.unique(self.sample.owner)) / len(self.cases.age))
 
 
-def fit_survival(fleet: Fleet, key: Key, use_readings: bool = True, quiet: bool = False) -> Fit:
-    """`fleet` has events, and some of them are failures. Unless `quiet`, each note of the fit is a warning."""
+def fit_survival(fleet: Fleet, key: Key) -> Fit:
+    """From the sensors if they help, and otherwise a life table. `fleet` has events, and some of them are failures."""
+    failures = int(cast(Events, fleet.events).failed.sum())
+    fit = fit_sensors(fleet, key) if failures >= FEWEST_FAILURES and fleet.observed.any() else None
+    if fit is not None and fit.model.stacked.folds is not None:
+        return fit
+    notes: tuple[str, ...] = ()
+    if fleet.observed.any():
+        few = f"There are only {counted(failures, 'failure')}"
+        reason = few if failures < FEWEST_FAILURES else "The readings do not help to predict failure"
+        notes = (f"{reason}, so lives come from a life table alone, which uses only each unit's age.",)
+        warn(notes[0])
+    table, scores = LifeDistribution().fit(fleet, key), () if fit is None else fit.details[1:]
+    return dataclasses.replace(table, notes=notes + table.notes, details=table.details + scores)
+
+
+def fit_sensors(fleet: Fleet, key: Key) -> Fit:
+    """The stacked models. They have no folds if the readings do not help."""
     whole, causes = fleet, fleet.causes or ("failure",)
     fleet = fleet.take(evenly(len(fleet), _MOST_UNITS))
     events = cast(Events, fleet.events)
@@ -94,12 +95,10 @@ def fit_survival(fleet: Fleet, key: Key, use_readings: bool = True, quiet: bool 
     rows = columns.aligned(fleet.keep(fleet.time <= events.working[fleet.owner])).replace(events=None)
     spans = np.append(rows.time, 0)[rows.offsets[1:] - 1][rows.lengths > 0] / typical
     span = float(np.median(spans[spans > 0])) if (spans > 0).any() else 1.0
-    failures, channels = int(events.failed.sum()), len(columns.channels)
-    indicator, measures = np.zeros(channels), np.full((channels, 3), np.nan)
+    indicator, measures = np.zeros(len(columns.channels)), np.full((len(columns.channels), 3), np.nan)
 
     with jax.enable_x64(True):
-        sample = sample_of(rows, events) if use_readings and failures >= FEWEST_FAILURES else None
-        pairs = pairs_of(rows, typical)
+        sample, pairs = sample_of(rows, events), pairs_of(rows, typical)
         usual = (pairs.values,) if sample is None else _at_landmarks(rows, events, sample, typical)
         follower = Follower(_on_host(learn_sensors, pairs, *usual), span)
         stacked = _life_tables(events.over(typical), np.ones(len(rows)), len(causes))
@@ -114,28 +113,12 @@ def fit_survival(fleet: Fleet, key: Key, use_readings: bool = True, quiet: bool 
                 indicator, measures = np.asarray(encoder.indicators[:, 0] * encoder.used), _suitability(training)
 
     model = SurvivalEnsemble(columns, causes, typical, float(events.end.max()), follower, stacked, indicator, measures)
-    notes: tuple[str, ...] = ()
-    if stacked.folds is None:
-        details = (*_described(stacked, typical, causes), *details)
-        reason = (
-            f"There are only {counted(failures, 'failure')}"
-            if failures < FEWEST_FAILURES
-            else "The readings do not help to predict failure"
-        )
-        notes = (f"{reason}, so lives come from a life table alone, which uses only each unit's age.",) * (
-            use_readings and bool(fleet.observed.any())
-        )
-    else:
+    if stacked.folds is not None:
         table = model.sensors()
         numbers = {name: ["" if np.isnan(each) else f"{each:.2f}" for each in table[name]] for name in SENSOR_COLUMNS}
         details += (SummaryTable.of({"sensor": table.sensor, "use": table.use} | numbers),)
-    if failures < FEWEST_FAILURES:
-        notes += ("With so few failures, the intervals are rough estimates and may be too narrow.",)
-    for note in () if quiet else notes:
-        warn(note)
-    by_cause = listing((f"{np.sum(events.cause == code)} by {name}" for code, name in enumerate(causes)), 12)
-    told = counted(failures, "failure") + f" ({by_cause})" * (len(causes) > 1) + f"; {len(fleet) - failures} censored."
-    return Fit(model, np.nan, True, 0, (), len(whole), int(whole.observed.sum()), notes, details=(told, *details))
+    details = (failures_in_words(events, causes), *details)
+    return Fit(model, np.nan, True, 0, (), len(whole), int(whole.observed.sum()), details=details)
 
 
 def _at_landmarks(fleet: Fleet, events: Events, sample: Sample, typical: float) -> tuple[np.ndarray, np.ndarray]:
@@ -233,18 +216,3 @@ def _cross_validated(
         sharpness=sharpness,
     )
     return stacked, follower._replace(joints=joints), (SummaryTable.of(table), sentence)
-
-
-def _described(stacked: Stacked, typical: float, causes: tuple[str, ...]) -> tuple[str | SummaryTable, ...]:
-    """The likelier of the two life tables, by its usual parameters."""
-    best = int(np.argmax(stacked.table_weights))
-    table = take_units(stacked.tables, best)
-    shares, scale, sd = np.exp(table.intercepts[0]), typical * np.exp(table.intercepts[1]), np.exp(table.log_scale)
-    numbers = {"scale": scale, "shape": 1 / sd} if table.is_weibull else {"median": scale, "sd of log": sd}
-    columns = {
-        name: [f"{each:.4g}" for each in column]
-        for name, column in ({"share": shares / shares.sum()} | numbers).items()
-    }
-    return f"The {_LABELS[best]} has weight {stacked.table_weights[best]:.2f}:", SummaryTable.of(
-        {"cause": causes} | columns
-    )

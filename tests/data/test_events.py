@@ -68,10 +68,14 @@ def test_a_log_that_does_not_match_names_the_row(row, words):
 
 
 def test_a_column_that_may_mark_censoring_is_never_ignored():
-    table = log(("A", 60, 1), columns=("unit", "time", "censored"))
+    table = log(("A", 60, 1), columns=("unit", "time", "flag"))
     with pytest.raises(jp.InputError, match="says whether a unit failed"):
         FLEET.with_events(table)
-    assert FLEET.with_events(table, failed="censored").events.failed.sum() == 1
+    assert FLEET.with_events(table, failed="flag").events.failed.sum() == 1
+    assert FLEET.with_events(table, censored="flag").events.failed.sum() == 0
+    assert FLEET.with_events(table.rename(columns={"flag": "Censored"})).events.failed.sum() == 0
+    with pytest.raises(jp.InputError, match="Programs disagree"):
+        FLEET.with_events(table.rename(columns={"flag": "Censor"}))
     assert FLEET.with_events(table[["unit", "time"]]).events.failed.sum() == 1
 
 

@@ -17,7 +17,7 @@ from jaxprog.runtime import compilation
 from jaxprog.studies import chunks
 
 # The two that need recorded failures are in test_survival.py and test_joint.py.
-NAMES = sorted(set(named_classes(jp.Model, Predictor)) - {"joint", "life-table"})
+NAMES = sorted(set(named_classes(jp.Model, Predictor)) - {"joint", "life-table", "weibull", "log-normal"})
 # A fit by particles compiles for a minute, so benchmarks/any_model.py covers these two.
 BY_PARTICLES = "shocks", "two-phase"
 IN_CI = "wiener", "life-regression"

@@ -236,7 +236,7 @@ def test_sigma_units_have_the_fleets_likelihood_at_any_parameters(fleet, clock, 
     assert len(few.readings.time) == 64
     total = jax.jit(lambda model, rows: fitter.log_likelihoods(model, rows, jax.random.key(0)).sum())
     for each in (model, model.replace(drift=-0.3, noise_sd=0.4, initial_level=2.0, drift_sd=0.0)):
-        assert few.weight * total(each, few.readings) == pytest.approx(total(each, readings), rel=1e-11)
+        assert float(few.weight * total(each, few.readings)) == pytest.approx(float(total(each, readings)), rel=1e-11)
     for other in (jp.ExponentialDecay(), model.replace(noise_shape=jp.StudentT(4))):
         assert sigma_units(other, fitter, readings, len(fleet)) is None
 

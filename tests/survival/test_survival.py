@@ -148,7 +148,7 @@ def test_decisions_plots_and_commands_need_no_threshold(trained, command, tmp_pa
     code, out, _ = command("predict", *files, "--fit", tmp_path / "fit", "--format", "csv")
     assert code == 0
     assert_allclose(pd.read_csv(io.StringIO(out)).rul_p50, life.quantile(0.5), rtol=1e-3)
-    assert "life table has weight" in command("fit", *files, "--model", "life-table")[1]
+    assert "life-table (" in command("fit", *files, "--model", "life-table")[1]
 
 
 @pytest.mark.slow

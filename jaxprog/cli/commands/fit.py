@@ -9,8 +9,7 @@ import jaxprog as jp
 from jaxprog.cli.models import ModelChoice
 from jaxprog.cli.options import EventsOption, File, OptionalThreshold, Reader, grouped, threshold_of
 from jaxprog.cli.output import say, tell
-from jaxprog.errors import InputError
-from jaxprog.runtime.atomic import check_not_input
+from jaxprog.runtime.atomic import check_not_input, check_writable
 
 
 @grouped
@@ -26,8 +25,7 @@ def fit(
     model, fleet = choice.build(), reader.read(file, events, sensors=events is not None and threshold is None)
     if out is not None:
         check_not_input(out, file, events)
-    if out is not None and not out.parent.is_dir():
-        raise InputError(f"Cannot write {out}: there is no folder {out.parent}.")
+        check_writable(out)
     level = threshold_of(threshold, fleet)
     result = jp.fit(model, fleet, threshold=level, screen=not choice.no_screen)
     say(result.summary())

@@ -9,7 +9,7 @@ import numpy as np
 from typer import Option
 
 import jaxprog as jp
-from jaxprog.api.arguments import Source, as_predictor, same_model
+from jaxprog.api.arguments import Source, as_predictor, fleet_for, same_model
 from jaxprog.cli.models import LoadOption, ModelChoice, future_load
 from jaxprog.cli.options import (
     ConfidenceOption,
@@ -28,10 +28,10 @@ from jaxprog.cli.options import (
 )
 from jaxprog.cli.output import Format, new_axes, save_plot, show, tell
 from jaxprog.data.lazy import pd
-from jaxprog.errors import InputError
+from jaxprog.errors import InputError, listing
 from jaxprog.methods.choice import unscreened
 from jaxprog.results.remaining import given_events
-from jaxprog.runtime.atomic import locked
+from jaxprog.runtime.atomic import check_writable, locked
 
 
 @grouped
@@ -45,6 +45,12 @@ def predict(
     fit: FitOption = None,
     state: Annotated[
         Path | None, Option(metavar="FILE", help="Add the readings to this saved state, and predict all its units.")
+    ] = None,
+    retire: Annotated[
+        list[str] | None,
+        Option(
+            metavar="UNIT", help="Remove this unit from the state, or with 'stale' all such units; repeat it for more."
+        ),
     ] = None,
     load: LoadOption = None,
     within: WithinOption = None,
@@ -72,6 +78,10 @@ def predict(
         raise InputError("A state keeps no readings to plot. Plot from a file of the whole history, without --state.")
     if plot_unit is not None and plot is None:
         raise InputError("--plot-unit needs --plot FILE.")
+    if retire and state is None:
+        raise InputError("--retire removes units from a state, so it needs --state FILE.")
+    for path in filter(None, (state, plot)):
+        check_writable(path)
     if events is not None and state is not None:
         raise InputError("A state cannot store events. Predict from a file of the whole history, without --state.")
     options: dict[str, Any] = {"direction": direction, "horizon": horizon, "load": future_load(load)}
@@ -83,22 +93,23 @@ def predict(
         source = jp.fit(model, fleets[-1], threshold=level, screen=not choice.no_screen)
         tell(source.summary())
 
+    fleet = fleets[0] if state is not None and state.exists() else fleet_for(source, fleets[0], events=True)
     waiting = partial(tell, f"Another job is using {state}. Waiting up to {wait:g} s (--wait).")
     with nullcontext() if state is None else locked(state, wait, waiting):
         known = _known(state, source)
-        tracked = jp.track(source, fleets[0]) if known is None else jp.update(known, fleets[0])
+        tracked = jp.track(source, fleet) if known is None else jp.update(known, fleet)
+        new = tracked.record.count.sum() - (0 if known is None else known.record.count.sum())
+        tracked = _without(tracked, retire) if retire else tracked
         life = jp.predict(source, tracked, level, **options)
-        life = life if fleets[0].events is None else given_events(life, fleets[0].events)
-        table = _decisions(life, within, confidence, cost_ratio)
+        life = life if fleet.events is None else given_events(life, fleet.events)
+        show(_decisions(life, within, confidence, cost_ratio), format)
         # The state is saved last, so a run that fails leaves it as it was.
         if state is not None:
             if known is None or not tracked.record.same_as(known.record):
                 jp.save(state, tracked)
-            new = tracked.record.count.sum() - (0 if known is None else known.record.count.sum())
-            tell(f"State saved to {state}; units: {len(table)}, new readings: {new}")
-    show(table, format)
+            tell(f"State saved to {state}; units: {len(life)}, new readings: {new}")
     if plot is not None:
-        save_plot(jp.plots.fan(source, fleets[0], level, unit=plot_unit, ax=new_axes(), **options), plot)
+        save_plot(jp.plots.fan(source, fleet, level, unit=plot_unit, ax=new_axes(), **options), plot)
 
 
 def _known(path: Path | None, source: Source) -> jp.State | None:
@@ -111,6 +122,16 @@ def _known(path: Path | None, source: Source) -> jp.State | None:
             " the whole history."
         )
     return known
+
+
+def _without(state: jp.State, names: list[str]) -> jp.State:
+    """A unit that is gone already is no error, so that running twice stays safe."""
+    units = state.units.astype(str)
+    if absent := sorted(set(names) - {"stale", *units}):
+        tell(f"The state has no unit {listing(absent)} to retire.")
+    retired = units[np.isin(units, names) | (state.stale & ("stale" in names and "stale" not in units))]
+    tell(f"Retired: {listing(retired, 40) or 'none'}")
+    return jp.retire(state, retired)
 
 
 def _decisions(life: jp.RemainingLife, within: float | None, level: float, cost_ratio: float | None) -> "pd.DataFrame":

@@ -24,7 +24,7 @@ from jaxprog.cli.options import (
 from jaxprog.cli.output import tell
 from jaxprog.errors import InputError
 from jaxprog.reports import fingerprint
-from jaxprog.runtime.atomic import check_not_input
+from jaxprog.runtime.atomic import check_not_input, check_writable
 
 
 @grouped
@@ -55,6 +55,7 @@ def report(
     listed = Path(threshold) if threshold and Path(threshold).is_file() else None
     files = {"file": file, "events": events, "fit": fit, "thresholds": listed}
     check_not_input(out, *files.values())
+    check_writable(out)
     fleet, use = reader.read(file, events, sensors=threshold is None), future_load(load)
     model = life_test_model(choice, fleet, use) if fit is None else loaded(fit, jp.Fit, "fit")
 

@@ -8,6 +8,7 @@ import jaxprog as jp
 from jaxprog.cli.options import File, FormatOption, Reader, grouped
 from jaxprog.cli.output import Format, say, show
 from jaxprog.data.lazy import pd
+from jaxprog.data.quantities import is_temperature
 from jaxprog.errors import InputError, printable
 from jaxprog.qualification.tm21.lm80 import Condition, broken, conditions, same_setting, setting
 from jaxprog.qualification.tm21.projection import check_options, project
@@ -33,7 +34,7 @@ def tm21(
     per_unit: Annotated[bool, Option("--per-unit", help="Project each LED alone, outside TM-21's rules.")] = False,
     format: FormatOption = Format.table,
 ) -> None:
-    """Project the lumen maintenance life of LEDs by TM-21, from the LM-80 test in FILE. Times are hours."""
+    """Project the lumen maintenance life of LEDs by TM-21, from the LM-80 test in FILE. Lives are hours."""
     check_options(maintained, edition)
     if per_unit and (by or sample_size or temperature is not None or edition != 2011):
         raise InputError("--per-unit applies none of TM-21's rules, so it can be combined only with --maintained.")
@@ -89,7 +90,7 @@ def _check_alike(tests: list[Condition], by: list[str]) -> None:
     """Arrhenius' law describes temperature alone, so any other column that tells the tests apart must not differ."""
     for name in by:
         levels = [setting(test.fleet, name) for test in tests]
-        if levels != [test.temperature for test in tests] and not all(same_setting(levels[0], x) for x in levels):
+        if not is_temperature(name) and not all(same_setting(levels[0], x) for x in levels):
             raise broken("one current", f"only the temperature may differ between the tests, but {name} differs too")
 
 

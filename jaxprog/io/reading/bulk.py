@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
+from jaxprog.data import headers
 from jaxprog.errors import InputError
-from jaxprog.io.reading import headers
 from jaxprog.io.reading.cells import SPELLINGS
 from jaxprog.io.reading.finding import find_table
 from jaxprog.io.reading.numbers import numbers, usual_mark, without_missing

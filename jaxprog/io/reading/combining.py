@@ -5,15 +5,33 @@ from itertools import pairwise
 
 import numpy as np
 
+from jaxprog.data import headers
 from jaxprog.data.assembly import assemble, in_order_of
 from jaxprog.data.fleet import Fleet, plain_fleet
+from jaxprog.data.outcomes import roles_of
 from jaxprog.data.ragged import PerUnit
 from jaxprog.errors import InputError, listing
-from jaxprog.io.reading import headers
 from jaxprog.io.reading.layouts import Rows, rows_of
 from jaxprog.io.reading.names import as_seen
 from jaxprog.io.reading.request import NoTableError, NoTimesError, Request, check_size, option
 from jaxprog.io.reading.sources import Part
+
+
+def fleet_of_parts(parts: list[Part], request: Request) -> Fleet:
+    """A fleet of readings; or of lives, if that is what the one table holds."""
+    if len(parts) == 1 and not parts[0].label:
+        try:
+            table = parts[0].open(request)
+        except NoTableError as error:
+            raise NoTableError(f"{error} For a table of lives, use jp.read_lives or jaxprog lifetime.") from None
+        if roles_of(table.names, {}, {}).keys() & {"failed", "censored", "cause"}:
+            from jaxprog.io.reading.events import holds_lives, lives_in  # pandas is slow to import.
+
+            if holds_lives(table):
+                request.note("It has failures and no readings, so it was read as a table of lives.")
+                return lives_in(request, table)
+        parts = [parts[0]._replace(open=lambda _: table)]
+    return fleet_of_rows(gathered(parts, request), request)
 
 
 def fleet_of_rows(rows: Rows, request: Request) -> Fleet:

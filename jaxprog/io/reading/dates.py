@@ -7,9 +7,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Float
 
+from jaxprog.data import headers
 from jaxprog.data.lazy import pd
 from jaxprog.errors import InputError
-from jaxprog.io.reading import headers
 from jaxprog.io.reading.cells import CLOCK, IN_WORDS, YEAR_FIRST, YEAR_LAST, is_clock
 from jaxprog.io.reading.numbers import numbers, without_missing
 from jaxprog.io.reading.request import option

@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow.compute as pc
 from jaxtyping import Bool, Int
 
+from jaxprog.data import headers
 from jaxprog.errors import InputError, listing
-from jaxprog.io.reading import headers
 from jaxprog.io.reading.cells import kind
 from jaxprog.io.reading.header_row import ROWS_ABOVE, Candidate, TopRows
 from jaxprog.io.reading.numbers import without_missing
@@ -38,7 +38,7 @@ def find_table(grid: Grid, request: Request, rows: Numbering | None = None) -> T
         keep &= ~_same_as(grid, top[at])
         keep &= ~_other_tables(grid, rows, top[at:first], first)
     if len(last := np.flatnonzero(keep)[-ROWS_SEARCHED:]):
-        keep[last[len(last) - _footer(_taken(grid, last)) :]] = False
+        keep[last[len(last) - footer_rows(_taken(grid, last)) :]] = False
 
     if left_out := [row for row in np.flatnonzero(~keep).tolist() if row != at]:
         quoted = (f"{rows[row]} ({' '.join(filter(None, rows_at(grid, row, 1)[0]))[:30]!r})" for row in left_out[:6])
@@ -202,7 +202,7 @@ def _without_side_table(grid: Grid, request: Request) -> Grid:
     return grid
 
 
-def _footer(bottom: list[Row]) -> int:
+def footer_rows(bottom: list[Row]) -> int:
     """How many of the last rows are summaries or remarks."""
     labels = [next((cell for cell in row if kind(cell) == "text"), "") for row in bottom]
     for count, (row, label) in enumerate(zip(reversed(bottom), reversed(labels), strict=True)):

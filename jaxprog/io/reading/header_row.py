@@ -6,7 +6,7 @@ from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
-from jaxprog.io.reading import headers
+from jaxprog.data import headers
 from jaxprog.io.reading.cells import is_clock, is_date, kind
 from jaxprog.io.reading.request import Request
 from jaxprog.io.reading.table import Row

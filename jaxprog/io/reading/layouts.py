@@ -10,10 +10,11 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import Float, Int, Shaped
 
+from jaxprog.data import headers
 from jaxprog.data.ragged import Labels, coded
 from jaxprog.errors import InputError, listing
-from jaxprog.io.reading import headers
-from jaxprog.io.reading.cells import MISSING, UNCALCULATED, is_clock, is_date, is_number
+from jaxprog.io.reading.blocks import stacked
+from jaxprog.io.reading.cells import MISSING, UNCALCULATED, is_clock, is_date, is_number, kind
 from jaxprog.io.reading.dates import times
 from jaxprog.io.reading.loads import facts_in_columns, loads_above, loads_in_columns
 from jaxprog.io.reading.names import unit_names
@@ -44,6 +45,8 @@ class Rows(NamedTuple):
 
 
 def rows_of(table: Table) -> Rows:
+    if table.request.layout is None and table.request.unit is None:
+        table = stacked(table) or table
     request, roles = table.request, Roles(table)
     if not len(table.rows):
         raise NoTableError("There are no readings under the header.")
@@ -61,7 +64,7 @@ def rows_of(table: Table) -> Rows:
             " remove the row."
         )
     loads = {**rows.loads, **loads_in_columns(table, roles, rows.owner, rows.source)}
-    facts = facts_in_columns(table, roles, rows.owner, rows.source)
+    facts = facts_in_columns(table, roles, rows.owner, rows.source, rows.time)
     loads |= {name: coded(*each) for name, each in facts.items()}
     labels = dataclasses.replace(rows.labels, categories=tuple((name, each[0]) for name, each in facts.items()))
     if unused := [table.label(column) for column in roles.free if table.kinds[column] != "empty"]:
@@ -140,15 +143,20 @@ def _times_on_top(table: Table, timed: list[int]) -> tuple[Float[np.ndarray, " t
 def _long(table: Table, roles: Roles) -> Rows:
     check_size(len(table.rows), "readings")
     time, clock, time_label = _time_column(table, roles)
+    repeats = table.request.layout is None and "unit" not in roles.implicit
     if candidates := roles.units():
         column = roles.one("unit", candidates, "the unit names")
         (units, owner), unit_label = unit_names(table, column), table.label(column)
-    else:
-        if table.request.layout is None and "unit" not in roles.implicit and 2 * len(np.unique(time)) <= len(time):
+    elif (repeats := repeats and 2 * len(np.unique(time)) <= len(time)) or table.request.unit == "row":
+        if repeats and not _are_specimens(table, roles, time):
             raise InputError(
                 f"Times repeat, but no column names the units. Give it, as in {option('unit', 1)}; or, if all rows"
-                f" are of one unit, {option('layout', 'long')}."
+                f" are of one unit, {option('layout', 'long')}. If each row is a specimen of a destructive test, give"
+                f" {option('unit', 'row')}."
             )
+        table.request.note("Each row was read as a specimen of a destructive test, and is named by its row's number.")
+        units, owner, unit_label = table.rows.astype(str).astype(object), np.arange(len(time)), "row"
+    else:
         units, owner, unit_label = np.array(["1"], object), np.zeros(len(time), int), "unit"
         if not (table.request.part or "unit" in roles.implicit):
             table.request.note(f"No column names units, so all rows are of one. If one does, give {option('unit', 1)}.")
@@ -164,6 +172,17 @@ def _long(table: Table, roles: Roles) -> Rows:
     return Rows(units, owner, time, clock, values, slice(None), labels, bool(candidates), censored=sides)
 
 
+def _are_specimens(table: Table, roles: Roles, time: Float[np.ndarray, " rows"]) -> bool:
+    """A destructive test lists its replicates together, and has no column besides its conditions and one reading."""
+    others = [column for column in roles.free if table.kinds[column] != "empty"]
+    conditions = [column for column in others if headers.role(table.names[column]) == "load"]
+    return (
+        bool(conditions)
+        and len(others) - len(conditions) == (not roles.given["value"])
+        and np.mean(np.diff(time) == 0) >= 0.4
+    )
+
+
 def _column_per_unit(table: Table, roles: Roles) -> Rows:
     time, clock, time_label = _time_column(table, roles)
     columns = [column for column in roles.of_kind("number", "empty") if headers.role(table.names[column]) != "load"]
@@ -174,7 +193,7 @@ def _column_per_unit(table: Table, roles: Roles) -> Rows:
     _check_no_overflow(table, roles)
     units = np.array([table.label(column) for column in columns], object)
     _check_distinct(units, "column")
-    values, sides = _block(table, columns)
+    values, sides = _block(_without_remarks(table, columns), columns)
     seen = ~np.isnan(values)
     # Rows without a reading matter only for the loads that they log.
     has_loads = roles.given["loads"] or any(
@@ -224,6 +243,23 @@ def _time_column(table: Table, roles: Roles) -> tuple[Float[np.ndarray, " rows"]
         table.request.note(f"The time of day in {table.label(of_day[0])!r} was added to each date.")
         time = time + np.nan_to_num(times(table, roles.take(of_day)[0])[0])
     return time, clock, table.label(column)
+
+
+def _without_remarks(table: Table, columns: list[int]) -> Table:
+    """Words under a column's last number, such as "585 cycles" or "failed", are no reading."""
+    cleared, remarks = list(table.columns), []
+    for column in (column for column in columns if table.columns[column].type == TEXT):
+        cells, end = table.columns[column], len(table.rows)
+        for row in np.flatnonzero(np.asarray(cells.is_valid()))[:-4:-1].tolist():
+            if kind(cell := cells[row].as_py()) != "text" or not re.search(r"[^\W\d_]{3}", cell):
+                break
+            end, remarks = row, [*remarks, f"{cell[:30]!r} under {table.label(column)}"]
+        if end < len(table.rows):
+            cleared[column] = pa.chunked_array([*cells[:end].chunks, pa.nulls(len(table.rows) - end, TEXT)])
+    if not remarks:
+        return table
+    table.request.note(f"Remarks were left out: {listing(remarks)}.")
+    return dataclasses.replace(table, columns=cleared, written=None)
 
 
 def _block(table: Table, columns: list[int]) -> tuple[Float[np.ndarray, "columns rows"], np.ndarray | None]:

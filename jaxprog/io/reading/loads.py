@@ -4,9 +4,9 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import Float, Int
 
+from jaxprog.data import headers
 from jaxprog.data.ragged import is_fact
 from jaxprog.errors import InputError
-from jaxprog.io.reading import headers
 from jaxprog.io.reading.cells import is_number
 from jaxprog.io.reading.numbers import numbers
 from jaxprog.io.reading.roles import Roles
@@ -31,7 +31,7 @@ def loads_in_columns(
 
 
 def facts_in_columns(
-    table: Table, roles: Roles, owner: Int[np.ndarray, " rows"], source: Int[np.ndarray, " rows"] | slice
+    table: Table, roles: Roles, owner: Int[np.ndarray, " rows"], source: Int[np.ndarray, " rows"] | slice, time: Load
 ) -> dict[str, tuple[tuple[str, ...], Int[np.ndarray, " rows"]]]:
     """The levels, and each row's position among them, of the columns that are named as facts or group units."""
     by_default = table.request.facts is None and table.request.loads is None
@@ -39,7 +39,7 @@ def facts_in_columns(
     for column in filter(roles.is_label, roles.of_kind("text")) if by_default else roles.given["facts"]:
         cells = table.columns[column].cast(TEXT).dictionary_encode().combine_chunks()
         position = np.asarray(cells.indices.fill_null(-1))[source]
-        if not by_default or is_fact(position, owner):
+        if not by_default or is_fact(position, owner, time):
             facts[table.label(column)] = tuple(cells.dictionary.to_pylist()), position
             roles.take([column])
     return facts

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from jaxprog.data import headers
 from jaxprog.errors import InputError, listing
-from jaxprog.io.reading import headers
 from jaxprog.io.reading.request import NoTableError, Request, chosen_sheets
 from jaxprog.io.reading.table import Grid, grid_of
 from jaxprog.io.reading.workbook import as_text

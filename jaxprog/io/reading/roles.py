@@ -8,15 +8,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Int
 
+from jaxprog.data import headers
 from jaxprog.data.assembly import RULES
+from jaxprog.data.outcomes import HEADERS, outcome_in
 from jaxprog.errors import InputError, listing
-from jaxprog.io.reading import headers
 from jaxprog.io.reading.cells import UNCALCULATED, is_clock, kind
 from jaxprog.io.reading.numbers import numbers, readings
 from jaxprog.io.reading.request import Column, NoTimesError, option
 from jaxprog.io.reading.table import Table
 
-_IMPLICIT = {"time": ("row",), "unit": ("file", "sheet"), "value": ("*",)}
+_IMPLICIT = {"time": ("row",), "unit": ("file", "sheet", "row"), "value": ("*",)}
 
 
 class Roles:
@@ -189,7 +190,9 @@ class Roles:
         # In one of many files, a text that never changes says less about the unit than the file's name does.
         if self.table.request.part and len(pc.unique(cells)) == 1:
             return False
-        return cells.null_count == 0 and self.is_label(column)
+        is_outcome = re.fullmatch(f"failed|censored|{HEADERS['failed']}", headers.plain(self.table.names[column]))
+        is_outcome = is_outcome and min(map(outcome_in, self.table.samples[column])) >= 0
+        return cells.null_count == 0 and self.is_label(column) and not is_outcome
 
     def is_label(self, column: int) -> bool:
         """Whether a column's header allows that it names or groups units."""

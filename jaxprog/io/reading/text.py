@@ -47,6 +47,8 @@ def text_grid(data: bytes, request: Request) -> Grid:
         request.found["separator"] = SEPARATORS[separator]
         if separator == " ":
             data = _single_spaced(data)
+        elif separator == "\t" and _aligns_by_tabs(_first_lines(data)):
+            data = re.sub(rb"\t+", b"\t", re.sub(rb"(?m)^\t+", b"", data))
         grid = _split(data, separator)
     except (csv.Error, pa.ArrowInvalid) as error:
         raise InputError(f"It cannot be split into cells; look for a quote that is not closed. ({error})") from None
@@ -110,6 +112,12 @@ def _unwrapped(line: re.Match[bytes], request: Request) -> bytes:
 def _single_spaced(data: bytes) -> bytes:
     """Without the spaces that only align columns, or that stand between a header and its unit in brackets."""
     return re.sub(rb"[ \t]+", b" ", re.sub(rb"(?m)^[ \t]+|(?<![ \t])[ \t]+(?=[(\[\r\n])", b"", data))
+
+
+def _aligns_by_tabs(lines: list[str]) -> bool:
+    """Whether every row has as many filled cells as the header, but short cells are followed by further tabs."""
+    rows = [cells for line in lines if len(cells := line.strip().split("\t")) > 1]
+    return len(set(map(len, rows))) > 1 and len({sum(map(bool, cells)) for cells in rows}) == 1
 
 
 def _separator(lines: list[str], request: Request) -> str:

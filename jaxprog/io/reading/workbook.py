@@ -16,8 +16,8 @@ from xml.etree.ElementTree import Element, ParseError
 
 import pyarrow.compute as pc
 
+from jaxprog.data import headers
 from jaxprog.errors import InputError, listing
-from jaxprog.io.reading import headers
 from jaxprog.io.reading.cells import UNCALCULATED
 from jaxprog.io.reading.request import Request, check_size, chosen_sheets
 from jaxprog.io.reading.table import Grid, Row, grid_of
@@ -42,8 +42,9 @@ def sheets_in(data: bytes, request: Request) -> dict[str, Grid]:
     from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     try:
-        if data.startswith(b"PK"):
-            check_size(sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist()), "bytes")
+        entries = zipfile.ZipFile(io.BytesIO(data)).infolist() if data.startswith(b"PK") else []
+        check_size(sum(entry.file_size for entry in entries), "bytes")
+        is_open_document = any(entry.filename == "content.xml" for entry in entries)
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         names = chosen_sheets(book.sheet_names, request)
         charts = [each.name for each in book.sheets_metadata if each.typ != SheetTypeEnum.WorkSheet]
@@ -51,7 +52,7 @@ def sheets_in(data: bytes, request: Request) -> dict[str, Grid]:
         names = [name for name in names if name not in charts] or names
         formats, sheets = _formats_of(data, names, request), {}
         for name in names:
-            sheet = book.get_sheet_by_name(name)
+            sheet = book.get_sheet_by_name(name, load_merged_cells=not is_open_document)
             formats[name].merged.extend(sheet.merged_cell_ranges or ())
             sheets[name] = _as_rows(sheet.to_python(skip_empty_area=False), formats[name])
     except (CalamineError, zipfile.BadZipFile, zlib.error, RuntimeError, ParseError, LookupError) as error:

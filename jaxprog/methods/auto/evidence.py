@@ -18,8 +18,9 @@ from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Learnt, Predictor
 from jaxprog.results.remaining import RemainingLife, remaining_life
 from jaxprog.results.state import History, Layered, State
+from jaxprog.survival.life_table import FEWEST_FAILURES
 from jaxprog.survival.predictor import SensorState, SurvivalEnsemble
-from jaxprog.survival.training import FEWEST_FAILURES, fit_survival
+from jaxprog.survival.training import fit_sensors
 
 # The other channels are used if they lower the Brier score on held-out units by this share.
 _LEAST_GAIN = 0.2
@@ -85,7 +86,7 @@ def with_evidence(fit: Fit, fleet: Fleet, threshold: Threshold | None, key: Key)
     if limited.events is None or limited.events.failed.sum() < FEWEST_FAILURES:
         return fit
     first_alone = limited.replace(values=np.where(np.arange(len(names)) == 0, fleet.values, np.nan))
-    alone, together = (fit_survival(each, key, quiet=True) for each in (first_alone, limited))
+    alone, together = (fit_sensors(each, key) for each in (first_alone, limited))
     if not together.model.stacked.score < (1 - _LEAST_GAIN) * alone.model.stacked.score:
         return dataclasses.replace(fit, details=(*fit.details, "The other channels add little, and are not used."))
     heading = f"Life to {level:g} comes from all channels, by these fits to its crossings:"

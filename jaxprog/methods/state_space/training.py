@@ -22,7 +22,7 @@ from jaxprog.methods.state_space.problem import pose_fleet, with_clock_chosen
 from jaxprog.methods.state_space.sufficient import SigmaUnits, sigma_units
 from jaxprog.model.base import Model
 from jaxprog.model.clocks import AutoClock
-from jaxprog.model.loads import with_load_columns
+from jaxprog.model.loads import with_columns_named
 from jaxprog.model.names import describe
 from jaxprog.model.parameters import as_numbers, assign, to_internal
 from jaxprog.model.readings import Rows
@@ -95,7 +95,7 @@ def fit_fleet(
         warn(notes[-1])
     trace = result.trace
     fit = Fit(
-        model=with_load_columns(problem.to_user(fitted), fleet.labels.numeric),
+        model=with_columns_named(problem.to_user(fitted), fleet.labels.numeric, fleet.labels.channels),
         log_likelihood=log_likelihood,
         converged=trouble is None,
         iterations=int(result.iterations),

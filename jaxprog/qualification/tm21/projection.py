@@ -15,7 +15,16 @@ from jaxprog.data.fleet import Fleet
 from jaxprog.data.lazy import pd
 from jaxprog.errors import InputError, check_choice, listing, warn
 from jaxprog.model.stress import ZERO_CELSIUS
-from jaxprog.qualification.tm21.lm80 import SLACK, Condition, broken, conditions, normalised, same_setting, visits
+from jaxprog.qualification.tm21.lm80 import (
+    SLACK,
+    Condition,
+    broken,
+    conditions,
+    in_hours,
+    normalised,
+    same_setting,
+    visits,
+)
 
 Series = Float[np.ndarray, " visits"]
 
@@ -199,7 +208,7 @@ def tm21_per_unit(fleet: Fleet, maintained: float = 70.0) -> "pd.DataFrame":
         16800.0
     """
     check_options(maintained, 2011)
-    fleet = fleet.keep(fleet.usable[:, 0])
+    fleet = in_hours(fleet.keep(fleet.usable[:, 0]))
     dark = np.bincount(fleet.owner, fleet.values[:, 0] <= 0, len(fleet)) > 0
     fleet = fleet.keep(~dark[fleet.owner])
 

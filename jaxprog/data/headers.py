@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from functools import lru_cache
 from itertools import zip_longest
 
+from jaxprog.data.quantities import stated_scale
+
 _THING = (
     "unit|specimen|sample|device|dut|cell|battery|item|part|component|asset|machine|engine|module|board|coupon|sensor"
     "|led|lamp|laser|resistor|capacitor|bearing|pump|motor|equipment|subject|path|probe|einheit|gerat|unite|unidad"
@@ -61,6 +63,8 @@ def ranked_role(header: str) -> tuple[str | None, int]:
     if header.casefold() in ("unit", "time", "value"):
         return header.casefold(), 3
     words = plain(header)
+    if stated_scale(header) and not re.search(rf"\b({_VALUE}|{_QUANTITY}|rise)\b|\d", words):
+        return "load", 1
     return next(((role, rank) for pattern, role, rank in _ROLES if re.fullmatch(pattern, words)), (None, 0))
 
 
@@ -95,6 +99,11 @@ def titles_summary(title: str) -> bool:
 def alike(one: Sequence[str], other: Sequence[str]) -> bool:
     """Whether two rows of headers differ only in letter case and punctuation. Units in brackets count."""
     return all(a == b or _letters(a) == _letters(b) for a, b in zip_longest(one, other, fillvalue=""))
+
+
+def bracketed(header: str) -> str:
+    """What a header has in brackets, which is mostly a unit of measurement."""
+    return "".join(re.findall(r"[(\[](.*?)[)\]]", header[:200])).strip()
 
 
 def _letters(header: str) -> str:

@@ -1,0 +1,54 @@
+"""Units that have stopped reporting: find them in a state, and remove them from it."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxprog.data.fleet import Fleet
+from jaxprog.data.metadata import UnitMetadata, extended
+from jaxprog.data.ragged import PerUnit
+from jaxprog.results.state import State
+
+# The fields of a state, at any depth, that all its units share.
+_SHARED = ("model", "filter", "scale", "key", "screens", "labels")
+
+
+def silence_after(earlier: State, now: UnitMetadata) -> PerUnit:
+    """For how long the fleet has run on since each unit's last reading.
+
+    Dates give that exactly. Ages do not, so there each update lasts as long as the mean advance of the units.
+    """
+    before = earlier.record
+    if now.labels.dated:
+        stamps = np.where(now.count > 0, now.start + now.time, np.nan)
+        # One unit's wrong date must not make all the others stale.
+        return (
+            np.nan_to_num(np.maximum(np.nanquantile(stamps, 0.9, method="lower") - stamps, 0))
+            if (now.count > 0).any()
+            else 0 * now.time
+        )
+    advance, has_reported = now.time[: len(before)] - before.time, now.count[: len(before)] > before.count
+    is_live = has_reported | ~earlier.stale
+    elapsed = np.median(advance[has_reported]) * has_reported.sum() / is_live.sum() if has_reported.any() else 0.0
+    waited = np.zeros(len(before)) if earlier.silence is None else earlier.silence
+    return extended(np.where(has_reported, 0, waited + elapsed), len(now), 0)
+
+
+def only_units(node: Any, positions: Int[np.ndarray, " units"]) -> Any:
+    """A state, or any part of one, with just these units. An array that is not shared has a first axis of units."""
+    if isinstance(node, Fleet):
+        return node.take(positions)
+    if hasattr(node, "shape"):
+        return node[positions] if node.shape else node
+    if dataclasses.is_dataclass(node):
+        kept = object.__new__(type(node))  # A constructor may take other arguments than the fields.
+        for field in dataclasses.fields(node):
+            value = getattr(node, field.name)
+            object.__setattr__(kept, field.name, value if field.name in _SHARED else only_units(value, positions))
+        return kept
+    if isinstance(node, tuple):
+        items = [only_units(item, positions) for item in node]
+        return type(node)(*items) if hasattr(node, "_fields") else tuple(items)
+    return {name: only_units(item, positions) for name, item in node.items()} if isinstance(node, dict) else node
