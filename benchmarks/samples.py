@@ -21,7 +21,7 @@ from jaxprog.studies.folder import FORMAT
 
 FOLDER = Path(__file__).parents[1] / "tests/samples"
 THRESHOLD, LEVELS = 1.45, [0.05, 0.5, 0.95]
-FROM_EVENTS = ("events", "joint", "life-table")
+FROM_EVENTS = ("events", "joint", "life-table", "weibull", "log-normal")
 
 
 def fleet(units, readings, seed, kind=None):

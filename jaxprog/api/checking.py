@@ -42,32 +42,36 @@ def checked(fit: Fit, fleet: Fleet, key: Key) -> Fit:
     )
     ignored = ignored_by_wear(fleet.take(evenly(len(fleet), _UNITS_COMPARED)), used)
     notes = [f"The units' wear differs with {listing(ignored)}, which this model does not use."] * bool(ignored)
-    if faults := _faults(fit, fleet.take(evenly(len(fleet), _MOST_UNITS)), key):
+    faults, is_severe = _faults(fit, fleet.take(evenly(len(fleet), _MOST_UNITS)), key)
+    if faults:
         notes.append(f"The model fits these readings poorly: {'; '.join(faults)}. Compare other models by jp.backtest.")
-        if any(faults.values()):
+        if is_severe:
             warn(notes[-1])
     return dataclasses.replace(fit, tested=tested, ignored=ignored, notes=(*fit.notes, *notes))
 
 
-def _faults(fit: Fit, fleet: Fleet, key: Key) -> dict[str, bool]:
-    """What the errors of predicting each reading from those before it show, and whether each finding is severe."""
+def _faults(fit: Fit, fleet: Fleet, key: Key) -> tuple[list[str], bool]:
+    """What the errors of predicting each reading from those before it show, and whether that is severe.
+
+    Most measured wear departs from a simple model's shape. It is severe if the errors are larger than the model's own.
+    """
     if not np.isfinite(fit.log_likelihood):
-        return {}
+        return [], False
     try:
         # The fit has warned of these readings already.
         with warnings.catch_warnings(action="ignore", category=JaxprogWarning), low_optimisation():
             rows, scores = residual_scores(fit.model, as_fitted(fit, fleet.replace(events=None)), key)
     except InputError:  # The model has no residuals.
-        return {}
+        return [], False
     known = np.isfinite(scores)
     if known.sum() < _FEWEST_RESIDUALS:
-        return {}
+        return [], False
     return _patterns(scores[known], rows.owner[rows.usable[:, 0]][known], rows.time[rows.usable[:, 0]][known])
 
 
 def _patterns(
     scores: Float[np.ndarray, " rows"], owner: Int[np.ndarray, " rows"], time: Float[np.ndarray, " rows"]
-) -> dict[str, bool]:
+) -> tuple[list[str], bool]:
     """Under the right model the scores are independent and standard normal. Each limit allows for chance."""
     size = float(np.median(np.abs(scores))) / 0.6745
     scores, chance = scores.clip(-3 * max(size, 1), 3 * max(size, 1)), 4 / np.sqrt(len(scores))
@@ -76,12 +80,8 @@ def _patterns(
     band = np.searchsorted(np.quantile(time, np.arange(1, _AGE_BANDS) / _AGE_BANDS), time)
     by_age = np.mean((np.bincount(band, scores) / np.maximum(np.bincount(band), 1))[band] ** 2) / power
     found = {
-        f"its errors are {size:.2g} times as large as it expects": (size, 1.5 + chance, 2.5),
-        f"each error repeats the one before (correlation {persistence:.2f})": (persistence, 0.3 + chance, 0.9),
-        f"{by_age:.0%} of its squared error follows age, so wear has another shape": (
-            by_age,
-            0.2 + 2 * chance**2,
-            0.75,
-        ),
+        f"its errors are {size:.2g} times as large as it expects": size > 1.5 + chance,
+        f"each error repeats the one before (correlation {persistence:.2f})": persistence > 0.3 + chance,
+        f"{by_age:.0%} of its squared error follows age, so wear has another shape": by_age > 0.2 + 2 * chance**2,
     }
-    return {words: bool(value > severe) for words, (value, limit, severe) in found.items() if value > limit}
+    return list(filter(found.get, found)), bool(size > 1.5 + chance)

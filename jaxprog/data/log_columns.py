@@ -12,6 +12,7 @@ from jaxprog.errors import InputError, listing
 
 # In a column of causes, these are more likely a cause's code than a word for working.
 _CODES = ("n", "c", "right")
+_CELLS_KEPT = 1000
 
 
 def standard(
@@ -22,19 +23,21 @@ def standard(
     Args:
         own: the roles that the log must have, with the readings' header for each.
     """
-    found = roles_of(list(log.columns), given, own)
+    read_as = _headers_of(log)
+    renamed = {header: name for name, header in read_as.items() if header not in log}
+    found = roles_of(list(log.columns), {role: renamed.get(header, header) for role, header in given.items()}, own)
     for role in own:
         if role not in found:
             raise InputError(
                 f"The log has no column {role!r}; its columns are {listing(log.columns, 12)}. Name the right one with"
                 f" {role}=."
             )
-    if "failed" in found and "failed" not in given and "cause" not in found:
-        column = log.iloc[:, found["failed"]]
-        if headers.plain(str(column.name)) == "failure" and (kinds_of(column) < 0).mean() > 0.5:
-            found["cause"] = found.pop("failed")
-    named = {role: str(log.columns[at]) for role, at in found.items()}
-    named |= {role: header for role, header in log.attrs.get("headers", {}).items() if named.get(role) == role}
+    named = {role: str(read_as.get(log.columns[at], log.columns[at])) for role, at in found.items()}
+    may_be_causes = (
+        headers.plain(named.get("failed", "")) == "failure" and "failed" not in given and "cause" not in found
+    )
+    if may_be_causes and (kinds_of(log.iloc[:, found["failed"]]) < 0).mean() > 0.5:
+        found["cause"], named["cause"] = found.pop("failed"), named.pop("failed")
     unused = [name for at, name in enumerate(log.columns) if at not in found.values()]
     # Read as failures, the rows of working units would shorten every life.
     doubtful = [name for name in unused if headers.role(str(name)) != "load"]
@@ -48,6 +51,23 @@ def standard(
     if counts := [name for name in unused if "count" not in found and _may_be_counts(log[name])]:
         notes.append(f"Each row is taken as one unit. If {counts[0]!r} is a count of units, call it `count`.")
     return table.assign(kind=kind, count=_counts(table)), named, notes
+
+
+def with_headers(log: pd.DataFrame, read_as: Mapping[str, str]) -> pd.DataFrame:
+    """Record the file's header for each column that was renamed, with a sample of its cells."""
+    cells = {name: tuple(log[name].drop_duplicates()[:_CELLS_KEPT].map(name_in).dropna()) for name in read_as}
+    log.attrs["headers"] = {name: (header, cells[name]) for name, header in read_as.items()}
+    return log
+
+
+def _headers_of(log: pd.DataFrame) -> dict[str, str]:
+    """A header, and so its unit of time, no longer holds once the user has changed the column."""
+    found = {}
+    for name, (header, sample) in log.attrs.get("headers", {}).items():
+        cells = set(log[name].map(name_in).dropna()) if list(log.columns).count(name) == 1 else set()
+        if cells and len(cells & set(sample)) >= 0.9 * min(len(cells), len(sample)):
+            found[name] = header
+    return found
 
 
 def name_in(cell: object) -> str | None:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 from jaxprog.data import headers
+from jaxprog.data.quantities import time_unit
 from jaxprog.errors import InputError, listing
 
 # The headers that each column goes by, besides its own name.
@@ -50,9 +51,11 @@ def roles_of(names: Sequence, given: Mapping[str, str], own: Mapping[str, str]) 
         for pattern in () if is_settled else (role, re.escape(headers.plain(own.get(role, ""))), others):
             free = (at for at, name in enumerate(plain) if name and at not in found.values())
             if role not in found and (matches := [at for at in free if re.fullmatch(pattern, plain[at])]):
-                found[role] = matches[0]
+                found[role] = min(matches, key=lambda at: plain[at] == "failure")  # That may also head the causes.
     for role in (role for role in ("unit", "time") if role not in found):
         ranks = {at: headers.ranked_role(str(name)) for at, name in enumerate(names) if at not in found.values()}
         if able := [at for at, (each, _) in ranks.items() if each == role]:
             found[role] = max(able, key=lambda at: ranks[at][1])
+    if "time" not in found and (timed := [at for at, name in enumerate(names) if time_unit(str(name))]):
+        found["time"] = timed[0]
     return found

@@ -14,8 +14,11 @@ Numbers = Any  # Whatever NumPy or JAX takes as an array of floats.
 Axis = int | tuple[int, ...] | None
 
 
-def as_floats(*arrays: Numbers) -> tuple[Any, ...]:
-    """The array library that suits the arguments, then the arguments as floats of one shape."""
+def as_floats(*arrays: Numbers, may_pair: bool = False) -> tuple[Any, ...]:
+    """The array library that suits the arguments, then the arguments as floats of one shape.
+
+    Unless they `may_pair`, a vector beside a column of the same length is warned of.
+    """
     xp = jnp if any(isinstance(array, jax.Array) for array in arrays) else np
     try:
         floats = [xp.asarray(unmasked(array), dtype=float) for array in arrays]
@@ -27,7 +30,8 @@ def as_floats(*arrays: Numbers) -> tuple[Any, ...]:
         shapes = " and ".join(str(array.shape) for array in floats)
         raise InputError(f"The shapes {shapes} do not broadcast. Put units first, then times, then draws.") from None
     shapes_given = {array.shape for array in floats}
-    if len(shape) == 2 and shape[0] > 1 and shape not in shapes_given and {shape[:1], (shape[0], 1)} <= shapes_given:
+    is_square = len(shape) == 2 and shape[0] == shape[1] and shape not in shapes_given
+    if is_square and not may_pair and {shape[:1], (shape[0], 1)} <= shapes_given:
         warn(f"The shapes {shape[:1]} and {(shape[0], 1)} pair every case with every other. Give both the same shape.")
     return xp, *(xp.broadcast_to(array, shape) for array in floats)
 
@@ -64,7 +68,7 @@ def checked(values: Numbers, wrong: Numbers, message: str) -> Numbers:
 
 def with_last_axis(series: Numbers, *each: Numbers) -> tuple[Any, ...]:
     """As `as_floats`, where only the first argument has the last axis."""
-    return as_floats(series, *(as_floats(array)[1][..., None] for array in each))
+    return as_floats(series, *(as_floats(array)[1][..., None] for array in each), may_pair=True)
 
 
 def as_series(time: Numbers, predicted: Numbers, end: Numbers) -> tuple[Any, ...]:

@@ -253,7 +253,9 @@ def brier_score(chances: Numbers, ahead: Numbers, actual: Numbers, failed: Numbe
     ):
         raise InputError(f"chances has shape {chances.shape}, but must be (cases, times) = {shape}.")
     chances = arrays.checked(chances, abs(chances - 0.5) > 0.5 + 1e-5, "chances must lie between 0 and 1.")
-    xp, chances, over = as_floats(chances.reshape(len(actual), -1), (actual[:, None] <= ahead) & failed[:, None])
+    xp, chances, over = as_floats(
+        chances.reshape(len(actual), -1), (actual[:, None] <= ahead) & failed[:, None], may_pair=True
+    )
     # A case without a life is left out, and so is a missing chance.
     is_known = ~xp.isnan(actual)
     weights = censoring_weights(xp.where(is_known, actual, -np.inf), failed, ahead, is_known * 1.0)

@@ -93,17 +93,17 @@ class LifeDistribution(Recipe):
 
 
 class _Weibull(LifeDistribution):
+    family: Family | None = eqx.field(default="weibull", static=True)
+    components: int | None = eqx.field(default=1, static=True, kw_only=True)
+    never_fails: bool | None = eqx.field(default=False, static=True, kw_only=True)
+
     name: ClassVar[str] = "weibull"
 
-    def __init__(self) -> None:
-        super().__init__("weibull", components=1, never_fails=False)
 
+class _LogNormal(_Weibull):
+    family: Family | None = eqx.field(default="log-normal", static=True)
 
-class _LogNormal(LifeDistribution):
     name: ClassVar[str] = "log-normal"
-
-    def __init__(self) -> None:
-        super().__init__("log-normal", components=1, never_fails=False)
 
 
 class AgeState(State):

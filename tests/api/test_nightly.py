@@ -103,7 +103,7 @@ def test_units_that_stop_reporting_are_stale_until_they_are_retired(dated, comma
 
 @pytest.mark.parametrize("path", sorted((samples.FOLDER / "format-2").glob("*.state")), ids=lambda path: path.stem)
 def test_retiring_from_any_kind_of_state_leaves_the_other_units_as_they_were(path):
-    state = jp.load(path, like=samples.own_code())
+    state = jp.load(path, like=(samples.own_model(), samples.own_rate()))
     rest = jp.retire(state, state.units[:1])
     pd.testing.assert_frame_equal(rest.to_frame(), state.to_frame()[1:].reset_index(drop=True))
 

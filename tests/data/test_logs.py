@@ -21,7 +21,7 @@ LOGS = {
     "no failure": "Asset,Hours,Reason\nA,60,Bearing\nB,72,No failure",
     "censored flag": "unit,hours,censored\nA,60,FALSE\nB,72,TRUE",
     "causes headed failure": "time,unit,failure,status\n60,A,pump,failed\n72,B,,in service",
-    "title and total": "Pump failures, plant 2\n\nPump\tHours\tResult\tCost\nA\t60\tFail\t9\nB\t72\tPass\t0\nTotal\t\t\t9",
+    "title and total": "Plant 2\n\nPump\tHours\tResult\tCost\nA\t60\tFail\t9\nB\t72\tPass\t0\nTotal\t\t\t9",
     "durations": "unit,runtime,state\nA,60:00:00,broken\nB,72:00:00,still running",
     "time to failure": '\ufeff"ID","Hours to failure","F/S","Qty",\n"A","60","F","1",\n"B","72","S","1",\n,,,,',
 }
@@ -136,3 +136,11 @@ def test_scores_check_their_shapes_and_their_order():
             call()
     with pytest.warns(jp.JaxprogWarning, match="every case with every other"):
         metrics.rmse(lives[:, None], lives)
+
+
+def test_a_log_whose_times_the_user_has_converted_is_not_converted_again(tmp_path):
+    (path := tmp_path / "log.csv").write_text(LOGS["days"])
+    log = jp.read_events(path)
+    assert list(log) == ["unit", "time", "failed"]
+    for table in (log[:1], log.assign(time=24 * log.time)):
+        assert FLEET.with_events(table).events.failed_by[0] == 60

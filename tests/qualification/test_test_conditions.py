@@ -131,8 +131,8 @@ def test_specimens_without_names_are_units(data, tmp_path):
     "rows",
     [
         [["A", None, "B", None], ["EFC", "Capacity"] * 2, [0, 9, 0, 8], [5, 7, 6, 6], [10, 5, None, None]],
-        [["Cycle", "A", None, "Cycle", "B"], [0, 9, None, 0, 8], [5, 7, None, 6, 6], [10, 5]],
-        [["Cycle", "A", "B"], [0, 9, 8], [5, 7, None], [6, None, 6], [10, 5, "585 cycles"], [15, "failed here"]],
+        [["Cycle", "A", None, "Cycle", "B"], [0, 9, None, 0, 8], [5, 7, None, 6, 6], [10, 5, *[None] * 3]],
+        [["Cycle", "A", "B"], [0, 9, 8], [5, 7, None], [6, None, 6], [10, 5, "585 cycles"], [15, "failed here", None]],
     ],
 )
 def test_units_side_by_side_in_a_workbook(rows, tmp_path):

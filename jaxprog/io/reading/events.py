@@ -8,6 +8,7 @@ import pandas as pd
 from jaxprog.data import headers
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.lives import is_table_of_lives
+from jaxprog.data.log_columns import with_headers
 from jaxprog.data.outcomes import TIMES, roles_of
 from jaxprog.errors import InputError, listing
 from jaxprog.io.reading.cells import kind
@@ -44,27 +45,26 @@ def holds_lives(table: Table) -> bool:
 def _frame(table: Table) -> pd.DataFrame:
     """Indexed by the rows' numbers in the file, so that a message can name them.
 
-    The columns of units and of times take the names of their roles, and `attrs["headers"]` keeps their headers.
+    A column takes the name of its role, and the table keeps a record of its header.
     """
-    role_of = {column: role for role, column in _roles(table.names, table.request).items()}
+    roles = _roles(table.names, table.request)
+    role_of = {column: role for role, column in roles.items() if role not in ("count", "censored")}
     frame, kept = pd.DataFrame(index=table.rows), {}
     for column, header in enumerate(table.names):
-        role = role_of.get(column)
-        if role == "unit":
+        name = role_of.get(column, header)
+        if column == roles.get("unit"):
             names, owner = unit_names(table, column)
-            frame[role] = names[owner]
-        elif role in TIMES and table.kinds[column] != "empty":
+            frame[name] = names[owner]
+        elif column in role_of and name in TIMES and table.kinds[column] != "empty":
             hours, what = times(table, column)
-            frame[role] = pd.to_datetime(np.round(hours * 3.6e6), unit="ms") if what == "dates" else hours
-            kept[role] = "hours" if what == "durations" else header
-        elif header and role not in TIMES and header not in ("unit", *TIMES):
-            name = role if role is not None and role == headers.plain(header) else header
-            frame[name] = table.columns[column].cast(TEXT).to_pylist()
-            if role in (None, "count") and table.kinds[column] == "number":
+            frame[name] = pd.to_datetime(np.round(hours * 3.6e6), unit="ms") if what == "dates" else hours
+            kept[name] = "hours" if what == "durations" else header
+        elif name not in ("", "unit", *TIMES):
+            frame[name], kept[name] = table.columns[column].cast(TEXT).to_pylist(), header
+            if column not in role_of and table.kinds[column] == "number":
                 with suppress(InputError):
                     frame[name] = numbers(table, column)
-    frame.attrs["headers"] = kept
-    return frame
+    return with_headers(frame, {name: header for name, header in kept.items() if name != header})
 
 
 def _roles(names: list[str], request: Request) -> dict[str, int]:
@@ -100,7 +100,8 @@ def _table(request: Request, needed: set[str]) -> Table:
         )
     if (filled := filled_rows(grid)) is not None:
         grid, rows = [column.filter(filled) for column in grid], rows[filled]
-    if count := footer_rows(rows_at(grid, max(len(rows) - ROWS_ABOVE, 0), ROWS_ABOVE)):
+    is_text = all(column.type == TEXT for column in grid)
+    if count := is_text and footer_rows(rows_at(grid, max(len(rows) - ROWS_ABOVE, 0), ROWS_ABOVE)):
         request.note(f"Rows left out as summaries or remarks: {listing(rows[-count:])}.")
         grid, rows = [column[: len(rows) - count] for column in grid], rows[:-count]
     if not len(rows):

@@ -53,7 +53,7 @@ def sheets_in(data: bytes, request: Request) -> dict[str, Grid]:
         formats, sheets = _formats_of(data, names, request), {}
         for name in names:
             sheet = book.get_sheet_by_name(name, load_merged_cells=not is_open_document)
-            formats[name].merged.extend(sheet.merged_cell_ranges or ())
+            formats[name].merged.extend(() if is_open_document else sheet.merged_cell_ranges or ())
             sheets[name] = _as_rows(sheet.to_python(skip_empty_area=False), formats[name])
     except (CalamineError, zipfile.BadZipFile, zlib.error, RuntimeError, ParseError, LookupError) as error:
         if "limit exceeded" in str(error):
