@@ -51,6 +51,7 @@ nav:
       - command-line.md
       - loads.md
       - qualification.md
+      - life-tables.md
       - your-own-model.md
       - non-gaussian.md
       - inside-jax.md

@@ -111,7 +111,7 @@ from jaxprog.studies.planning import Plan as Plan
 from jaxprog.studies.planning import plan as plan
 from jaxprog.studies.result import Study as Study
 from jaxprog.studies.running import study as study
-from jaxprog.survival.life_table import LifeDistribution as LifeDistribution
+from jaxprog.survival.lives.training import LifeDistribution as LifeDistribution
 from jaxprog.survival.predictor import SurvivalEnsemble as SurvivalEnsemble
 
 __version__ = _metadata.version("jaxprog")

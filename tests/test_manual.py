@@ -57,6 +57,10 @@ CLAIMS = {
         "near(np.dot(*zip(*enumerate(life.failure_count(2)))), life.cdf(2)[life.status != 'failed'].sum(), 1e-3)",
         "'21 units' in Path('cracks.html').read_text()",
     ],
+    "life-tables.md": [
+        "near(fit.parameters['share'], [0.2, 0.8], 0.35)",
+        "bounds.lower[2] < 0.8 * np.exp(-(0.5**6)) < bounds.upper[2]",
+    ],
     "fusion.md": ["crack_error(jp.predict(fit, running, 1.4), 1.4) < 0.08"],
     "gamma.md": ["recovers(fit, truth, 'drift', 'noise_sd', 'clock.growth')"],
     "getting-started.md": ["crack_error(life, 1.6) < 0.05", "(state.time > 0.08).all()"],

@@ -19,7 +19,7 @@ from jaxprog.numerics.draws import Key
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
 from jaxprog.results.state import State
-from jaxprog.survival.life_table import FittedDistribution
+from jaxprog.survival.lives.predictor import FittedDistribution
 from jaxprog.survival.predictor import SurvivalEnsemble
 
 Source = Fit | Model | Predictor

@@ -35,7 +35,7 @@ from jaxprog.qualification.stress_choice import in_words, usual_law, varying_loa
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
 from jaxprog.runtime.compilation import call_compiled, low_optimisation
-from jaxprog.survival.life_table import FittedDistribution
+from jaxprog.survival.lives.predictor import FittedDistribution
 
 Numbers = float | Sequence[float] | np.ndarray
 
@@ -88,11 +88,12 @@ def life_bounds(
     """
     check_confidence(confidence)
     shares, times = _vector("levels", levels, 1), _vector("ages", ages, np.inf)
+    steady: dict[str, np.ndarray] = {}
     if isinstance(fit, Fit) and isinstance(fit.model, FittedDistribution):
         if threshold is not None or load is not None:
             raise InputError("A distribution that was fitted to lives takes no threshold and no load. Leave them out.")
         score = NormalDist().inv_cdf(confidence if one_sided else (1 + confidence) / 2)
-        columns, steady = fit.model.bounds(shares, times, score)[:, None], {}
+        columns = fit.model.bounds(shares, times, score)[:, None]
     else:
         solution, (use, steady) = _solution(fit, confidence), _use(fit, load)
         options = {"load": use, "levels": shares, "ages": times, "confidence": float(confidence), "key": as_key(key)}

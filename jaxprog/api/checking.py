@@ -26,7 +26,7 @@ def checked(fit: Fit, fleet: Fleet, key: Key) -> Fit:
     fit = dataclasses.replace(fit, labels=fleet.labels)
     if not isinstance(model := fit.model, Model) or hasattr(model, "cause_names"):
         return fit
-    tested = {}
+    tested: dict[str, tuple[float, float]] = {}
     for law in model.stress:
         loads = fleet.loads[:, fleet.labels.loads.index(law.load)]
         loads = loads[law.accepts(loads) & law.runs(loads) & (fleet.time > 0)]

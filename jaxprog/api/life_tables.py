@@ -9,7 +9,7 @@ from jaxprog.data.conditions import ignored_columns
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.lazy import pd
 from jaxprog.errors import InputError, listing, warn
-from jaxprog.survival.nonparametric import product_limit
+from jaxprog.survival.lives.nonparametric import product_limit
 
 
 def kaplan_meier(fleet: Fleet, *, confidence: float = 0.95) -> "pd.DataFrame":

@@ -29,7 +29,7 @@ from jaxprog.survival import trends
 from jaxprog.survival.columns import SensorColumns
 from jaxprog.survival.ensemble import Stacked
 from jaxprog.survival.following import Follower, SensorMemory, features_at
-from jaxprog.survival.life_table import TOO_OLD
+from jaxprog.survival.lives.predictor import TOO_OLD
 
 if TYPE_CHECKING:
     import pandas as pd

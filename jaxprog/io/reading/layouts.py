@@ -247,7 +247,8 @@ def _time_column(table: Table, roles: Roles) -> tuple[Float[np.ndarray, " rows"]
 
 def _without_remarks(table: Table, columns: list[int]) -> Table:
     """Words under a column's last number, such as "585 cycles" or "failed", are no reading."""
-    cleared, remarks = list(table.columns), []
+    cleared = list(table.columns)
+    remarks: list[str] = []
     for column in (column for column in columns if table.columns[column].type == TEXT):
         cells, end = table.columns[column], len(table.rows)
         for row in np.flatnonzero(np.asarray(cells.is_valid()))[:-4:-1].tolist():

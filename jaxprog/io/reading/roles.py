@@ -190,8 +190,8 @@ class Roles:
         # In one of many files, a text that never changes says less about the unit than the file's name does.
         if self.table.request.part and len(pc.unique(cells)) == 1:
             return False
-        is_outcome = re.fullmatch(f"failed|censored|{HEADERS['failed']}", headers.plain(self.table.names[column]))
-        is_outcome = is_outcome and min(map(outcome_in, self.table.samples[column])) >= 0
+        is_headed = re.fullmatch(f"failed|censored|{HEADERS['failed']}", headers.plain(self.table.names[column]))
+        is_outcome = is_headed and min(map(outcome_in, self.table.samples[column])) >= 0
         return cells.null_count == 0 and self.is_label(column) and not is_outcome
 
     def is_label(self, column: int) -> bool:

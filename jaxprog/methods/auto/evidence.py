@@ -18,7 +18,7 @@ from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Learnt, Predictor
 from jaxprog.results.remaining import RemainingLife, remaining_life
 from jaxprog.results.state import History, Layered, State
-from jaxprog.survival.life_table import FEWEST_FAILURES
+from jaxprog.survival.lives.training import FEWEST_FAILURES
 from jaxprog.survival.predictor import SensorState, SurvivalEnsemble
 from jaxprog.survival.training import fit_sensors
 

@@ -132,10 +132,10 @@ def _fit(
         space = Space(model, free).guessed(readings.sample)
         whole = Likelihood(fitter, space, readings.readings, key, chunks, weight=readings.weight)
         return (space, whole.maximum(), None) if uncertainty is None else (space, *uncertainty.explore(whole, wanted))
-    if mesh is not None:
-        readings = jax.lax.with_sharding_constraint(readings, NamedSharding(mesh, PartitionSpec("units")))
-    space = Space(model, free).guessed(readings)
-    whole, units = Likelihood(fitter, space, readings, key, chunks), len(readings.time)
+    sharding = None if mesh is None else NamedSharding(mesh, PartitionSpec("units"))
+    rows: Rows = readings if sharding is None else jax.lax.with_sharding_constraint(readings, sharding)
+    space = Space(model, free).guessed(rows)
+    whole, units = Likelihood(fitter, space, rows, key, chunks), len(rows.time)
     if uncertainty is None:
         return space, whole.maximum(), None
     if units < _MANY_UNITS or not isinstance(uncertainty, Laplace) or not isinstance(fitter, MaximumLikelihood):
@@ -143,7 +143,7 @@ def _fit(
     # The first unit comes first, since a shared schedule is taken from it. Even spacing could miss a kind of unit.
     chosen = np.append(0, 1 + np.random.default_rng(0).permutation(units - 1)[: _MANY_UNITS // 8 - 1])
     parts = chunks and min(1 << (len(chosen) * chunks // units).bit_length(), len(chosen))
-    sample = whole._replace(readings=take_units(readings, chosen), chunks=parts)
+    sample = whole._replace(readings=take_units(rows, chosen), chunks=parts)
     return space, *solve_from_sample(whole, sample, uncertainty.draws)
 
 

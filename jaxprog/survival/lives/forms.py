@@ -6,9 +6,16 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jaxprog.survival.distributions import ABSENT, CountedEvents, DistributionEstimate, DistributionForm, MixtureTerms
+from jaxprog.survival.lives.distributions import (
+    ABSENT,
+    CountedEvents,
+    DistributionEstimate,
+    DistributionForm,
+    MixtureTerms,
+)
 
 Family = Literal["weibull", "log-normal", "exponential"]
+Parameters = dict[str, float | np.ndarray]
 
 # The first failures of a mixture start as one component, at each of these shares.
 _SPLITS = (0.15, 0.5, 0.8)
@@ -70,16 +77,16 @@ def starts_of(kind: Kind, lives: CountedEvents, slots: int, causes: int) -> Iter
         )
 
 
-def parameters_of(kind: Kind, found: DistributionEstimate, life: float) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """The usual parameters, each with its standard error. `life` is the typical life in the user's time."""
+def parameters_of(kind: Kind, found: DistributionEstimate, life: float) -> tuple[Parameters, Parameters]:
+    """The usual parameters, and their standard errors. `life` is the typical life in the user's time."""
     (location, log_scale, logits, _), count = found.form.terms, kind.components
     slots, covariance = len(location), found.root @ found.root.T
-    errors = np.sqrt(np.diag(covariance)) * np.concatenate([np.ravel(each) for each in found.form.is_free])
+    sds = np.sqrt(np.diag(covariance)) * np.concatenate([np.ravel(each) for each in found.form.is_free])
     order = np.arange(count) if kind.by_cause else np.argsort(location[:count])
     scale, sd = life * np.exp(location[order]), np.exp(log_scale[order])
     names = ("median", "sd_of_log") if kind.family == "log-normal" else ("scale", "shape")
     spread = sd if kind.family == "log-normal" else 1 / sd
-    table = {names[0]: (scale, scale * errors[order]), names[1]: (spread, spread * errors[slots + order])}
+    table = {names[0]: (scale, scale * sds[order]), names[1]: (spread, spread * sds[slots + order])}
     shares = np.exp(logits) / np.exp(logits).sum()
     slopes, block = (
         (np.diag(shares) - np.outer(shares, shares)) * found.form.is_free.logits,
@@ -90,4 +97,7 @@ def parameters_of(kind: Kind, found: DistributionEstimate, life: float) -> dict[
         table["share"] = shares[order], share_errors[order]
     if kind.never_fails:
         table["never_fails"] = shares[-1:], share_errors[-1:]
-    return table
+    values, errors = (
+        {name: pair[at] if len(pair[at]) > 1 else pair[at].item() for name, pair in table.items()} for at in (0, 1)
+    )
+    return values, errors
