@@ -62,7 +62,7 @@ PROGRAMS = {
     "particle-gibbs": (partial(fit, own_models.Shocks(), "stochastic-em", "particle-gibbs"), SMALL),
 }
 # The most launches and waits for each reading.
-LIMITS = {"unscented": (1, 0), "kalman": (1, 0), "particle": (150, 1), "particle-plain": (45, 0)}
+LIMITS = {"unscented": (1, 0), "kalman": (1, 0), "particle": (150, 1), "particle-plain": (36, 0)}
 
 
 def estimated_bytes(function, units, rows):

@@ -156,14 +156,16 @@ def track_unit(
     """
     key, load = jax.random.fold_in(jax.random.fold_in(key, seed), counted), readings.load[-1]
     if carried is None:
-        result = run_filter(model, filter, readings, key)
+        result = run_filter(model, filter, readings, key, fuse=True)
     else:
         belief, then = carried
         if flags is not None:
             is_known, has_rows = flags
             belief = jax.tree.map(partial(jnp.where, is_known), belief, filter.init(model, jax.random.split(key)[0]))
             load = jnp.where(has_rows | ~is_known, load, then.load)
-        result = run_filter(model, filter, with_instants(model, readings, then.load), key, belief=belief, age=then.time)
+        result = run_filter(
+            model, filter, with_instants(model, readings, then.load), key, belief=belief, age=then.time, fuse=True
+        )
     now, moments = Step(result.age, jnp.zeros(()), load), result.belief.moments()
     return UnitState(result.belief, moments, now, model.health_of(moments.mean, now), result.log_likelihood)
 

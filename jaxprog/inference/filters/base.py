@@ -132,8 +132,9 @@ def run_filter(
     age: Scalar = 0.0,
     history: bool = False,
     increments: bool = False,
+    fuse: bool = False,
 ) -> Filtering:
-    """Filter one unit from age 0, or carry on from a `belief` held at `age`. Pure and jittable."""
+    """Filter one unit from age 0, or carry on from a `belief` held at `age`. `fuse` is as in `unrolling.scan`."""
     steps, split = model.steps(readings, age), isinstance(readings, UnsplitRows)
     if _is_gaussian(filter):
         require_gaussian(model, f"The {filter.name} filter", 'Use filter="particle", or leave filter= out.')
@@ -160,7 +161,9 @@ def run_filter(
 
     start = filter.init(model, first_key) if belief is None else belief
     rows = steps, readings.value, keys, *([readings.seen] if isinstance(readings, ScheduledRows) else [])
-    in_sequence = partial(unrolling.scan, advance, (start, jnp.zeros(())), rows, filter.unrolls(model) and not split)
+    in_sequence = partial(
+        unrolling.scan, advance, (start, jnp.zeros(())), rows, filter.unrolls(model) and not split, fuse
+    )
 
     def in_parallel() -> tuple[tuple[Belief, Array], tuple]:
         every, total, sound = parallel.filtered(model, filter.step, start.moments(), steps, readings.value, keys)

@@ -32,9 +32,16 @@ _FUSED_ROWS, _MOST_FUSED = 4, 400
 
 
 def scan(
-    step: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], start: PyTree, inputs: PyTree, unroll: bool = True
+    step: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
+    start: PyTree,
+    inputs: PyTree,
+    unroll: bool = True,
+    fuse: bool = False,
 ) -> tuple[PyTree, PyTree]:
-    """`lax.scan`, with the small arrays of its carry and body unrolled."""
+    """`lax.scan`, with the small arrays of its carry and body unrolled.
+
+    To `fuse` rows on a GPU saves launches, but multiplies the time to compile, which a gradient cannot afford.
+    """
     if not unroll or not len(jax.tree.leaves(inputs)[0]):
         return jax.lax.scan(step, start, inputs)
     start = jax.tree.map(jnp.asarray, start)
@@ -60,7 +67,7 @@ def scan(
     with small_beside(carried):
         constants, first = list(map(split, traced.consts)), loose(list(map(split, carried)))
         loop = partial(jax.lax.scan, jax.jit(partial(with_shared_values_stored, body)))
-        fused = _FUSED_ROWS if len(traced.eqns) <= _MOST_FUSED else 1
+        fused = _FUSED_ROWS if fuse and len(traced.eqns) <= _MOST_FUSED else 1
         carry, emitted = by_platform(loop, partial(loop, unroll=fused), first, inputs)
         return jax.tree.unflatten(jax.tree.structure(shapes), [*map(join, packed(carry), types), *emitted])
 
