@@ -118,7 +118,10 @@ def check_events(name: str, fleet: Fleet, unused_options: Collection[str]) -> No
     if fleet.events is None:
         raise InputError(f"{name} is fitted to recorded failures. Give them with Fleet.with_events, or --events.")
     if not fleet.events.failed.any():
-        raise InputError("No unit has failed, so the events say nothing about life. Give a threshold instead.")
+        raise InputError(
+            "No unit has failed, so the events say nothing about life."
+            + " Give a threshold instead." * bool(fleet.observed.any())
+        )
     if unused_options:
         raise InputError(f"{name} has its own way of fitting events, so {listing(unused_options)} cannot be given.")
 

@@ -11,7 +11,7 @@ from jaxprog.data.metadata import UnitMetadata, extended
 from jaxprog.data.ragged import PerUnit
 from jaxprog.results.state import State
 
-# The fields of a state, at any depth, that all its units share.
+# The fields of a state, of its screening and of its metadata that all units share. A belief's own key is one per unit.
 _SHARED = ("model", "filter", "scale", "key", "screens", "labels")
 
 
@@ -44,9 +44,10 @@ def only_units(node: Any, positions: Int[np.ndarray, " units"]) -> Any:
         return node[positions] if node.shape else node
     if dataclasses.is_dataclass(node):
         kept = object.__new__(type(node))  # A constructor may take other arguments than the fields.
+        shared = _SHARED if hasattr(node, "metadata") or isinstance(node, UnitMetadata) else ()
         for field in dataclasses.fields(node):
             value = getattr(node, field.name)
-            object.__setattr__(kept, field.name, value if field.name in _SHARED else only_units(value, positions))
+            object.__setattr__(kept, field.name, value if field.name in shared else only_units(value, positions))
         return kept
     if isinstance(node, tuple):
         items = [only_units(item, positions) for item in node]

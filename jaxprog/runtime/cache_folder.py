@@ -15,7 +15,8 @@ from jax.experimental.compilation_cache import compilation_cache
 from jaxprog.errors import InputError
 
 MOST_BYTES = 500_000_000
-_ZSTANDARD = b"\x28\xb5\x2f\xfd"
+# The libraries that can decompress an entry, and how its bytes begin.
+_FORMATS = {"zlib": b"\x78\x9c", "compression.zstd": b"\x28\xb5\x2f\xfd", "zstandard": b"\x28\xb5\x2f\xfd"}
 
 
 def enable_cache(folder: str | os.PathLike | None = None) -> Path:
@@ -65,18 +66,17 @@ def remove_damaged(folder: Path) -> None:
         stamp.touch()
         for path in folder.glob("*-cache"):
             with contextlib.suppress(OSError):  # Another run may be pruning.
-                if (
-                    stat.S_ISREG((status := path.lstat()).st_mode)
-                    and status.st_ctime >= since
-                    and _is_cut(path.read_bytes())
-                ):
+                if not stat.S_ISREG((status := path.lstat()).st_mode) or status.st_mtime < since:
+                    continue
+                if _is_cut(path.read_bytes()):
                     path.unlink()
+                else:  # This reading must not count as a use in `prune`.
+                    os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
 
 
 def _is_cut(entry: bytes) -> bool:
-    """JAX compresses an entry with Zstandard if Python has that, and otherwise with zlib."""
-    names = ("compression.zstd", "zstandard") if entry.startswith(_ZSTANDARD) else ("zlib",)
-    for name in names:
+    """JAX compresses an entry with Zstandard if Python has that, and otherwise with zlib. Any other file is left."""
+    for name in (name for name, start in _FORMATS.items() if start.startswith(entry[: len(start)])):
         try:
             import_module(name).decompress(entry)
         except ImportError:

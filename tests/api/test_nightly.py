@@ -106,6 +106,9 @@ def test_retiring_from_any_kind_of_state_leaves_the_other_units_as_they_were(pat
     state = jp.load(path, like=(samples.own_model(), samples.own_rate()))
     rest = jp.retire(state, state.units[:1])
     pd.testing.assert_frame_equal(rest.to_frame(), state.to_frame()[1:].reset_index(drop=True))
+    if path.stem in ("own", "wiener", "prior-fitted", "weibull"):
+        later = samples.fleet(3, 9, 1).keep(np.tile(np.arange(9) == 8, 3))
+        assert_allclose(jp.update(rest, later.take([1, 2])).health, jp.update(state, later).health[1:], rtol=1e-3)
 
 
 def test_a_table_that_cannot_be_written_leaves_the_state_as_it_was(command, tmp_path, monkeypatch):

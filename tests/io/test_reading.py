@@ -251,6 +251,7 @@ def large_file(rng):
     return b"\n".join(lines)
 
 
+@pytest.mark.extended
 def test_the_shortcut_for_large_files_changes_nothing(read, monkeypatch):
     def outcome(contents):
         try:

@@ -41,7 +41,8 @@ def test_a_sample_opens_and_predicts_what_it_did(path):
     fit, state = load(path), load(path.with_suffix(".state"))
     recorded = json.loads(path.with_suffix(".json").read_text())
     units = len(samples.training(path.stem))
-    assert f"{24 * units} readings of {units} units" in fit.summary()
+    readings = f"{24 * units} readings of " * (path.stem not in ("weibull", "log-normal"))
+    assert f"fitted to {readings}{units} units" in fit.summary()
     np.testing.assert_allclose(state.health, recorded["health"], rtol=1e-6)
     np.testing.assert_allclose(
         jp.predict(fit, state, samples.threshold(path.stem)).quantile(samples.LEVELS), recorded["lives"], 0.01

@@ -57,6 +57,7 @@ def fitted(table, name, time="Hours"):
     return jp.fit(jp.PathModel("square-root", response="log", stress=usual_law(fleet, name)), fleet)
 
 
+@pytest.mark.extended
 def test_a_temperature_gives_one_activation_energy_in_any_unit(bonds):
     columns = {"T (C)": bonds.heat, "Temperature": bonds.heat + 273.15, "Oven (F)": bonds.heat * 1.8 + 32}
     fits = [fitted(bonds.assign(**columns), name) for name in columns]
@@ -69,6 +70,7 @@ def test_a_temperature_gives_one_activation_energy_in_any_unit(bonds):
         jp.lifetime(fits[1], 40, load=25)
 
 
+@pytest.mark.extended
 def test_the_thermal_index_refers_to_hours_and_says_so(bonds):
     bonds = bonds.assign(Days=bonds.Hours / 24, **{"T (C)": bonds.heat})
     hours, days = (jp.thermal_index(fitted(bonds, "T (C)", time)) for time in ("Hours", "Days"))

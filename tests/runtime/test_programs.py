@@ -101,6 +101,7 @@ def test_a_small_fleet_compiles_nothing_and_gets_the_compiled_answer():
 
 
 @pytest.mark.parametrize(("job", "most"), [("lasers", 40), ("two-states", 500)])
+@pytest.mark.extended
 def test_a_first_answer_compiles_few_kernels(data, job, most):
     """Version 0.2 compiled about 1200 and 800."""
     assert 0 < kernel_count(job) <= most

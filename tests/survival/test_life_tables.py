@@ -11,8 +11,6 @@ from scipy import optimize, stats
 
 import jaxprog as jp
 
-pytestmark = pytest.mark.optimised
-
 
 def watched(lives, until, **columns):
     return jp.Fleet.from_lives(np.minimum(lives, until), lives <= until, **columns)
@@ -65,6 +63,7 @@ def test_kaplan_meier_allows_for_late_entry_and_names_what_it_pools():
         jp.kaplan_meier(jp.Fleet.from_lives(pd.DataFrame({"Hours": lives[:40] * ([1, 9] * 20), "Temp": [85, 55] * 20})))
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(("name", "shape", "scale"), [("fans", 1.0584, 26_297), ("shock_absorbers", 3.1605, 27_719)])
 def test_measured_lives_give_scipys_weibull_fit_and_the_profile_bounds(name, shape, scale, data, command):
     fleet = jp.read(path := data / f"as_saved/{name}.txt")
@@ -131,6 +130,7 @@ def test_one_cause_alone_and_the_other_families():
 
 
 @pytest.mark.extended
+@pytest.mark.optimised
 def test_bounds_and_predictions_cover_with_fifteen_failures():
     rng, bounded, predicted = np.random.default_rng(4), [], []
     for _ in range(300):
