@@ -18,21 +18,18 @@ _SHARED = ("model", "filter", "scale", "key", "screens", "labels")
 def silence_after(earlier: State, now: UnitMetadata) -> PerUnit:
     """For how long the fleet has run on since each unit's last reading.
 
-    Dates give that exactly. Ages do not, so there each update lasts as long as the mean advance of the units.
+    Dates give that exactly. With ages, an update lasts as long as the units in it have aged beyond their own silence.
+    So it is no matter whether one night's readings come in one file or in many.
     """
-    before = earlier.record
-    if now.labels.dated:
-        stamps = np.where(now.count > 0, now.start + now.time, np.nan)
+    before, is_read = earlier.record, now.count > 0
+    if now.labels.dated and is_read.any():
         # One unit's wrong date must not make all the others stale.
-        return (
-            np.nan_to_num(np.maximum(np.nanquantile(stamps, 0.9, method="lower") - stamps, 0))
-            if (now.count > 0).any()
-            else 0 * now.time
-        )
-    advance, has_reported = now.time[: len(before)] - before.time, now.count[: len(before)] > before.count
-    is_live = has_reported | ~earlier.stale
-    elapsed = np.median(advance[has_reported]) * has_reported.sum() / is_live.sum() if has_reported.any() else 0.0
+        stamps = now.start + now.time
+        return np.maximum(np.quantile(stamps[is_read], 0.9, method="lower") - stamps, 0) * is_read
     waited = np.zeros(len(before)) if earlier.silence is None else earlier.silence
+    advance, has_reported = now.time[: len(before)] - before.time, now.count[: len(before)] > before.count
+    goes_on = has_reported & (before.count > 0)
+    elapsed = max(np.median((advance - waited)[goes_on]), 0) if goes_on.any() else 0
     return extended(np.where(has_reported, 0, waited + elapsed), len(now), 0)
 
 

@@ -138,3 +138,11 @@ def test_a_cache_entry_that_was_cut_short_is_removed(tmp_path):
     (tmp_path / "whole-cache").write_bytes(entry[:20])
     remove_damaged(tmp_path)
     assert not list(tmp_path.glob("*-cache"))
+
+
+def test_a_night_that_comes_in_a_file_for_each_unit_makes_none_stale():
+    names = [f"pump {number}" for number in range(8)]
+    state = jp.track(WIENER, fleet_of(pd.concat(night(day, names) for day in range(3)), ["Wear (mm)"]))
+    for name in names:
+        state = jp.update(state, fleet_of(night(3, [name]), ["Wear (mm)"]))
+    assert_allclose(state.silence, [0] * 8)

@@ -90,11 +90,11 @@ def test_nightly_updates_through_saved_files_equal_one_batch(any_fit, tmp_path):
     for hour in HOURS[1:]:
         jp.save(tmp_path / "state", state)
         state = quietly(jp.update, jp.load(tmp_path / "state"), RUNNING.keep(RUNNING.time == hour))
-    nightly, batch = (quietly(jp.predict, any_fit, each, "1100%").to_frame() for each in (state, RUNNING))
+    batch = quietly(jp.predict, any_fit, RUNNING, "1100%").to_frame()
     exact = ["unit", "time", "status", "note"]
-    assert (state.stale == (state.time < HOURS[-5])).all()
-    pd.testing.assert_frame_equal(nightly[exact][~state.stale], batch[exact][~state.stale], check_dtype=False)
-    assert all(old in new for old, new in zip(batch.note, nightly.note, strict=True))
+    assert (state.stale == (state.time < state.time.max() - 4 * 150)).all()
+    nightly = quietly(jp.predict, any_fit, dataclasses.replace(state, silence=None), "1100%").to_frame()
+    pd.testing.assert_frame_equal(nightly[exact], batch[exact], check_dtype=False)
     sound = batch.status != "doubtful"
     is_sampled = getattr(any_fit.model, "default_filter", "") == "particle"
     np.testing.assert_allclose(nightly.rul_p50[sound], batch.rul_p50[sound], rtol=0.05 if is_sampled else 1e-3)
