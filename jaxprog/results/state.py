@@ -90,7 +90,7 @@ class State(Tabular):
     def stale(self) -> Bool[np.ndarray, " units"]:
         """Which units have missed several readings. One that was read once is judged by the others' intervals."""
         record = self.record
-        if self.silence is None or not (steps := record.increments.steps).any():
+        if self.silence is None or not ((steps := record.count / len(record.labels.channels) - 1) > 0).any():
             return np.zeros(len(record), bool)
         intervals = (record.time - (0 if record.began is None else record.began)) / np.maximum(steps, 1)
         return self.silence > _MISSED * np.where(steps > 0, intervals, np.median(intervals[steps > 0]))
