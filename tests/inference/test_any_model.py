@@ -6,6 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
+from numpyro.diagnostics import effective_sample_size
 from scipy import optimize, special, stats
 
 import jaxprog as jp
@@ -118,7 +119,9 @@ def test_a_sampler_gives_the_exact_posterior_of_a_linear_model_under_the_users_p
         mean, sd = chances @ grid, np.sqrt(chances @ grid**2 - (chances @ grid) ** 2)
         assert fit.posterior.r_hat[parameter] < 1.02 and size > 400
         assert samples.mean() == pytest.approx(mean, abs=4 * sd / size**0.5)
-        assert samples.std() == pytest.approx(sd, rel=4 / (2 * size) ** 0.5)
+        # The error of a spread depends on the kurtosis, and on how well the squared deviations mix.
+        kurtosis, size = chances @ (grid - mean) ** 4 / sd**4, effective_sample_size((samples[None] - mean) ** 2)
+        assert samples.std() == pytest.approx(sd, rel=4 * ((kurtosis - 1) / (4 * size)) ** 0.5)
 
 
 @pytest.mark.extended
