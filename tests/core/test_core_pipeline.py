@@ -93,7 +93,8 @@ def spread_verbs():
 
         return call
 
-    compilation.wrap_calls(recording)
+    runner = recording(compilation._runner())
+    compilation._runner = lambda: runner
     return found | {"shell": shell_answers(), "used": sorted(used)}
 
 

@@ -68,7 +68,7 @@ def test_a_shared_error_gives_the_count_of_a_gaussian_copula():
 
 
 @pytest.mark.parametrize("model", ["wiener", "auto"])
-@pytest.mark.extended
+@pytest.mark.sampled(2)
 @pytest.mark.optimised
 def test_the_count_is_covered_only_with_the_error_of_the_fit(model):
     with jp.batching(chunk_size=16):

@@ -262,9 +262,8 @@ def test_fresh_textbook_fleets_are_covered_as_the_manual_says(name, row):
     assert found["covered"] == pytest.approx(float(row.split("|")[-2]), abs=3.3 * 1.5**0.5 * found["its error"])
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxprog.JaxprogWarning")
-@pytest.mark.optimised
 def test_fresh_fleets_of_the_generator_are_covered():
     streams = (np.random.default_rng([7, index]) for index in range(40))
     table = auto_sizes.summary([row for rng in streams for row in auto_sizes.one_fleet(rng, [1, 3, 50])])
