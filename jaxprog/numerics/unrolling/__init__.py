@@ -67,8 +67,9 @@ def scan(
     with small_beside(carried):
         constants, first = list(map(split, traced.consts)), loose(list(map(split, carried)))
         loop = partial(jax.lax.scan, jax.jit(partial(with_shared_values_stored, body)))
-        fused = _FUSED_ROWS if fuse and len(traced.eqns) <= _MOST_FUSED else 1
-        carry, emitted = by_platform(loop, partial(loop, unroll=fused), first, inputs)
+        if fuse and len(traced.eqns) <= _MOST_FUSED:
+            loop = partial(by_platform, loop, partial(loop, unroll=_FUSED_ROWS))
+        carry, emitted = loop(first, inputs)
         return jax.tree.unflatten(jax.tree.structure(shapes), [*map(join, packed(carry), types), *emitted])
 
 
