@@ -212,6 +212,7 @@ def test_a_large_fleet_read_on_one_schedule_gets_the_results_of_a_small_one(valu
         np.testing.assert_allclose(getattr(in_two_parts(), name), getattr(usual, name), rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*stopped reporting")
 @pytest.mark.parametrize("rows", [1, 7, 25])
 def test_working_through_a_fleet_in_blocks_changes_nothing(values, rows, monkeypatch):
     generator = np.random.default_rng(rows)
