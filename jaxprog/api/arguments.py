@@ -81,7 +81,7 @@ def tracked(model: Source, fleet: Fleet | State, filter: Filter | str | None, ke
     """The predictor and a state for it. A fleet is tracked first; a state is checked to come from this model."""
     predictor = as_predictor(model)
     if not isinstance(fleet, State):
-        return predictor, predictor.track(fleet_for(model, fleet), key, filter=filter)
+        return predictor, predictor.track(as_fleet(fleet), key, filter=filter)
     if filter is not None:
         raise InputError("The state is tracked already, so filter= would have no effect. Pass it to jp.track.")
     # The state itself records whether it was screened, so the models are compared without their screens.

@@ -37,14 +37,9 @@ def kaplan_meier(fleet: Fleet, *, confidence: float = 0.95) -> "pd.DataFrame":
             " reliability is too high. A fitted distribution allows for the intervals."
         )
     hazard = np.append(0, np.cumsum(steps.failures / steps.at_risk))
-    expected = np.diff(
-        hazard[
-            np.searchsorted(
-                steps.time, [events.entry, np.where(events.failed, events.failed_by, events.working)], "right"
-            )
-        ],
-        axis=0,
-    )[0]
+    ends = np.where(events.failed, events.failed_by, events.working)
+    at_entry, at_end = hazard[np.searchsorted(steps.time, [events.entry, ends], "right")]
+    expected = at_end - at_entry
     if ignored := ignored_columns(fleet, events.failed - expected, least_share=0):
         warn(f"Lives differ with {listing(ignored)}, and this estimate pools them. Give each group of units alone.")
     lower, upper = steps.bounds(NormalDist().inv_cdf((1 + confidence) / 2))

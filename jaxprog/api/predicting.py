@@ -150,6 +150,7 @@ def forecast(
         >>> jp.forecast(model, fleet, ahead=2, levels=[0.5]).round(1).item()
         5.0
     """
+    fleet = fleet if isinstance(fleet, State) else fleet_for(model, fleet)
     predictor, state = tracked(model, fleet, filter, as_key(key))
     times, units = np.atleast_2d(np.asarray(ahead, np.float64)), len(state.units)
     if times.ndim > 2 or len(times) not in (1, units) or not ((times >= 0) & np.isfinite(times)).all():

@@ -29,12 +29,10 @@ from jaxprog.survival import trends
 from jaxprog.survival.columns import SensorColumns
 from jaxprog.survival.ensemble import Stacked
 from jaxprog.survival.following import Follower, SensorMemory, features_at
-from jaxprog.survival.lives.predictor import TOO_OLD
+from jaxprog.survival.lives.predictor import SENSOR_COLUMNS, TOO_OLD
 
 if TYPE_CHECKING:
     import pandas as pd
-
-SENSOR_COLUMNS = ("weight", "monotonicity", "trendability", "prognosability")
 
 
 class SensorState(State):

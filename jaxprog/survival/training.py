@@ -27,8 +27,9 @@ from jaxprog.survival.columns import SensorColumns
 from jaxprog.survival.ensemble import FOLDS, LINEAR, NETWORKS, Candidates, Encoder, Stacked
 from jaxprog.survival.following import Features, Follower, JointCandidate, features_at
 from jaxprog.survival.indicators import suitability
+from jaxprog.survival.lives.predictor import SENSOR_COLUMNS
 from jaxprog.survival.lives.training import FEWEST_FAILURES, LifeDistribution, failures_in_words
-from jaxprog.survival.predictor import SENSOR_COLUMNS, SurvivalEnsemble
+from jaxprog.survival.predictor import SurvivalEnsemble
 from jaxprog.survival.sampling import POINTS, Sample, padding, pairs_of, sample_of
 from jaxprog.survival.sensors import learn_sensors
 

@@ -28,6 +28,7 @@ from jaxprog.survival.lives.distributions import CountedEvents, DistributionEsti
 
 # A unit is doubtful at this many times the oldest age in training.
 TOO_OLD = 1.5
+SENSOR_COLUMNS = ("weight", "monotonicity", "trendability", "prognosability")
 _BLOCK = 2
 
 
@@ -72,7 +73,7 @@ class FittedDistribution(Learnt):
 
     def sensors(self) -> "pd.DataFrame":
         """As for a `SurvivalEnsemble`. No sensor is used."""
-        numbers = dict.fromkeys(("weight", "monotonicity", "trendability", "prognosability"), np.nan)
+        numbers = dict.fromkeys(SENSOR_COLUMNS, np.nan)
         return pd.DataFrame({"sensor": self.channels, "use": "not used", **numbers})
 
     def track(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None) -> AgeState:
