@@ -6,6 +6,7 @@ import numpy as np
 from jaxprog.api.arguments import as_fleet, check_confidence
 from jaxprog.data.conditions import explains
 from jaxprog.data.fleet import Fleet
+from jaxprog.data.headers import plain
 from jaxprog.data.lazy import pd
 from jaxprog.data.quantities import is_temperature, time_unit
 from jaxprog.errors import InputError, check_choice, listing, warn
@@ -91,7 +92,9 @@ def _long_term(fleet: Fleet, batch: str | None) -> tuple[Fleet, np.ndarray, np.n
     labels, table = pd.Series(_batches(fleet, batch)), fleet.to_frame()
     for name in (name for name in fleet.labels.loads if name != batch):
         level, levels = pd.factorize(table[name], use_na_sentinel=False)
-        if not (1 < len(levels) <= _MOST_CONDITIONS and _changes_slope(fleet, level)):
+        # A batch that is young and fast must not be left out as if it were an accelerated condition.
+        is_batch = {"batch", "lot"} & set(plain(name).split())
+        if is_batch or not (1 < len(levels) <= _MOST_CONDITIONS and _changes_slope(fleet, level)):
             if name in varying_loads(fleet):
                 warn(f"The readings differ in {name}. A shelf life is for one storage condition: select its rows.")
             continue

@@ -7,11 +7,12 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxprog.data import log_times
-from jaxprog.data.frames import stamps_of
+from jaxprog.data.frames import stamps_of, time_header
 from jaxprog.data.limits import still_working
 from jaxprog.data.log_columns import name_in, refuse, standard
 from jaxprog.data.log_times import PerRow
 from jaxprog.data.outcomes import FAILED, HEADERS, TIMES, WORKING
+from jaxprog.data.quantities import time_unit
 from jaxprog.data.ragged import AnyFleet, RaggedArrays, offsets_of
 from jaxprog.errors import InputError, listing
 from jaxprog.model.events import UNKNOWN_CAUSE
@@ -103,7 +104,8 @@ def _on_clock_of(fleet: RaggedArrays, log: pd.DataFrame, named: Mapping[str, str
         ages[name] = np.full(len(log), np.nan)
         if role in log and log[role].notna().any():
             own = log_times.factor_for(fleet, log[role], named[role])
-            ages[name] = stamps_of(log[role]) * (factor if own == 1 else own) - fleet.start[owner]
+            has_unit = time_unit(time_header(log[role], named[role])) is not None
+            ages[name] = stamps_of(log[role]) * (own if has_unit else factor) - fleet.start[owner]
     refuse(log, ~np.isfinite(ages["age"]), "has no time")
     if factor != 1:
         notes.append(f"The log's {named['time']!r} were multiplied by {factor:g}, to give {fleet.labels.time!r}.")

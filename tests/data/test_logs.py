@@ -144,3 +144,8 @@ def test_a_log_whose_times_the_user_has_converted_is_not_converted_again(tmp_pat
     assert list(log) == ["unit", "time", "failed"]
     for table in (log[:1], log.assign(time=24 * log.time)):
         assert FLEET.with_events(table).events.failed_by[0] == 60
+
+
+def test_each_column_of_times_keeps_the_unit_that_it_states():
+    log = pd.DataFrame({"unit": ["A"], "Days": [100], "failed": [1], "Last inspection (h)": [60]})
+    assert_allclose(np.array(FLEET.select("A").with_events(log).events)[:2, 0], [60, 2400])

@@ -142,3 +142,10 @@ def test_units_side_by_side_in_a_workbook(rows, tmp_path):
     fleet = jp.read(tmp_path / "a.xlsx")
     assert fleet.to_frame().values.tolist() == [["A", 0, 9], ["A", 5, 7], ["A", 10, 5], ["B", 0, 8], ["B", 6, 6]]
     assert fleet.notes
+
+
+def test_a_young_and_fast_lot_is_no_storage_condition():
+    table = stability_study().query("Batch == 'A'")
+    table = table.assign(Batch=np.where(table.pop("Storage") < "3", "old", "young"))
+    expected = shelf_life(table)
+    assert expected.life < 12 and shelf_life(table.assign(Lot=table.Batch)).life == pytest.approx(expected.life)
