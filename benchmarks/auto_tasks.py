@@ -13,9 +13,9 @@ from jaxprog.methods.auto.features.conditions import conditions_of
 from jaxprog.methods.auto.features.landmarks import Landmarks, landmarks_of
 from jaxprog.methods.auto.features.lives import life_table
 from jaxprog.methods.auto.features.records import record
-from jaxprog.methods.auto.features.reference import reference_of
-from jaxprog.methods.auto.features.trends import Trends, follow, snapshot
+from jaxprog.methods.auto.features.reference import SHAPES, reference_of
 from jaxprog.methods.auto.learning import FURTHEST_LEVEL
+from jaxprog.methods.auto.tracking import UnitSummary, updated
 from jaxprog.model.readings import Rows
 from jaxprog.numerics.vectorising import take_units
 from jaxprog.runtime.compilation import compiler_options
@@ -33,11 +33,15 @@ class Size(NamedTuple):
 
 
 SIZES = (
-    Size(1, 4, queries=24, batch=24, share_of_fleets=0.38, share_of_steps=0.22),
-    Size(5, 12, queries=32, batch=16, share_of_fleets=0.35, share_of_steps=0.3),
-    Size(13, 36, queries=64, batch=8, share_of_fleets=0.21, share_of_steps=0.3),
-    Size(37, 128, queries=128, batch=3, share_of_fleets=0.06, share_of_steps=0.18),
+    Size(1, 4, queries=24, batch=24, share_of_fleets=0.32, share_of_steps=0.17),
+    Size(5, 12, queries=32, batch=16, share_of_fleets=0.39, share_of_steps=0.35),
+    Size(13, 36, queries=64, batch=8, share_of_fleets=0.23, share_of_steps=0.31),
+    Size(37, 128, queries=128, batch=3, share_of_fleets=0.06, share_of_steps=0.17),
 )
+
+
+# How often the network is told the shape of a fleet that has it.
+TOLD = {"straight": 0.6, "knee": 0.15}
 
 
 class Task(NamedTuple):
@@ -61,6 +65,7 @@ class Problem(NamedTuple):
 
     training: Rows
     categorical: np.ndarray
+    told: np.ndarray
     fitted_level: float
     asked_level: float
     beyond: np.ndarray
@@ -90,7 +95,8 @@ def read_tasks(folder, size):
     cases = Cases(*Cases._fields)
     structure = jax.tree.structure(Task(Landmarks(cases, 0, 0, 0), 0, cases, 0, 0, 0))
     paths = sorted(folder.glob(f"{size.most}-*.npz"))
-    return _joined(np.concatenate, [structure.unflatten(np.load(path).values()) for path in paths])
+    files = [np.load(path) for path in paths]
+    return structure.unflatten(np.concatenate([file[name] for file in files]) for name in files[0])
 
 
 def _joined(join, trees):
@@ -106,7 +112,7 @@ def _problems(rng, size):
     """Without end. Each fleet serves twice, the second time with other units and a lower threshold."""
     while True:
         fleet = fleets.simulate(rng, size.most + size.queries)
-        for each in fleet, fleet.reversed()._replace(threshold=fleet.threshold * rng.uniform(0.5, 1)):
+        for each in fleet, fleet.reversed()._replace(threshold=fleet.threshold * rng.uniform(0.7, 1)):
             yield _problem(rng, each, rng.integers(size.fewest, size.most + 1), size)
 
 
@@ -143,6 +149,7 @@ def _problem(rng, fleet, units, size):
     return Problem(
         training=rows(padded, fleet.observed[padded] & (np.arange(size.most) < units)[:, None]),
         categorical=fleet.categorical,
+        told=np.array([fleet.shape == shape and rng.random() < TOLD[shape] for shape in SHAPES], float),
         fitted_level=(level - start) / rise,
         asked_level=(asked_level - start) / rise,
         beyond=(np.minimum(lives_at(level), longest)[padded] - ages[padded]) / ages.max(),
@@ -176,11 +183,11 @@ def _queries(rng, lives, typical, ages, count):
 @jax.vmap
 def _prepared(problem):
     records = jax.vmap(partial(record, problem.fitted_level[None]))(problem.training)
-    (reference, standings), ends = reference_of(records), records.lives[:, 0]
+    (reference, standings, records), ends = reference_of(records, problem.told), records.lives[:, 0]
     conditions = conditions_of(reference, records, problem.categorical)
     lives = life_table(reference, standings, records, problem.fitted_level, ends)
-    blank = jax.tree.map(jnp.asarray, Trends.blank(len(problem.categorical)))
-    running = snapshot(jax.vmap(lambda rows: follow(blank, rows)[0])(problem.running))._replace(age=problem.now)
+    blank = jax.tree.map(jnp.asarray, UnitSummary.blank(reference, len(problem.categorical)))
+    running = jax.vmap(lambda rows: updated(reference, rows, blank)[1])(problem.running)._replace(age=problem.now)
     return Task(
         landmarks=landmarks_of(reference, conditions, lives, records, ends),
         beyond=problem.beyond / lives.typical,

@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxprog as jp
 from benchmarks import versions
-from jaxprog.maintenance.decisions import poisson_binomial
+from jaxprog.maintenance.spares import poisson_binomial
 
 TRUTH = jp.WienerProcess(drift=1.0, drift_sd=0.2, diffusion=0.3, noise_sd=0.2, initial_sd=0.2)
 TIMES, THRESHOLD, EARLY, RUNNING, WITHIN = np.arange(1.0, 17), 10.0, 2, 128, 8.0

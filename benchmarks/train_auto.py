@@ -21,9 +21,10 @@ from scipy import stats
 
 from benchmarks.auto_tasks import SIZES, read_tasks, write_tasks
 from jaxprog.methods.auto.features.baselines import BASELINES, remaining_of
-from jaxprog.methods.auto.network.decoder import DECODER_HEADS, KNOT_SCORES, decode
-from jaxprog.methods.auto.network.encoder import ENCODER_HEADS, encode
+from jaxprog.methods.auto.network.decoder import KNOT_SCORES, decode, decoder_heads
+from jaxprog.methods.auto.network.encoder import encode, encoder_heads
 from jaxprog.methods.auto.network.regressions import regress
+from jaxprog.methods.auto.processes.models import PROCESSES
 from jaxprog.numerics.interpolation import interpolated
 from jaxprog.numerics.regression import mean_of
 from jaxprog.numerics.vectorising import take_units
@@ -31,7 +32,7 @@ from jaxprog.runtime.compilation import compiler_options
 
 ENCODER_WIDTH, DECODER_WIDTH = 96, 128
 # The encoder's inputs besides a case's, and the decoder's besides the encoder's hidden layer.
-ENCODER_EXTRAS, DECODER_EXTRAS = 2 * BASELINES + 1, 50
+ENCODER_EXTRAS, DECODER_EXTRAS = 2 * (BASELINES + PROCESSES) + 1, 50 + 2 * PROCESSES
 LEVELS = stats.norm.cdf(KNOT_SCORES)
 # The knots that are nearest to the ends of a 90% interval.
 LOW, HIGH = 2, 6
@@ -40,7 +41,7 @@ EMPHASIS = np.array([0.1, 0.4, 1.5, 1, 1, 1, 1.5, 0.4, 0.1]) / stats.norm.pdf(KN
 # The weights of the lesser losses: each regression's own error, imputation for training units and for queries, and
 # the error that units share.
 OWN_ERROR, IMPUTED_TRAINING, IMPUTED_QUERIES, COPULA = 0.06, 0.15, 0.05, 0.1
-WARM_UP, REPORT_EVERY = 100, 500
+WARM_UP, REPORT_EVERY = 100, 2000
 
 
 def losses(weights, task):
@@ -56,7 +57,7 @@ def losses(weights, task):
     pinball = (excess * ((excess > 0) - LEVELS)) @ EMPHASIS + OWN_ERROR * jnp.abs(decoded.means - truth).sum(1)
     # Dividing by the predicted spread keeps the score proper, and makes easy and hard fleets count alike.
     spread = (decoded.quantiles[:, HIGH] - decoded.quantiles[:, LOW]) / (KNOT_SCORES[HIGH] - KNOT_SCORES[LOW])
-    loss = jnp.sum(task.asked * pinball / jax.lax.stop_gradient(spread + 0.01)) / (task.asked.sum() + 8)
+    loss = jnp.sum(task.asked * pinball / jax.lax.stop_gradient(spread + 0.004)) / (task.asked.sum() + 8)
 
     censored = task.landmarks.censored & (task.beyond > 0) & (task.landmarks.weights.sum(1) > 0)
     beyond = jnp.log(jnp.maximum(task.beyond, 0) + task.landmarks.cases.offset[:, -1])
@@ -74,7 +75,7 @@ def losses(weights, task):
 
 def imputation_loss(encoded, truth, counted):
     """The negative log-likelihood of a Laplace distribution."""
-    scale = encoded.imputed_scale + 0.01
+    scale = encoded.imputed_scale + 0.005
     return jnp.sum(counted * (jnp.abs(truth - encoded.imputed) / scale + jnp.log(scale))) / (counted.sum() + 4)
 
 
@@ -92,10 +93,10 @@ def initial_weights(rng, inputs):
     shapes = {
         "encoder0": (inputs + ENCODER_EXTRAS, ENCODER_WIDTH),
         "encoder1": (ENCODER_WIDTH, ENCODER_WIDTH),
-        "encoder2": (ENCODER_WIDTH, sum(ENCODER_HEADS.values())),
+        "encoder2": (ENCODER_WIDTH, sum(encoder_heads(BASELINES + PROCESSES).values())),
         "decoder0": (ENCODER_WIDTH + DECODER_EXTRAS, DECODER_WIDTH),
         "decoder1": (DECODER_WIDTH, DECODER_WIDTH),
-        "decoder2": (DECODER_WIDTH, sum(DECODER_HEADS.values())),
+        "decoder2": (DECODER_WIDTH, sum(decoder_heads(PROCESSES).values())),
     }
     weights = {}
     for name, (rows, columns) in shapes.items():

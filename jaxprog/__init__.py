@@ -13,6 +13,9 @@ from jaxprog.api.diagnosing import diagnose as diagnose
 from jaxprog.api.fitting import fit as fit
 from jaxprog.api.life_tables import kaplan_meier as kaplan_meier
 from jaxprog.api.partitions import predict_partitions as predict_partitions
+from jaxprog.api.policies import evaluate_policy as evaluate_policy
+from jaxprog.api.policies import optimise_policy as optimise_policy
+from jaxprog.api.policies import replay_policy as replay_policy
 from jaxprog.api.predicting import forecast as forecast
 from jaxprog.api.predicting import lifetime as lifetime
 from jaxprog.api.predicting import predict as predict
@@ -93,6 +96,16 @@ from jaxprog.models.wear.inverse_gaussian import InverseGaussianProcess as Inver
 from jaxprog.models.wear.quadrature import Quadrature as Quadrature
 from jaxprog.models.wiener.adaptive import AdaptiveWiener as AdaptiveWiener
 from jaxprog.models.wiener.process import WienerProcess as WienerProcess
+from jaxprog.policies.costs import Costs as Costs
+from jaxprog.policies.costs import Repair as Repair
+from jaxprog.policies.rules import AgeReplacement as AgeReplacement
+from jaxprog.policies.rules import ControlLimit as ControlLimit
+from jaxprog.policies.rules import CustomPolicy as CustomPolicy
+from jaxprog.policies.rules import Inspection as Inspection
+from jaxprog.policies.rules import Policy as Policy
+from jaxprog.policies.rules import PredictiveInspection as PredictiveInspection
+from jaxprog.policies.rules import RiskLimit as RiskLimit
+from jaxprog.policies.rules import RunToFailure as RunToFailure
 from jaxprog.qualification.stability import ShelfLife as ShelfLife
 from jaxprog.qualification.tm21.projection import LumenProjection as LumenProjection
 from jaxprog.qualification.tm21.projection import tm21 as tm21
@@ -102,6 +115,8 @@ from jaxprog.reports import report as report
 from jaxprog.results.diagnostics import Diagnostics as Diagnostics
 from jaxprog.results.fit import Fit as Fit
 from jaxprog.results.fit import Posterior as Posterior
+from jaxprog.results.policies import OptimisedPolicy as OptimisedPolicy
+from jaxprog.results.policies import PolicyResult as PolicyResult
 from jaxprog.results.remaining import RemainingLife as RemainingLife
 from jaxprog.results.state import History as History
 from jaxprog.results.state import State as State

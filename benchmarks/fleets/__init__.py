@@ -18,13 +18,14 @@ HORIZON = 25.0
 
 
 class Simulated(NamedTuple):
-    """Arrays with a row per unit, but for the last two fields.
+    """Arrays with a row per unit, but for the last three fields.
 
     Attributes:
         values, clean: the readings at `times`, with and without spikes.
         observed: which of them a training unit would have had.
         path_times, paths: the true wear.
         categorical: a flag for each load.
+        shape: "straight", "knee", or "" for any other shape of wear.
     """
 
     times: np.ndarray
@@ -36,6 +37,7 @@ class Simulated(NamedTuple):
     paths: np.ndarray
     categorical: np.ndarray
     threshold: float
+    shape: str
 
     def true_lives(self, level):
         return crossings(self.path_times, self.paths, level)
@@ -47,7 +49,7 @@ class Simulated(NamedTuple):
 
     def reversed(self):
         """With the units in the opposite order."""
-        return Simulated(*(column[::-1] for column in self[:-2]), self.categorical, self.threshold)
+        return Simulated(*(column[::-1] for column in self[:-3]), *self[-3:])
 
 
 def crossings(times, values, level):
@@ -68,8 +70,8 @@ def simulate(rng, units):
         scatter=chance.log_uniform(0.2, 1) if chance.happens(0.45) else 1.0,
     )
     conditions = draw_conditions(chance, units)
-    path_times, paths = draw_paths(chance, conditions)
-    threshold = 1.0 if chance.happens(0.6) else chance.log_uniform(0.3, 1.3)
+    path_times, paths, shape = draw_paths(chance, conditions)
+    threshold = 1.0 if chance.happens(0.6) else chance.log_uniform(0.6 if shape == "knee" else 0.3, 1.3)
     times, ends = draw_schedule(chance, np.clip(crossings(path_times, paths, threshold), 0.02, HORIZON))
     clean = draw_readings(chance, np.array([np.interp(*unit) for unit in zip(times, path_times, paths, strict=True)]))
     if chance.complicates(0.38 if times[0, 0] == 0 else 0.1):  # Readings are given as changes from the first.
@@ -86,4 +88,4 @@ def simulate(rng, units):
     if chance.complicates(0.2):  # Numeric loads are logged with noise.
         loads += ~conditions.categorical * rng.uniform(0, 0.5) * rng.normal(size=loads.shape)
     values = with_spikes(chance, clean)
-    return Simulated(times, values, clean, observed, loads, path_times, paths, conditions.categorical, threshold)
+    return Simulated(times, values, clean, observed, loads, path_times, paths, conditions.categorical, threshold, shape)

@@ -17,7 +17,7 @@ class Variation:
         self.degrees = chance.pick({3: 0.5, 6: 0.5}) if chance.complicates(0.5) else 50
         self.skew = chance.complication(0.3, 0.1, 0.5) * chance.sign()
         self.quality = chance.rng.normal(size=(len(conditions.loads), 1))
-        self.spread = chance.scatter**0.5 * chance.log_uniform(0.04, 0.6)
+        self.spread = chance.scatter**0.5 * chance.log_uniform(0.04, 0.7)
         self.stress = chance.scatter**0.5 * chance.log_uniform(0.1, 1.1)
 
     def own(self):
@@ -39,8 +39,11 @@ class Variation:
 
 
 def draw_paths(chance, conditions):
-    """The ages of each unit's path, and its true wear at them."""
+    """The ages of each unit's path, its true wear at them, and the name of its shape if a user could give one."""
     rng, variation = chance.rng, Variation(chance, conditions)
+    shape = chance.pick({"straight": 0.11, "knee": 0.36, "two parts": 0.12, "one part": 0.41})
+    # Straight wear has a constant mean rate, but may be a random process.
+    bends = chance._replace(complexity=0.0) if shape == "straight" else chance
     slowness = variation.spread * variation.own() * rng.uniform(0.3, 1)
     if chance.complicates(0.15):  # A weak or a strong minority.
         slowness += (rng.random(slowness.shape) < rng.uniform(0.05, 0.4)) * rng.normal(0, 0.6)
@@ -52,17 +55,19 @@ def draw_paths(chance, conditions):
     wear_scale = np.exp(np.clip((1 - own_in_time) * slowness + stress_in_wear * stress, -2, 2))
 
     process = chance.pick({"smooth": 0.55, "wiener": 0.28, "gamma": 0.17})
-    age = _effective_age(chance, variation, jumps=process == "gamma")
-    wear = np.minimum(wear_scale * _curve(chance, variation, age), 30)
-    if chance.complicates(0.33):
+    age = _effective_age(bends, variation, jumps=process == "gamma")
+    wear = np.minimum(wear_scale * _curve(chance, variation, age, shape), 30)
+    if bends.complicates(0.33):
         wear += _running_in(chance, variation)
     if process == "wiener":
         shocks = np.sqrt(_STEPS) * rng.normal(size=(len(wear), len(_STEPS)))
-        wear[:, 1:] += chance.scatter * chance.log_uniform(0.01, 0.35) * np.cumsum(shocks, axis=1)
+        wear[:, 1:] += (
+            chance.scatter * chance.log_uniform(0.01, 0.35 if shape != "knee" else 0.15) * np.cumsum(shocks, axis=1)
+        )
     if chance.happens(0.3 + 0.35 * chance.complexity):
         start = variation.own() + chance.complication(0.5, 0.3, 2) * variation.by_conditions()
-        wear += (chance.scatter * chance.log_uniform(0.005, 0.25) * start).clip(-1, 0.7)
-    return _in_calendar_time(chance, time_scale * GRID), wear
+        wear += (chance.scatter * chance.log_uniform(0.005, 0.35) * start).clip(-1, 0.7)
+    return _in_calendar_time(bends, time_scale * GRID), wear, shape if shape in ("straight", "knee") else ""
 
 
 def _effective_age(chance, variation, jumps):
@@ -84,13 +89,13 @@ def _effective_age(chance, variation, jumps):
     return np.hstack([np.zeros((units, 1)), np.cumsum(increments, axis=1)])
 
 
-def _curve(chance, variation, age):
+def _curve(chance, variation, age, shape):
     vary = variation.perturbation
-    if not chance.complicates(0.5):
-        return chance.pick(shapes.ALONE)(chance, age, lambda: vary(0.5))
-    share = chance.rng.uniform(0.03, 0.8)
+    if shape in ("straight", "one part"):
+        return (shapes.linear if shape == "straight" else chance.pick(shapes.ALONE))(chance, age, lambda: vary(0.5))
+    share = 0.03 + 0.72 * chance.rng.random() ** 1.4 if shape == "knee" else chance.rng.uniform(0.03, 0.8)
     early = np.exp(vary(0.9)) * chance.pick(shapes.EARLY)(chance, age, vary)
-    late = chance.pick(shapes.LATE)(chance, age * np.exp(vary(0.8)), vary)
+    late = chance.pick(shapes.KNEES if shape == "knee" else shapes.LATE)(chance, age * np.exp(vary(0.8)), vary)
     return share * early + (1 - share) * late
 
 

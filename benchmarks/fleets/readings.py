@@ -4,23 +4,30 @@ import numpy as np
 from scipy.signal import lfilter
 
 READINGS = 128
+ENDINGS = {
+    "all fail": 0.43,
+    "most fail": 0.16,
+    "few fail": 0.06,
+    "stopped": 0.23,
+    "barely worn": 0.03,
+    "staggered": 0.09,
+}
 
 
 def draw_schedule(chance, lives):
     """The ages of the readings, and a column of the ages at which the units' records would end."""
     rng, units, median = chance.rng, len(lives), np.median(lives)
-    ending = chance.pick(
-        {"all fail": 0.48, "most fail": 0.21, "few fail": 0.13, "barely worn": 0.04, "staggered": 0.14}
-    )
+    ending = chance.pick(ENDINGS)
     end = {
-        "all fail": min(np.quantile(lives, 0.97) * rng.uniform(1, 1.6), 8 * median),
+        "all fail": min(np.quantile(lives, 0.97) * rng.uniform(1, 1.8), 8 * median),
         "most fail": min(np.quantile(lives, rng.uniform(0.4, 0.95)) * rng.uniform(1, 1.15), 8 * median),
-        "few fail": median * rng.uniform(0.15, 1),
+        "few fail": median * rng.uniform(0.6, 1),
+        "stopped": median * rng.uniform(0.17, 0.6),
         "barely worn": median * chance.log_uniform(0.03, 0.2),
         "staggered": median * chance.log_uniform(0.5, 3),
     }[ending]
     ends = end * (rng.uniform(0.1, 1, (units, 1)) if ending == "staggered" else np.ones((units, 1)))
-    per_life = chance.log_uniform(3, 70)
+    per_life = chance.log_uniform(2.3, 90) if end > 0.6 * median else chance.log_uniform(6, 140)
     count = np.clip(per_life * max(end / median, 0.5), 2.5, READINGS - 8)
     times = np.broadcast_to(_steps(chance, units, count) * end / count, (units, READINGS))
     if chance.complicates(0.08):  # Units that wear faster are read more often.
@@ -39,7 +46,7 @@ def _steps(chance, units, count):
         shape = chance.log_uniform(1, 20)
         waits = 0.02 + rng.gamma(shape, 1 / shape, (1 if spacing == "uneven" else units, READINGS))
         steps = np.cumsum(waits, axis=1) - waits[:, :1]
-    return steps + chance.pick({0: 0.75, 1: 0.125, rng.random(): 0.125})
+    return steps + chance.pick({0: 0.68, 1: 0.2, rng.random(): 0.12})
 
 
 def draw_readings(chance, wear):

@@ -42,9 +42,15 @@ def crack(chance, age, vary):
 
 def knee(chance, age, vary):
     """Flat until an onset."""
-    onset, width = chance.rng.uniform(0.3, 0.95), chance.log_uniform(0.01, 0.2)
+    onset, width = chance.rng.uniform(0.35, 0.95), chance.log_uniform(0.01, 0.2)
     hinge = np.logaddexp(0, (age - onset * np.exp(vary())) / width)
     return ((hinge - hinge[:, :1]) / np.logaddexp(0, (1 - onset) / width)) ** chance.pick({1: 0.5, 1.5: 0.25, 2: 0.25})
+
+
+def runaway(chance, age, vary):
+    """An exponential so steep that it is hardly seen for the first half of life."""
+    rate = np.minimum(chance.log_uniform(4, 16) * np.exp(0.5 * vary()), 30)
+    return np.expm1(np.minimum(rate * age, 60)) / np.expm1(rate)
 
 
 def sigmoid(chance, age, vary):
@@ -54,7 +60,8 @@ def sigmoid(chance, age, vary):
 
 
 # The chance of each as a fleet's only shape, and as the early or the late one of two that add up.
-ALONE = {linear: 0.35, concave: 0.19, saturating: 0.07, logarithmic: 0.06}
-ALONE |= {convex: 0.08, exponential: 0.1, crack: 0.07, knee: 0.05, sigmoid: 0.03}
+ALONE = {linear: 0.27, concave: 0.23, saturating: 0.1, logarithmic: 0.08}
+ALONE |= {convex: 0.08, exponential: 0.1, crack: 0.08, knee: 0.03, sigmoid: 0.03}
 EARLY = {linear: 0.4, concave: 0.35, saturating: 0.15, logarithmic: 0.1}
-LATE = {convex: 0.2, exponential: 0.25, crack: 0.1, knee: 0.35, sigmoid: 0.1}
+LATE = {convex: 0.35, exponential: 0.3, crack: 0.15, sigmoid: 0.2}
+KNEES = {knee: 0.65, runaway: 0.35}

@@ -9,7 +9,9 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxprog import core
+from jaxprog.api import auto_checks
 from jaxprog.api.arguments import as_fleet, check_confidence
+from jaxprog.api.auto_checks import network_of
 from jaxprog.api.fitting import fit as fit_model
 from jaxprog.api.predicting import level_for_new_units
 from jaxprog.core.predicting import ArrayLoad, first_loads
@@ -71,7 +73,7 @@ def life_bounds(
     Returns a table with a row per level and age: any constant loads, quantity, level or age, estimate, lower and upper.
 
     Args:
-        fit: the fit of a model with parameters, or of a distribution of life.
+        fit: the fit of a model with parameters, of a distribution of life, or of auto.
         threshold: a level of health, or a percentage of a typical new unit's, such as "70%". A distribution takes none.
         load: the use conditions, as in `lifetime`.
         levels, ages: numbers or vectors: the quantiles of life (0.1 is B10), and the ages to give the reliability at.
@@ -89,11 +91,17 @@ def life_bounds(
     check_confidence(confidence)
     shares, times = _vector("levels", levels, 1), _vector("ages", ages, np.inf)
     steady: dict[str, np.ndarray] = {}
+    score = NormalDist().inv_cdf(confidence if one_sided else (1 + confidence) / 2)
     if isinstance(fit, Fit) and isinstance(fit.model, FittedDistribution):
         if threshold is not None or load is not None:
             raise InputError("A distribution that was fitted to lives takes no threshold and no load. Leave them out.")
-        score = NormalDist().inv_cdf(confidence if one_sided else (1 + confidence) / 2)
         columns = fit.model.bounds(shares, times, score)[:, None]
+    elif (network := network_of(fit)) is not None:
+        if isinstance(load, Schedule) or callable(load):
+            raise InputError("The bounds of auto take constant loads.")
+        first = first_loads(network.columns.names, future_of(load, None, 1, as_key(key)))[1] if load is not None else {}
+        steady = {name: column[:, 0] for name, column in first.items()}
+        columns = auto_checks.bounds(fit, threshold, steady or None, shares, times, score)
     else:
         solution, (use, steady) = _solution(fit, confidence), _use(fit, load)
         options = {"load": use, "levels": shares, "ages": times, "confidence": float(confidence), "key": as_key(key)}

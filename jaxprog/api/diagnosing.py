@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxprog.api import auto_checks
 from jaxprog.api.arguments import fleet_for
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.lazy import pd
@@ -33,16 +34,21 @@ def diagnose(fit: Fit, fleet: Fleet, *, key: Seed = None) -> Diagnostics:
     """Check a `fit` against the `fleet` that it was fitted to. The seed `key` randomises censored readings' residuals.
 
     Returns `Diagnostics`: a residual per reading, and a test of whether the stress laws hold at every test condition.
+    A fit of auto gives one residual per unit, for its predicted life.
 
     Examples:
         >>> checks = jp.diagnose(fit, fleet)  # After the example of jp.life_bounds.
         >>> len(checks.residuals), round(checks.residuals.residual.std()), len(checks.speeds)
         (90, 1, 3)
     """
+    if isinstance(fit, Fit) and auto_checks.network_of(fit) is not None:
+        fleet = fleet_for(fit, fleet)
+        fleet = fleet if fit.screens is None else screened_training(fit.screens, fleet).fleet
+        return auto_checks.diagnostics(fit, fleet, as_key(key))
     if not isinstance(fit, Fit) or not isinstance(model := fit.model, Model):
         raise InputError(
-            'Diagnostics need the fit of a model with parameters, such as jp.fit("wiener", fleet). To check another'
-            " kind of fit, use jp.backtest."
+            'Diagnostics need the fit of auto or of a model with parameters, such as jp.fit("wiener", fleet). To check'
+            " another kind of fit, use jp.backtest."
         )
     fleet = as_fitted(fit, fleet_for(fit, fleet))
     result = Diagnostics(model, fleet.labels, _residuals(model, fleet, as_key(key)))

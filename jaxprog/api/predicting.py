@@ -192,7 +192,9 @@ def lifetime(
     source = model.model if isinstance(model, Fit) else model
     if isinstance(source, Model) and isinstance(threshold, str):
         threshold = level_for_new_units(source, threshold)
-    future, loads = first_loads(getattr(source, "load_names", ()), future_of(load, None, paths, as_key(key)))
+    # auto can do without its loads, so it names them only if some are given.
+    optional = getattr(getattr(source, "columns", None), "names", ()) if load is not None else ()
+    future, loads = first_loads(getattr(source, "load_names", optional), future_of(load, None, paths, as_key(key)))
     warn_of_use(model, {}, are_new=True)
     count = max(map(len, loads.values()), default=1)
     units = ["new"] if count == 1 else [f"new {index + 1}" for index in range(count)]

@@ -49,6 +49,9 @@ class ModelChoice:
     ] = None
     path: Annotated[str | None, Option(metavar="SHAPE", help=f"The shape of a path model: {listing(SHAPES)}.")] = None
     response: Annotated[str | None, Option(metavar="identity|log", help="The scale of a path model's readings.")] = None
+    shape: Annotated[
+        str | None, Option(metavar="straight|knee", help="For auto: wear stays straight, or a knee is to be expected.")
+    ] = None
     no_screen: Annotated[bool, Option("--no-screen", help="Use every reading, even implausible ones.")] = False
 
     @property
@@ -61,6 +64,10 @@ class ModelChoice:
             check_choice("The law in --stress", law, _LAWS)
             laws.append(_LAWS[law](column))
         settings = {name: value for name, value in {"clock": self.clock, "stress": tuple(laws)}.items() if value}
+        if self.shape:
+            if self.model not in (None, "auto") or settings or self.path or self.response:
+                raise InputError("--shape tells auto what you know, so it takes no other option of the model.")
+            return jp.Auto(shape=self.shape)  # type: ignore[arg-type]
         if self.path or self.response:
             if self.model not in (None, "path") or self.clock:
                 raise InputError("--path and --response need --model path, which takes no --clock.")

@@ -121,6 +121,23 @@ class Reader:
         return given | ({"value": self.value[0]} if self.value and len(self.value) == 1 else {})
 
 
+@dataclasses.dataclass(frozen=True)
+class CostChoice:
+    """The costs of maintenance, in any one currency."""
+
+    inspection_cost: Annotated[float | None, Option(metavar="COST", help="Of inspecting one unit once.")] = None
+    replacement_cost: Annotated[float | None, Option(metavar="COST", help="Of a planned replacement.")] = None
+    failure_cost: Annotated[float | None, Option(metavar="COST", help="Of a failure, with its replacement.")] = None
+    downtime_cost: Annotated[float | None, Option(metavar="COST", help="Per unit of time that a unit is down.")] = None
+
+    def build(self) -> jp.Costs | None:
+        """None if no cost is given."""
+        given = {name.removesuffix("_cost"): value for name, value in vars(self).items() if value is not None}
+        if given and (absent := [name for name in ("inspection", "replacement", "failure") if name not in given]):
+            raise InputError(f"A policy needs three costs. Give {listing(f'--{name}-cost' for name in absent)} too.")
+        return jp.Costs(**given) if given else None
+
+
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
     """Show each dataclass among a command's parameters as one option per field, after the command's own."""
     own = inspect.signature(command).parameters.values()

@@ -11,8 +11,11 @@ from jaxprog.core.bounds import thermal_index as thermal_index
 from jaxprog.core.fitting import Solution as Solution
 from jaxprog.core.fitting import fit as fit
 from jaxprog.core.fitting import log_likelihood as log_likelihood
+from jaxprog.core.methods import MethodState as MethodState
 from jaxprog.core.particles import ParticleHistory as ParticleHistory
 from jaxprog.core.particles import particle_history as particle_history
+from jaxprog.core.policies import evaluate_policy as evaluate_policy
+from jaxprog.core.policies import optimise_policy as optimise_policy
 from jaxprog.core.predicting import forecast as forecast
 from jaxprog.core.predicting import lifetime as lifetime
 from jaxprog.core.predicting import predict as predict
@@ -27,3 +30,5 @@ from jaxprog.life.simulation import Truth as Truth
 from jaxprog.model.events import Events as Events
 from jaxprog.model.readings import Readings as Readings
 from jaxprog.model.status import Status as Status
+from jaxprog.policies.rates import PolicyRates as PolicyRates
+from jaxprog.policies.search import PolicyOptimum as PolicyOptimum

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxprog.core.methods import ArrayMethod, FittedMethod, method_of
 from jaxprog.errors import InputError
 from jaxprog.inference.filters.base import Filter, filter_for, scale_for
 from jaxprog.inference.fitting.base import Estimate, Fitter, Likelihood, fitter_for
@@ -21,12 +22,13 @@ from jaxprog.model.dynamics import KEY, draws_own_steps, likelihood_dependence, 
 from jaxprog.model.parameters import assign, parameters, to_internal, to_user
 from jaxprog.model.preparation import Prepared, prepare
 from jaxprog.model.readings import Readings, Rows
+from jaxprog.model.scale import Scalar
 from jaxprog.model.status import Status
 from jaxprog.models.joint.fleet import JointLikelihood
 from jaxprog.numerics.derivatives import nan_where, with_derivative, without_derivative
 from jaxprog.numerics.draws import Seed, key_words
 from jaxprog.numerics.matrices import matmul
-from jaxprog.numerics.tracing import call_jitted
+from jaxprog.numerics.tracing import as_array, call_jitted
 from jaxprog.numerics.vectorising import over_units
 
 
@@ -54,6 +56,10 @@ class Solution(eqx.Module):
 
 
 def model_and_draws(source: Model | Solution) -> tuple[Model, ParameterDraws | None]:
+    if isinstance(getattr(source, "model", source), FittedMethod):
+        raise InputError(
+            "This verb needs a state-space model. A fit of auto or of fusion can track, update and predict."
+        )
     if isinstance(source, Solution):
         return source.model, source.draws
     if not isinstance(source, Model):
@@ -96,9 +102,10 @@ def log_likelihood(
 
 
 def fit(
-    model: Model | Solution,
+    model: Model | Solution | ArrayMethod | str,
     readings: Readings,
     *,
+    threshold: Scalar | None = None,
     freeze: Freeze | None = None,
     method: Fitter | str | None = None,
     uncertainty: Uncertainty | str | bool | None = None,
@@ -114,8 +121,10 @@ def fit(
     Its derivatives are NaN if the fit did not converge.
 
     Args:
-        model: where the search starts. A positive parameter that starts at 0 stays there.
+        model: where the search starts. A positive parameter that starts at 0 stays there. It may also be "auto" or
+            "fusion", or such a method with settings. These are not differentiated.
         readings: a fleet, with values shaped (units, readings, channels).
+        threshold: for auto, which then learns that level alone. That is much faster, but serves only thresholds near it.
         freeze: parameters to keep as they are in `model`, by name; or a mapping from names to values.
         method: a fitter or its name; by default the model's own.
         uncertainty: "laplace", "nuts", "pmmh" or "particle-gibbs", or such a method with settings, to draw from the
@@ -134,6 +143,13 @@ def fit(
         >>> round(float(solution.model.drift), 2)
         1.0
     """
+    if (learner := method_of(model)) is not None:
+        options = {"freeze": freeze, "method": method, "uncertainty": uncertainty, "guess": guess or None}
+        level = None if threshold is None else as_array(threshold)
+        if level is not None and level.ndim:
+            raise InputError(f"A fit takes one threshold for all units, but this has shape {level.shape}.")
+        options = {name: value for name, value in options.items() if value is not None}
+        return learner.fit_arrays(readings, level, key_words(key), **options)
     model, free = frozen(model_and_draws(model)[0], freeze)
     if isinstance(getattr(model, "clock", None), AutoClock):
         raise InputError('Only jp.fit chooses a clock. Here, give clock="linear", "power" or "exponential".')

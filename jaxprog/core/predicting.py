@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxprog.core.fitting import Solution, model_and_draws
+from jaxprog.core.methods import MethodState, fitted_method
 from jaxprog.core.tracking import State, blanked, track, tracked_state
 from jaxprog.errors import InputError, check_choice, listing
 from jaxprog.inference.filters.base import filter_for
@@ -75,6 +76,14 @@ def predict(
         >>> round(float(life.quantile(0.5)[0]), 1)
         7.0
     """
+    if (method := fitted_method(model)) is not None:
+        if threshold is None:
+            raise InputError("On arrays, auto and fusion need a threshold.")
+        known = track(model, state, key=key) if isinstance(state, Readings) else state
+        if not (isinstance(known, MethodState) and type(known.model) is type(method)):
+            raise InputError("The state was tracked with another model. Track the readings again with this one.")
+        request = _request(threshold, load, direction, horizon, simulate, paths, key)
+        return call_jitted(type(method).predict_arrays, method, known, request)
     if threshold is None:
         if load is not None or direction is not None:
             raise InputError("Without a threshold, load= and direction= would have no effect.")

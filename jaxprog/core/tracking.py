@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from jaxprog.core.fitting import Solution, model_and_draws
+from jaxprog.core.methods import MethodState, fitted_method
 from jaxprog.errors import InputError, listing
 from jaxprog.inference.filters.base import Filter, filter_for, scale_for, smoother_for
 from jaxprog.inference.tracking import ParameterDraws, Tracked, UnitState, bound, track_unit, unit_history
@@ -66,7 +67,7 @@ def track(
         key: a seed or a JAX key, for a particle filter.
 
     Returns:
-        A `State`, whose arrays have a first axis of units.
+        A `State`, whose arrays have a first axis of units. That of auto or fusion has `time`, `health` and `status`.
 
     Examples:
         >>> model = jp.WienerProcess(drift=1.0, diffusion=0.1, noise_sd=0.1)
@@ -74,6 +75,8 @@ def track(
         >>> round(float(jp.core.track(model, readings).health[0]), 1)
         3.0
     """
+    if (method := fitted_method(model)) is not None:
+        return call_jitted(type(method).track_arrays, method, readings, None, filter, key_words(key))  # type: ignore[return-value]
     model, draws = model_and_draws(model)
     return call_jitted(tracked_state, model, draws, filter_for(model, filter), key_words(key), readings, None)
 
@@ -96,6 +99,12 @@ def update(state: State, readings: Readings) -> State:
         >>> jp.core.update(jp.core.track(model, readings), later).time.tolist()
         [6.0]
     """
+    if isinstance(state, MethodState):
+        if isinstance(readings, Readings) and readings.seeds.size != state.seeds.size:
+            raise InputError(
+                f"The state has {state.seeds.size} units, but the new readings have {readings.seeds.size}."
+            )
+        return call_jitted(type(state.model).track_arrays, state.model, readings, state, None, key_words(None))
     if not isinstance(state, State):
         raise InputError(f"Expected a state from core.track, not a {type(state).__name__}.")
     known = state.tracked

@@ -78,3 +78,18 @@ class IncrementStatistics:
         touches_zero = ((self.low == 0) | (self.high == 0)) & (np.abs(first) > spread / 4)
         drops_out = touches_zero & (np.maximum(self.rise, self.fall) > spread / 2)
         return (self.steps >= _FEWEST_STEPS) & (jumps | drops_out)
+
+
+def recent_rates(fleet: RaggedArrays) -> PerUnit:
+    """The least-squares slope of each unit's first channel over the later half of its age, or its last two readings."""
+    read = fleet.keep(fleet.usable[:, 0])
+    ends = read.offsets[1:][read.owner]
+    is_recent = (2 * read.time >= read.time[ends - 1]) | (np.arange(len(ends)) >= ends - 2)
+    owner, time, value = read.owner[is_recent], read.time[is_recent], read.values[is_recent, 0]
+
+    def total(column: np.ndarray) -> PerUnit:
+        return np.bincount(owner, column, len(fleet))
+
+    with np.errstate(invalid="ignore", divide="ignore"):
+        time, value = (each - (total(each) / total(np.ones(len(owner))))[owner] for each in (time, value))
+        return total(time * value) / np.where(total(time**2) > 0, total(time**2), np.nan)

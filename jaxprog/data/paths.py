@@ -7,11 +7,14 @@ from jaxtyping import Array, Float
 
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import admit
+from jaxprog.data.padding import length_groups
 from jaxprog.data.ragged import Labels, first_and_last
 from jaxprog.data.thresholds import Threshold, limits
 from jaxprog.data.timeline import up_to_last_reading
 from jaxprog.errors import InputError
-from jaxprog.numerics.robust import mad_sd, median_of_three
+from jaxprog.model.scale import Quantity
+from jaxprog.numerics.robust import median_of_three, row_medians
+from jaxprog.numerics.tracing import library
 from jaxprog.numerics.vectorising import evenly
 
 Series = Float[np.ndarray, " readings"]
@@ -56,23 +59,12 @@ class Extent(NamedTuple):
 
     @staticmethod
     def of(fleet: Fleet) -> "Extent":
-        sample = fleet.take(evenly(len(fleet), _MOST_SURVEYED))
-        paths = [path.despiked() for path in Extent(0.0, 0.0, 1.0, 1.0).paths(sample) if len(path.time)]
-        first = np.array([path.wear[0] for path in paths])
-        start = float(np.median(first)) if paths else 0.0
-        # The halves of each history are compared, so that no single reading settles the direction.
-        changes = [np.median(w[len(w) // 2 :]) - np.median(w[: len(w) // 2]) for _, w in paths if len(w) > 1]
-        across = np.dot([path.time[0] for path in paths], first - first.mean()) if paths else 0  # If each is read once.
-        sign = float(np.sign(np.sign(changes).sum() or np.sum(changes) or across or 1))
-        furthest = np.array([np.max(sign * (path.wear - start)) for path in paths] or [0.0])
-        # One unit far beyond all others is more likely broken than informative.
-        rise = min(furthest.max(), 10 * np.quantile(furthest, 0.9, method="lower")) or furthest.max()
-        oldest = float(fleet.time[fleet.usable[:, 0]].max(initial=0))
-        return Extent(start, mad_sd(first - start), sign * float(rise), oldest)
+        extent = PathSummary.of_fleet(fleet).extent()
+        return Extent(*map(float, extent[:3]), float(fleet.time[fleet.usable[:, 0]].max(initial=0)))
 
     def wear(self, level: Levels) -> Levels:
         """(level - start) / rise."""
-        return (level - self.start) / (self.rise or 1.0)
+        return (level - self.start) / (self.rise + (self.rise == 0))
 
     def level(self, wear: Levels) -> Levels:
         return self.start + self.rise * wear
@@ -85,8 +77,66 @@ class Extent(NamedTuple):
 
     def side(self, threshold: Float[np.ndarray, " units"]) -> Float[np.ndarray, " units"]:
         """+1 where a threshold is above new units, else -1. If they straddle it, the way that wear goes."""
-        clear = np.abs(threshold - self.start) > 2 * self.start_sd
-        return np.where(np.where(clear, threshold - self.start, self.rise) < 0, -1.0, 1.0)
+        xp, clear = library(self, threshold), abs(threshold - self.start) > 2 * self.start_sd
+        return xp.where(xp.where(clear, threshold - self.start, self.rise) < 0, -1.0, 1.0)
+
+
+class PathSummary(NamedTuple):
+    """Of each unit's readings, with lone spikes removed. A unit without readings has NaN.
+
+    Attributes:
+        change: the median of the second half of the readings less that of the first, which no single reading settles.
+    """
+
+    first_age: Quantity
+    last_age: Quantity
+    first: Quantity
+    change: Quantity
+    lowest: Quantity
+    highest: Quantity
+
+    @staticmethod
+    def of(time: Quantity, value: Quantity) -> "PathSummary":
+        """From arrays shaped (units, rows), traced or not, in which NaN is a missing reading."""
+        xp, index = library(time, value), np.arange(value.shape[1])
+        order, count = xp.argsort(xp.isnan(value), axis=1, stable=True), (~xp.isnan(value)).sum(1, keepdims=True)
+        time, value = (xp.take_along_axis(each, order, axis=1) for each in (time + 0 * value, value))
+        despiked = median_of_three(value, xp.roll(value, 1, axis=1), xp.roll(value, -1, axis=1))
+        value = xp.where((index > 0) & (index < count - 1), despiked, value)
+        early, late = (row_medians(xp.where(half, value, np.nan)) for half in (index < count // 2, index >= count // 2))
+        last_age, highest, lowest = (
+            xp.where(count[:, 0] > 0, xp.where(index < count, each, -np.inf).max(1), np.nan)
+            for each in (time, value, -value)
+        )
+        return PathSummary(time[:, 0], last_age, value[:, 0], late - early, -lowest, highest)
+
+    @staticmethod
+    def of_fleet(fleet: Fleet) -> "PathSummary":
+        """Of an evenly spread sample of the units, in no particular order."""
+        sample = fleet.take(evenly(len(fleet), _MOST_SURVEYED))
+        parts = []
+        for group in length_groups(sample.lengths):
+            part = sample.take(group)
+            real = np.arange(max(part.lengths.max(), 1)) < part.lengths[:, None]
+            time, value = np.full((2, *real.shape), np.nan)
+            time[real], value[real] = part.time, np.where(part.usable[:, 0], part.values[:, 0], np.nan)
+            parts.append(PathSummary.of(time, value))
+        return PathSummary(*np.concatenate(parts, axis=1))
+
+    def extent(self) -> Extent:
+        xp, read = library(self), ~library(self).isnan(self.first)
+        start = xp.nan_to_num(row_medians(self.first[None])[0])
+        across = xp.nansum(self.first_age * (self.first - xp.nansum(self.first) / read.sum().clip(1)))
+        sign = xp.ones_like(start)
+        # By the majority of the units; or else by their total change; or, if each was read once, across them.
+        for evidence in (across, xp.nansum(self.change), xp.nansum(xp.sign(self.change))):
+            sign = xp.where(evidence != 0, xp.sign(evidence), sign)
+        furthest = xp.nan_to_num(xp.sort(xp.where(sign > 0, self.highest - start, start - self.lowest)))
+        most, usual = furthest[read.sum() - 1], furthest[9 * (read.sum() - 1) // 10]
+        # One unit far beyond all others is more likely broken than informative.
+        rise = xp.where(usual == 0, most, xp.minimum(most, 10 * usual))
+        start_sd = 1.48 * xp.nan_to_num(row_medians(xp.abs(self.first - start)[None])[0])
+        return Extent(start, start_sd, sign * rise, xp.nan_to_num(self.last_age).max())
 
 
 def first_channel(fleet: Fleet) -> Fleet:

@@ -17,7 +17,7 @@ from jaxprog.model.status import Status
 from jaxprog.results.status import status_words
 from jaxprog.results.summaries import Report, as_text, counted
 
-_MOST_COMPARED = 4000
+_MOST_COMPARED, _FEW_UNITS = 4000, 30
 _MEANINGS = {
     "coverage": "share of true lives inside the interval",
     "coverage_with_censored": "the same, counting units that have not failed",
@@ -144,11 +144,17 @@ class Backtest:
     def notes(self) -> tuple[str, ...]:
         """Sentences on the cases that the mean scores leave out or cut off."""
         names, predicted, notes = self.metadata.units, self.predictions, []
+        if 0 < (scored := len(np.unique(self.owner[~self.censored]))) < _FEW_UNITS:
+            error = (self.coverage * (1 - self.coverage) / scored) ** 0.5
+            notes.append(
+                f"The scores rest on only {counted(scored, 'unit')} that failed. A unit's predictions err together, so"
+                f" the coverage has a standard error of up to {100 * error:.0f} percentage points."
+            )
         if self.censored.any():
             outlived = (self.actual > predicted.upper)[self.censored]
             notes.append(
                 f"Censored: unit {listing(names[np.unique(self.owner[self.censored])])} did not fail. Their"
-                f" {len(outlived)} predictions count only in coverage_with_censored, brier, concordance and the"
+                f" {len(outlived)} predictions count only in the scores that allow for censoring, and in the"
                 f" calibration. In {outlived.sum()} of them the unit has already outlived the interval. The other"
                 " scores use only the units that failed."
             )

@@ -1,6 +1,7 @@
 """The verb `backtest`."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ from jaxprog.api.arguments import Source, as_fleet, as_predictor, fleet_for
 from jaxprog.api.fitting import fit
 from jaxprog.data.cases import Cuts, Ends, cut_rows, first_crossings, usual_stride
 from jaxprog.data.fleet import Fleet
+from jaxprog.data.lazy import pd
 from jaxprog.data.metadata import admit
-from jaxprog.data.ragged import positions_of
+from jaxprog.data.ragged import PerUnit, first_and_last, positions_of
 from jaxprog.data.thresholds import Threshold
 from jaxprog.errors import InputError, listing, warn
 from jaxprog.evaluation.backtest import Backtest, Predictions
@@ -41,6 +43,7 @@ def backtest(
     folds: int | None = None,
     at: float | Sequence[float] | None = None,
     every: int | None = None,
+    date: object = None,
     failures: Mapping[Any, float] | None = None,
     coverage: float = 0.9,
     direction: Direction | None = None,
@@ -61,6 +64,8 @@ def backtest(
             is predicted by a fit to the others. 0 uses the model as it is.
         at: predict only from each unit's last reading up to each of these ages.
         every: predict at one in this many readings; by default at all, up to about 100 for a typical unit.
+        date: instead, fit to all that was known on this date, and predict the units that were working then. It is text
+            such as "2024-06-01" if the fleet's times were dates, and otherwise a time on the clock of its table.
         failures: ages at failure by unit name, where they are known better than from the readings.
         coverage: the share of true lives that the scored interval should contain.
         fit_options: passed to `fit`, such as {"freeze": "noise_sd"}.
@@ -78,7 +83,11 @@ def backtest(
         raise InputError("Failure is not defined. Give a threshold, or a fleet with events.")
     if not 0 < coverage < 1:
         raise InputError(f"coverage is a share between 0 and 1, not {coverage}.")
-    folds = _checked_folds(folds, model, fleet, bool(fit_options))
+    if date is not None and not (folds is None and at is None and every is None):
+        raise InputError("A back-test at a date makes one fit and one prediction. Leave out folds, at and every.")
+    known_until = None if date is None else _ages_on(date, fleet)
+    if date is None or isinstance(model, Fit):
+        folds = _checked_folds(folds, model, fleet, bool(fit_options))
     metadata, options = admit(fleet).metadata, options | {"horizon": horizon}
     checked = prediction_options(
         metadata, 0.0 if threshold is None else threshold, as_key(key), direction=direction, **options
@@ -92,7 +101,7 @@ def backtest(
     else:
         ends = Ends(whole.events.end, whole.events.failed)
     ends = _with_failures(fleet, ends, failures or {})
-    rows = _cuts(fleet, ends, at, every)
+    rows = _cuts(fleet, ends, at, every) if known_until is None else _cuts_on(fleet, ends, known_until)
     if threshold is None and at is not None:
         # Readings stop at a failure, so a unit that failed before an age would be cut just before it failed.
         ages = np.sort(np.ravel(at))
@@ -101,10 +110,10 @@ def backtest(
             raise InputError("There is nothing to predict: no unit was still working at the ages asked for.")
     outcomes = Outcomes.of(fleet, rows, checked.threshold, signs, ends)
     splits = unit_folds(np.arange(len(fleet)) % folds, outcomes.owner) if folds else [Fold(np.arange(len(rows)))]
-    validation = CrossValidation(fleet, rows, splits)
+    validation = CrossValidation(fleet, rows, [split._replace(until=known_until) for split in splits])
 
     def fit_fold(fold: Fold) -> Predictor:
-        if not folds:
+        if folds == 0:
             return as_predictor(model)
         in_order = np.ndim(threshold) and not hasattr(threshold, "items")  # type: ignore[arg-type]
         levels = np.delete(checked.threshold, fold.held_out) if in_order else threshold
@@ -112,7 +121,8 @@ def backtest(
         try:
             return predictor_of(fit(model, training, threshold=levels, key=key, **(fit_options or {})))  # type: ignore[arg-type]
         except InputError as error:
-            raise InputError(f"With unit {listing(fleet.units[fold.held_out])} held out: {error}") from None
+            part = f"unit {listing(fleet.units[fold.held_out])} held out" if folds else f"what was known on {date}"
+            raise InputError(f"With {part}: {error}") from None
 
     def predict(predictor: Predictor, state: State, cases: Positions) -> Predictions:
         if threshold is None:
@@ -129,6 +139,7 @@ def backtest(
     predictions = validation.run(fit_fold, predict, checked.key, filter)
     name = model if isinstance(model, str) else describe(model.model if isinstance(model, Fit) else model)
     method = f"{name}, fitted to the other units in each of {folds} folds" if folds else f"{name}, as given"
+    method = f"{name}, fitted to what was known on {date}" if folds is None else method
     codes = np.full(len(fleet), Status.OK)
     np.maximum.at(codes, outcomes.owner, np.where(predictions.codes == Status.FAILED, Status.OK, predictions.codes))
     if threshold is not None:  # The notes judge the first channel by its own steps, which says nothing of sensors.
@@ -167,6 +178,29 @@ def _with_failures(fleet: Fleet, ends: Ends, failures: Mapping[Any, float]) -> E
         raise InputError(f"The age at failure of unit {listing(fleet.units[positions[wrong]])} is not a finite age.")
     ends.age[positions], ends.failed[positions] = ages, True
     return ends
+
+
+def _ages_on(date: object, fleet: Fleet) -> PerUnit:
+    """Each unit's age on a date; negative for one that was installed later."""
+    is_number = isinstance(date, Real) or (isinstance(date, str) and date.replace(".", "", 1).isdigit())
+    if is_number == bool(fleet.labels.dated):
+        kind = 'a date, such as "2024-06-01"' if is_number else "a number, on the clock of the table's times"
+        raise InputError(f"The fleet's times were {'' if is_number else 'not '}dates, so date must be {kind}.")
+    try:
+        moment = float(date) if is_number else pd.Timestamp(date).timestamp() / 3600  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        raise InputError(f"{date!r} cannot be read as a date. Write it as year-month-day.") from None
+    return moment - fleet.start
+
+
+def _cuts_on(fleet: Fleet, ends: Ends, ages: PerUnit) -> Cuts:
+    """The last reading by its age of each unit that was working then, and was seen afterwards."""
+    last = first_and_last(fleet, fleet.observed & (fleet.time <= ages[fleet.owner]))[1]
+    if not (rows := last[(last >= 0) & (ends.age > ages)]).size:
+        raise InputError(
+            "There is nothing to predict: no unit was read before that date and was still working after it."
+        )
+    return rows
 
 
 def _cuts(fleet: Fleet, ends: Ends, at: float | Sequence[float] | None, every: int | None) -> Cuts:

@@ -126,6 +126,11 @@ class UnderLoad(Law):
         chances = jax.vmap(lambda each: self.law.cdf(each))(jnp.where(elapsed == 0, 1, elapsed))
         return jnp.where(elapsed == 0, 0, chances).mean()
 
+    def cdf_by_draw(self, time: Number) -> Float[Array, " draws"]:
+        elapsed = self._elapsed(time)
+        chances = jax.vmap(lambda each: self.law.cdf_by_draw(each))(jnp.where(elapsed == 0, 1, elapsed))
+        return jnp.where(elapsed[:, None] == 0, 0, chances).mean(0)
+
     def pdf(self, time: Number) -> Number:
         elapsed = self._elapsed(time)
         speed = jax.vmap(lambda pace: pace.ramp.rates[pace.ramp.locate(pace.start + time)[1]])(self.pace)

@@ -112,7 +112,7 @@ def first_passage(
     longest = longest if profile is None else jnp.minimum(longest, profile.usual_room())
     age = jnp.where(now.time > 0, now.time, 1)
     reach = jnp.minimum(1e6 * age, _MOST_SHORT_STEPS * longest) if horizon is None else horizon
-    typical = _typical_life(model, belief, now, limit, age, reach, profile)
+    typical = typical_life(model, belief, now, limit, age, reach, profile)
     typical = jnp.where(jnp.isfinite(typical), jnp.maximum(typical, now.time / STEPS_PER_LIFE), age)
     end = jnp.minimum(_DEFAULT_HORIZON * jnp.maximum(typical, now.time), reach) if horizon is None else horizon
 
@@ -144,7 +144,7 @@ def first_passage(
     walk = _Walk(jnp.asarray(0), jnp.zeros(()), particles, gap > 0, zeros, gap, zeros, zeros, zeros)
     walk = jax.lax.while_loop(lambda walk: walk.running.any() & (walk.elapsed < end), advance, walk)
 
-    lives = walk.start + walk.dt * _crossing_share(bridge_key, walk.gap_before, jnp.abs(walk.gap), walk.variance)
+    lives = walk.start + walk.dt * crossing_share(bridge_key, walk.gap_before, jnp.abs(walk.gap), walk.variance)
     lives = jnp.where(gap > 0, jnp.where(walk.running, jnp.inf, lives), jnp.nan)
     return Passage(lives, jnp.mean(~(gap > 0), dtype=float), end, jnp.isnan(walk.gap).any())
 
@@ -156,7 +156,7 @@ def health_variance(model: Model, x: Vector, step: Step) -> Number:
     return sum((slope**2 for slope in slopes), jnp.zeros(()))
 
 
-def _typical_life(
+def typical_life(
     model: Model, belief: Belief, now: Step, limit: Limit, age: Number, reach: Number, profile: LoadProfile | None
 ) -> Number:
     """When the mean state crosses, within a quarter; infinite if not by `reach`. It sets the length of the steps.
@@ -181,7 +181,7 @@ def _typical_life(
     return jnp.where(gap <= 0, elapsed, jnp.inf)
 
 
-def _crossing_share(key: PRNGKeyArray, before: Paths, after: Paths, variance: Paths) -> Paths:
+def crossing_share(key: PRNGKeyArray, before: Paths, after: Paths, variance: Paths) -> Paths:
     """How far through its step a bridge first crosses, given that it does: the odds are inverse Gaussian.
 
     They are drawn as by Michael, Schucany and Haas (1976), in a form that becomes a straight line without noise.

@@ -35,6 +35,17 @@ class Prepared(NamedTuple):
     load_names: tuple[str, ...]
 
 
+def prepare_plain(readings: Readings, names: tuple[str, ...], since: Float[Array, " units"] | None = None) -> Prepared:
+    """`prepare` for a method that has no model. It takes the loads `names`, and one that is absent is missing."""
+    readings = _one_fleet(readings)
+    given, units = readings.load_names or names[: readings.loads.shape[-1]], len(readings.times)
+    columns = [readings.loads[..., given.index(name)] if name in given else readings.times * np.nan for name in names]
+    loads = jnp.stack(columns, axis=-1) if names else readings.loads[..., :0]
+    trailing, since = jnp.full(units, since is None), jnp.zeros(units) if since is None else since
+    items = readings.times, readings.values, loads, jnp.zeros(units, bool), since, None, trailing
+    return Prepared(*each_unit(_unit_rows, (0, False), items), readings.seeds, names)
+
+
 def prepare(
     model: Model,
     readings: Readings,
@@ -52,15 +63,7 @@ def prepare(
         read: as in `load_order`.
         planned: the values only mark where readings are to be drawn, so the model cannot rule them out.
     """
-    if not isinstance(readings, Readings):
-        given = "an array" if hasattr(readings, "dtype") else f"a {type(readings).__name__}"
-        raise InputError(
-            f"Expected core.Readings, not {given}. Use core.Readings(times, values), or a Fleet's to_readings()."
-        )
-    if readings.times.ndim > 2:
-        raise InputError(f"These readings are a batch of fleets, of shape {readings.times.shape}. Use jax.vmap.")
-    if readings.times.ndim == 1:  # One unit, as under a `vmap` over the units.
-        readings = jax.tree.map(lambda leaf: leaf[None], readings)
+    readings = _one_fleet(readings)
     names, loads, impossible = _own_loads(model, readings, read)
     units = len(readings.times)
     since = jnp.zeros(units) if since is None else since
@@ -75,6 +78,18 @@ def prepare(
     rows = rows._replace(censored=readings.censored)
     kind = UnsplitRows if model.longest_step is not None and model.splits_gaps else Rows
     return Prepared(kind(*rows._replace(load=derived_loads(model, rows.load))), status, readings.seeds, names)
+
+
+def _one_fleet(readings: Readings) -> Readings:
+    if not isinstance(readings, Readings):
+        given = "an array" if hasattr(readings, "dtype") else f"a {type(readings).__name__}"
+        raise InputError(
+            f"Expected core.Readings, not {given}. Use core.Readings(times, values), or a Fleet's to_readings()."
+        )
+    if readings.times.ndim > 2:
+        raise InputError(f"These readings are a batch of fleets, of shape {readings.times.shape}. Use jax.vmap.")
+    # A `vmap` over the units leaves one unit without its axis.
+    return jax.tree.map(lambda leaf: leaf[None], readings) if readings.times.ndim == 1 else readings
 
 
 def _own_loads(model: Model, readings: Readings, read: bool) -> tuple[tuple[str, ...], Array, Bool[Array, " units"]]:

@@ -17,6 +17,14 @@ def median_of_three(value: Values, one: Values, other: Values) -> Values:
     return xp.clip(value, xp.minimum(one, other), xp.maximum(one, other))
 
 
+def row_medians(table: Values) -> Values:
+    """The median of each row's entries that are not NaN; NaN if there is none."""
+    xp = library(table)
+    count = (~xp.isnan(table)).sum(1, keepdims=True)
+    middle = xp.concatenate([(count - 1).clip(0) // 2, count // 2], axis=1)
+    return xp.take_along_axis(xp.sort(table, axis=1), middle, axis=1).mean(1)
+
+
 def mad_sd(deviations: Float[np.ndarray, "..."]) -> float:
     """A normal standard deviation from the median absolute deviation. NaN is skipped, and no values give 0."""
     sizes = np.abs(deviations[~np.isnan(deviations)])

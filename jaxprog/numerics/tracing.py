@@ -1,6 +1,7 @@
 """What is being traced, in which precision, and how a pytree of numbers and settings passes through `jit`."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Sequence
 from functools import partial
 from types import ModuleType
@@ -41,6 +42,17 @@ def is_traced(tree: PyTree) -> bool:
 def library(*trees: PyTree) -> ModuleType:
     """`jax.numpy` if any leaf is traced, and otherwise NumPy, which keeps float64 and compiles nothing."""
     return jnp if is_traced(trees) else np
+
+
+def looped(step: Callable[[PyTree, PyTree], tuple], carry: PyTree, rows: PyTree, traced: bool = False) -> tuple:
+    """`lax.scan` if `traced` or if any argument is. Otherwise a Python loop, in which NumPy arrays stay as they are."""
+    if traced or is_traced((carry, rows)):
+        return jax.lax.scan(step, carry, jax.tree.map(as_array, rows))
+    outputs = []
+    for position in range(len(jax.tree.leaves(rows)[0])):
+        carry, output = step(carry, jax.tree.map(operator.itemgetter(position), rows))
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *leaves: np.stack(leaves), *outputs)
 
 
 def is_staging() -> bool:

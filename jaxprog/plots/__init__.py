@@ -8,3 +8,5 @@ from jaxprog.plots.diagnostics import residuals as residuals
 from jaxprog.plots.diagnostics import trace as trace
 from jaxprog.plots.fan import fan as fan
 from jaxprog.plots.lives import reliability as reliability
+from jaxprog.plots.policies import policy_costs as policy_costs
+from jaxprog.plots.policies import wear_rates as wear_rates

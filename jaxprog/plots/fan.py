@@ -134,7 +134,7 @@ def _readings(fleet: Fleet, position: int) -> tuple[np.ndarray, np.ndarray]:
 def headline(life: RemainingLife, row: int, quantiles: np.ndarray) -> str:
     name = f"{life.metadata.labels.unit} {life.units[row]}"
     if life.codes[row] >= Status.FAILED:
-        return f"{name}: {life.status[row]}"
+        return f"{name}: {life.status[row].replace('_', ' ')}"
     low, median, high = (np.format_float_positional(q, 3, fractional=False, trim="-") for q in quantiles)
-    flag = "" if life.codes[row] == Status.OK else f", {life.status[row]}"
+    flag = "" if life.codes[row] == Status.OK else f", {life.status[row].replace('_', ' ')}"
     return f"{name}{flag}: remaining life {median} (90%: {low} to {high})"

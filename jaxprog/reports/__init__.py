@@ -20,7 +20,9 @@ from jaxprog.io.reading import read
 from jaxprog.methods.auto.destructive import is_destructive
 from jaxprog.model.schedules import Load
 from jaxprog.numerics.draws import Seed
+from jaxprog.policies.costs import Costs
 from jaxprog.results.fit import Fit
+from jaxprog.results.summaries import counted
 from jaxprog.runtime.atomic import atomic_write, check_not_input, check_writable
 
 Kind = Literal["fleet", "life-test"]
@@ -35,6 +37,7 @@ def report(
     kind: Kind | None = None,
     load: Load | None = None,
     within: float | None = None,
+    costs: Costs | None = None,
     level: float = 0.1,
     age: float | None = None,
     confidence: float = 0.95,
@@ -52,6 +55,7 @@ def report(
             a destructive test, or if `load` is given.
         threshold, load, key: as in `predict`. For a life test, `load` is the use conditions.
         within: for a fleet, the period of the risks and spares; by default a quarter of the median age.
+        costs: for a fleet, the `Costs` of maintenance. They add a recommended policy, and replacement times.
         level, age: for a life test, the quantile to report, and an age at which to give the reliability.
         confidence: the confidence level of the bounds, or the chance that the spares are enough.
         check: back-test the model of a fleet, or compare that of a life test with others. It takes several fits.
@@ -74,9 +78,10 @@ def report(
     fleet = fleet_for(model, fleet, events=True)
     kind = kind or ("life-test" if load is not None or is_destructive(fleet) else "fleet")
     shared = page.Settings(model, load, confidence, check, key)
-    own: dict[str, Any] = {"within": within} if kind == "fleet" else {"level": level, "age": age}
-    if (age if kind == "fleet" else within) is not None:
-        raise InputError(f"{'age' if kind == 'fleet' else 'within'} has no effect in a {kind} report. Leave it out.")
+    own: dict[str, Any] = {"within": within, "costs": costs} if kind == "fleet" else {"level": level, "age": age}
+    for name, value in {"age": age, "within": within, "costs": costs}.items():
+        if value is not None and name not in own:
+            raise InputError(f"{name} has no effect in a {kind} report. Leave it out.")
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JaxprogWarning)
@@ -87,7 +92,7 @@ def report(
     cautions = [text for text, each in told.items() if each.category is JaxprogWarning]
     settings = {"threshold": threshold, "kind": kind} | shared._asdict() | own
     settings["model"] = model.model if isinstance(model, Fit) else model
-    given = {name: value for name, value in (sources | settings).items() if value is not None}
+    given = {name: page.in_words(value) for name, value in (sources | settings).items() if value is not None}
     with atomic_write(target) as file:
         file.write(page.rendered(title, content, cautions, given | _circumstances(fleet)).encode())
     return target
@@ -110,7 +115,7 @@ def _circumstances(fleet: Fleet) -> dict[str, str]:
         f"jaxprog {importlib.metadata.version('jaxprog')}, JAX {jax.__version__}, Python {platform.python_version()}"
     )
     return {
-        "readings": repr(fleet),
+        "readings": " ".join([f"{fleet.observed.sum()} readings of {counted(len(fleet), 'unit')}.", *fleet.notes]),
         "SHA-256 of the readings": digest.hexdigest(),
         "software": f"{software}; {precision} on {jax.default_backend()}",
         "written": datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%d %H:%M UTC"),

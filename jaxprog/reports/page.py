@@ -1,6 +1,7 @@
 """The parts of a report, and the page that they make. Only the template writes markup, so names stay text."""
 
 import base64
+import dataclasses
 import io
 from collections.abc import Callable, Mapping, Sequence
 from importlib import resources
@@ -13,10 +14,14 @@ from matplotlib.figure import Figure
 
 from jaxprog.api.arguments import Source
 from jaxprog.errors import printable
+from jaxprog.model.base import Model
+from jaxprog.model.names import describe
 from jaxprog.model.schedules import Load
 from jaxprog.numerics.draws import Seed
+from jaxprog.qualification.stress_choice import in_words as laws_in_words
 from jaxprog.results.export import rounded
 from jaxprog.results.fit import Fit
+from jaxprog.results.predictor import Predictor
 from jaxprog.results.summaries import SummaryTable, shown
 
 _LONGEST_ENTRY = 2000
@@ -76,12 +81,34 @@ def picture(caption: str, draw: Callable[..., object], *args: object, **options:
 
 
 def summary(fit: Fit) -> list[Part]:
+    return parts_of(fit.blocks())
+
+
+def parts_of(blocks: Sequence[str | SummaryTable]) -> list[Part]:
     def part(block: str | SummaryTable) -> Part:
         if isinstance(block, str):
             return block
         return PageTable(block.header, [list(map(shown, row)) for row in block.rows], [False] * len(block.header))
 
-    return [part(block) for block in fit.blocks()]
+    return [part(block) for block in blocks]
+
+
+def in_words(value: object) -> str:
+    """A setting as a reader would write it, and not as Python shows it."""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, Model | Predictor):
+        laws = getattr(value, "stress", ())
+        return f"{describe(value)} with {laws_in_words(laws)}" if laws else describe(value)
+    if dataclasses.is_dataclass(value):
+        value = {name: each for name, each in vars(value).items() if each is not None}
+    if hasattr(value, "items"):
+        return ", ".join(f"{name} {in_words(each)}" for name, each in value.items())
+    if callable(value):
+        return "drawn by a function"
+    if np.ndim(value):  # type: ignore[arg-type]
+        return " ".join(map(in_words, np.ravel(value).tolist()))  # type: ignore[call-overload]
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
 def rendered(title: str | None, content: Content, cautions: Sequence[str], inputs: Mapping[str, object]) -> str:

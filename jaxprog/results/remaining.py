@@ -24,7 +24,7 @@ from jaxprog.life.fleet_life import (
     uniform_levels,
 )
 from jaxprog.life.incidence import GivenLog
-from jaxprog.maintenance import decisions
+from jaxprog.maintenance import decisions, spares
 from jaxprog.model.events import Events
 from jaxprog.model.law import Law
 from jaxprog.model.status import Status
@@ -132,16 +132,25 @@ class RemainingLife(Tabular):
         """The units, riskiest first, with `p_within`: the chance of failure within a time of the last reading."""
         return decisions.ranking(self, within)
 
-    def failure_count(self, within: float | PerUnit) -> Float[np.ndarray, " counts"]:
+    def failure_count(
+        self, within: float | PerUnit, *, new: "RemainingLife | None" = None
+    ) -> Float[np.ndarray, " counts"]:
         """Entry k is the chance that exactly k of the units still working fail within a time.
 
         It includes the error of the fitted parameters, which affects all units together.
-        """
-        return decisions.failure_count(self, within)
 
-    def spares(self, within: float | PerUnit, level: float = 0.95) -> int:
-        """The fewest spares that cover `failure_count` with the chance `level`. Failed units are not counted."""
-        return decisions.spares(self, within, level)
+        Args:
+            new: the life of a new unit, from `jp.lifetime`. With it, each unit that fails is replaced at once, and the
+                failures of the replacements count too.
+        """
+        return spares.failure_count(self, within, new)
+
+    def spares(self, within: float | PerUnit, level: float = 0.95, *, new: "RemainingLife | None" = None) -> int:
+        """The fewest spares that cover `failure_count` with the chance `level`. Failed units are not counted.
+
+        Without `new`, it warns if the period is so long that replacements would fail too.
+        """
+        return spares.spares(self, within, level, new)
 
     def replacement_time(self, cost_ratio: float | PerUnit) -> PerUnit:
         """How long after its last reading to replace each unit, for the least expected cost per unit of time.

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxprog.core.methods import ArrayMethod
 from jaxprog.errors import InputError, check_choice, listing
 from jaxprog.inference.filters.base import Filter
 from jaxprog.inference.filters.proposals import Proposal
@@ -59,7 +60,7 @@ def _setting(name: str, value: object) -> object:
 
 def _built(role: str, table: dict[str, Any]) -> object:
     """An instance of the class that the table names, with its other entries as arguments."""
-    classes = named_classes(_KINDS.get(role, Parametric))
+    classes = named_classes(_KINDS.get(role, Parametric), *[ArrayMethod] * (role == "fit"))
     if role not in _KINDS:  # A part of a model, such as a clock, may share its name with a whole model.
         parts = (kind for kind in Parametric.__subclasses__() if kind is not Model and kind.__name__.lower() == role)
         classes = named_classes(*parts) or classes

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import ArrayLike
 
+from jaxprog.core.methods import ArrayMethod
 from jaxprog.errors import InputError, check_choice, listing
 from jaxprog.inference.filters.base import Filter
 from jaxprog.inference.fitting.base import Fitter
@@ -30,7 +31,7 @@ class Design:
     units: int
     loads: Mapping[str, ArrayLike] | None
     threshold: float | None
-    fit: Model | str | bool
+    fit: Model | ArrayMethod | str | bool
     freeze: Freeze | None
     method: Fitter | str | None
     filter: Filter | str | None

@@ -1,7 +1,8 @@
 """One replication as a pure function: simulate, fit, track, predict and score."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxprog import core
 from jaxprog.core.fitting import solution_of
+from jaxprog.core.methods import ArrayMethod
 from jaxprog.evaluation import metrics
 from jaxprog.inference.filters.base import Filter
 from jaxprog.inference.fitting.base import Fitter
@@ -31,8 +33,9 @@ class Job(NamedTuple):
 
     Attributes:
         model, free: what is fitted; or used as it is where `fitter` is None.
+        learner: what `core.fit` takes instead, with its options: auto, fusion, or a model of recorded failures.
         training, test: the times and the loads of the two fleets.
-        threshold, horizon: None where life is not predicted.
+        threshold, horizon: the horizon is None where life is not predicted. Lives without a threshold end by events.
     """
 
     truth: Model
@@ -40,7 +43,7 @@ class Job(NamedTuple):
     fitter: Fitter | None
     free: tuple[str, ...]
     uncertainty: Uncertainty | None
-    filter: Filter
+    filter: Filter | None
     training: Readings
     test: Readings
     threshold: float | None
@@ -48,40 +51,68 @@ class Job(NamedTuple):
     coverage: float
     paths: int
     key: Key
+    learner: tuple[ArrayMethod | Model, dict[str, Any]] | None = None
 
 
 def replicate(job: Job, index: Int[Array, ""], wide: bool) -> Outcomes:
     """Fit to one new fleet and predict another. `wide` puts even heavy units side by side."""
     with strategy_of("gpu" if wide else "cpu"):
         training_key, fit_key, test_key, track_key = jax.random.split(jax.random.fold_in(job.key, index), 4)
-        source, outcomes, sound = (job.model, {}, True) if job.fitter is None else _fitted(job, training_key, fit_key)
-        readings, truth = core.simulate(job.truth, job.test, threshold=job.threshold, key=test_key)
+        is_exact = job.fitter is None and job.learner is None
+        source, outcomes, sound = (job.model, {}, True) if is_exact else _fitted(job, training_key, fit_key)
+        readings, health, actual = _tested(job, test_key)
         state = core.track(source, readings, filter=job.filter, key=track_key)
-        error = state.health - truth.health[:, -1]
+        error = state.health - health
         outcomes |= {"health:bias": error.mean(), "health:squared_error": jnp.mean(error**2)}
         sound &= jnp.isfinite(error).all()
-        if job.threshold is not None:
+        if job.horizon is not None:
             # The loads stay as they last were, as they do for the truth.
+            load: Any = None if job.threshold is None else "last"
             life = core.predict(
-                source, state, job.threshold, load="last", horizon=job.horizon, paths=job.paths, key=track_key
+                source, state, job.threshold, load=load, horizon=job.horizon, paths=job.paths, key=track_key
             )
             lives = life.quantile(0.5 + job.coverage * jnp.array([-0.5, 0, 0.5]))
-            outcomes |= _life_scores(job, lives, truth.remaining_life)
+            outcomes |= _life_scores(job, lives, actual)
             sound &= ~jnp.isnan(lives).any()
     return {name: jnp.asarray(value, float) for name, value in (outcomes | {"failed": ~sound}).items()}
+
+
+def _tested(job: Job, key: PRNGKeyArray) -> tuple[Readings, Array, Array | None]:
+    """New units up to their prediction, and their true health and remaining life then."""
+    readings, truth = core.simulate(job.truth, job.test, threshold=job.threshold, key=key)
+    if job.horizon is None or job.threshold is not None:
+        return readings, truth.health[:, -1], truth.remaining_life
+    # The last row lies at the horizon, so that failures are drawn that far. It has no reading.
+    assert readings.events is not None
+    now = jnp.nanmax(job.test.times[:, :-1], axis=1)
+    before = jax.tree.map(lambda leaf: leaf[:, :-1] if leaf.ndim > 1 else leaf, job.test)
+    before = eqx.tree_at(lambda each: each.values, before, readings.values[:, :-1])
+    # A unit that has failed already is not scored, and its health is taken at its last reading.
+    last = jnp.where(jnp.isnan(before.values[..., 0]), 0, jnp.arange(before.times.shape[1])).max(1)
+    return before, truth.health[jnp.arange(len(last)), last], readings.events.failed_by - now
 
 
 def _fitted(job: Job, training_key: PRNGKeyArray, fit_key: PRNGKeyArray) -> tuple[core.Solution, Outcomes, Array]:
     """The fit to a new fleet, its outcomes, and whether they are finite."""
     readings = core.simulate(job.truth, job.training, key=training_key)[0]
+    if job.learner is not None:
+        learner, options = job.learner
+        solution = core.fit(learner, readings, threshold=job.threshold, guess=True, key=fit_key, **options)
+        if not isinstance(learner, Model):
+            return solution, {"fit:converged": solution.converged}, jnp.asarray(True)
+        return solution, *_estimates(job, solution)
     # The stress laws keep the pilot's reference loads, so that all replications estimate the same parameters.
     given = Space(job.model, job.free), job.fitter, job.uncertainty, readings, key_words(fit_key)
     solution = call_jitted(solution_of, *given, True, False)
+    return solution, *_estimates(job, solution)
+
+
+def _estimates(job: Job, solution: core.Solution) -> tuple[Outcomes, Array]:
     outcomes = {"fit:converged": solution.converged, "fit:iterations": solution.iterations}
     for name, each in parameters(solution.model).items():
         if name in job.free or each.kind == "setting":
             outcomes |= {f"{entry}:estimate": value for entry, value in named_entries(name, each.value).items()}
-    return solution, outcomes, jnp.isfinite(solution.log_likelihood)
+    return outcomes, jnp.isfinite(solution.log_likelihood)
 
 
 def named_entries(name: str, value: Quantity) -> dict[str, Quantity]:

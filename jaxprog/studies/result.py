@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxprog.data.lazy import pd
-from jaxprog.errors import listing
+from jaxprog.errors import InputError, listing
 from jaxprog.model.base import Model
 from jaxprog.model.parameters import parameters
 from jaxprog.results import export
@@ -21,6 +21,10 @@ _SCORES = (
     *("life:coverage", "life:interval_score", "life:width", "life:bias", "life:squared_error"),
     *("life:beyond_horizon", "life:units", "health:bias", "health:squared_error", "fit:converged", "fit:iterations"),
 )
+_PAIRED = ("life:coverage", "life:interval_score", "life:width", "life:squared_error", "health:squared_error")
+_PAIRED_TITLE = "Paired differences between the methods:"
+# The settings that choose how a fleet is analysed, and do not change the fleet.
+_METHODS = ("fit", "method", "filter", "uncertainty", "freeze")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -50,6 +54,33 @@ class Study:
                 row = _summarised(metric, column[sound & ~np.isnan(column)])
                 rows.append(cell.labels | {"quantity": quantity} | row | {"failed": int((~sound).sum())})
         return pd.DataFrame(rows)
+
+    def differences(self, by: str | None = None) -> "pd.DataFrame":
+        """Each score's paired difference from that of the first value of a setting in the grid, with its standard error.
+
+        Cells that differ only in their method meet the same fleets, so this error is far smaller than each score's own.
+
+        Args:
+            by: the setting; by default the one that chooses a method, such as `fit` or `filter`.
+        """
+        names = list(self.cells[0].labels)
+        by = by or next((name for name in _METHODS if name in names), None)
+        if by not in names:
+            raise InputError(f"by= must name a setting of the grid, which has {listing(names) or 'none'}.")
+        rows, first = [], self.cells[0].labels[by]
+        for cell, outcomes in zip(self.cells, self.outcomes, strict=True):
+            if cell.labels[by] == first:
+                continue
+            base = self.outcomes[[each.labels for each in self.cells].index(cell.labels | {by: first})]
+            for score in (score for score in _PAIRED if score in outcomes and score in base):
+                pairs = np.stack([outcomes[score], base[score]])
+                own, other = pairs[:, (outcomes["failed"] == 0) & (base["failed"] == 0) & ~np.isnan(pairs).any(0)]
+                quantity, metric = score.split(":")
+                if metric == "squared_error":  # These have the mean and the error of the root, to first order.
+                    own, other = ((each / np.sqrt(each.mean()) + np.sqrt(each.mean())) / 2 for each in (own, other))
+                row = _summarised(metric.replace("squared_error", "rmse"), own - other)
+                rows.append(cell.labels | {"minus": first, "quantity": quantity} | row)
+        return pd.DataFrame(rows).rename(columns={"value": "difference"})
 
     def by_replication(self) -> "pd.DataFrame":
         """A row per replication: the settings, whether it failed, its scores and its estimates."""
@@ -84,14 +115,22 @@ class Study:
 
     def summary(self) -> str:
         """The table and the notes, as text."""
-        table = export.to_text(self.to_frame())
-        return Report("\n".join([self.heading, table, *(as_text(note) for note in self.notes)]))
+        blocks = [self.heading, export.to_text(self.to_frame())]
+        if self._compares_methods:
+            blocks += [_PAIRED_TITLE, export.to_text(self.differences())]
+        return Report("\n".join([*blocks, *(as_text(note) for note in self.notes)]))
+
+    @property
+    def _compares_methods(self) -> bool:
+        by = next((name for name in _METHODS if name in self.cells[0].labels), None)
+        return by is not None and len({cell.labels[by] for cell in self.cells}) > 1
 
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return export.to_html(self.to_frame(), " ".join([f"{self.heading}.", *self.notes]))
+        paired = export.to_html(self.differences(), _PAIRED_TITLE) if self._compares_methods else ""
+        return export.to_html(self.to_frame(), " ".join([f"{self.heading}.", *self.notes])) + paired
 
     def _measures(self, position: int) -> Iterator[tuple[str, str, Column]]:
         outcomes, truth = self.outcomes[position], self.cells[position].design.model

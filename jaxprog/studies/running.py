@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from jaxprog.core.methods import ArrayMethod
 from jaxprog.errors import InputError, warn
 from jaxprog.inference.filters.base import Filter
 from jaxprog.inference.fitting.base import Fitter
@@ -40,7 +41,7 @@ def study(
     grid: Mapping[str, Iterable] | None = None,
     replications: int = 100,
     loads: Mapping[str, ArrayLike] | None = None,
-    fit: Model | str | bool = True,
+    fit: Model | ArrayMethod | str | bool = True,
     freeze: Freeze | None = None,
     method: Fitter | str | None = None,
     filter: Filter | str | None = None,
@@ -59,13 +60,14 @@ def study(
     """A Monte-Carlo study: simulate a fleet, fit to it, predict new units, and score. Returns a `Study` of the scores.
 
     Args:
-        model: the true model, or a fit.
+        model: the true model, or a fit. The units of a `JointModel` fail by its hazards, and need no threshold.
         times, units, loads: the training fleet, as in `simulate`. Units take the rows of times and loads in turn.
         threshold: a level of health. Without it, only health and the parameters are scored.
         grid: lists of values, all combinations of which are run, by the name of a parameter of `model` or of an
             argument from `model` to `uncertainty`. A mapping in place of a list gives each value a label.
         replications, key: how many times each combination is run, and the seed.
         fit: the model to fit: True for the same kind as `model`, False to use the true parameters, or any other.
+            It may also be "auto" or "fusion". Several in the grid meet the same fleets: see `Study.differences`.
         freeze, method, filter, paths: as in the verbs `fit` and `predict`.
         uncertainty: as in `fit`, but by default the estimates are taken as exact.
         test_units, at: the number of new units, and the age at their prediction; by default half of the last time.

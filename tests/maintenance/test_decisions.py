@@ -10,7 +10,7 @@ from scipy import integrate, optimize, stats
 import jaxprog as jp
 from benchmarks import counts
 from benchmarks.replacement import compare
-from jaxprog.maintenance.decisions import count_of, factor_slopes, poisson_binomial
+from jaxprog.maintenance.spares import count_of, factor_slopes, poisson_binomial
 
 # Known drift and no noise to speak of, so that life is inverse Gaussian.
 MODEL = jp.WienerProcess(drift=1.0, diffusion=0.8, noise_sd=1e-4)

@@ -5,8 +5,9 @@ import pytest
 
 import jaxprog as jp
 from jaxprog.evaluation import metrics
+from jaxprog.methods.fusion.back_test import PinballLoss
 from jaxprog.methods.fusion.bands import Errors
-from jaxprog.methods.fusion.calibration import PinballLoss, health_scale
+from jaxprog.methods.fusion.calibration import health_scale
 from jaxprog.methods.fusion.pseudo_measurements import assimilate
 from jaxprog.model.schedules import future_of
 from jaxprog.numerics.draws import as_key

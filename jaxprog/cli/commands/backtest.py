@@ -38,6 +38,9 @@ def backtest(
         list[float] | None, Option(metavar="AGE", help="Predict only at this age; repeat it for more.")
     ] = None,
     every: Annotated[int | None, Option(metavar="COUNT", help="Predict at one in every COUNT readings.")] = None,
+    date: Annotated[
+        str | None, Option(metavar="DATE", help="Fit to what was known on this date, and predict from there.")
+    ] = None,
     coverage: Annotated[
         float, Option(metavar="SHARE", help="The share of true lives that the intervals should contain.")
     ] = 0.9,
@@ -60,7 +63,7 @@ def backtest(
     fleets = [reader.read(file, events, sensors=threshold is None), *([] if train is None else [reader.read(train)])]
     level = threshold_of(threshold, *fleets)
     source = model if train is None else jp.fit(model, fleets[1], threshold=level)
-    options: dict[str, Any] = {"direction": direction, "horizon": horizon, "coverage": coverage}
+    options: dict[str, Any] = {"direction": direction, "horizon": horizon, "coverage": coverage, "date": date}
     result = jp.backtest(source, fleets[0], level, folds=folds, at=at or None, every=every, **options)
 
     if by == Row.fleet and format == Format.table:

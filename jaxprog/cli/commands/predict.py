@@ -10,6 +10,7 @@ from typer import Option
 
 import jaxprog as jp
 from jaxprog.api.arguments import Source, as_predictor, fleet_for, same_model
+from jaxprog.api.recommending import life_of_replacements
 from jaxprog.cli.models import LoadOption, ModelChoice, future_load
 from jaxprog.cli.options import (
     ConfidenceOption,
@@ -30,6 +31,7 @@ from jaxprog.cli.output import Format, new_axes, save_plot, show, tell
 from jaxprog.data.lazy import pd
 from jaxprog.errors import InputError, listing
 from jaxprog.methods.choice import unscreened
+from jaxprog.methods.cross_validation import quietly
 from jaxprog.results.remaining import given_events
 from jaxprog.runtime.atomic import check_writable, locked
 
@@ -102,7 +104,8 @@ def predict(
         tracked = _without(tracked, retire) if retire else tracked
         life = jp.predict(source, tracked, level, **options)
         life = life if fleet.events is None else given_events(life, fleet.events)
-        show(_decisions(life, within, confidence, cost_ratio), format)
+        new_life = None if within is None else life_of_replacements(source, life, within, options["load"])
+        show(_decisions(life, within, confidence, cost_ratio, new_life), format)
         # The state is saved last, so a run that fails leaves it as it was.
         if state is not None:
             if known is None or not tracked.record.same_as(known.record):
@@ -134,14 +137,19 @@ def _without(state: jp.State, names: list[str]) -> jp.State:
     return jp.retire(state, retired)
 
 
-def _decisions(life: jp.RemainingLife, within: float | None, level: float, cost_ratio: float | None) -> "pd.DataFrame":
+def _decisions(
+    life: jp.RemainingLife, within: float | None, level: float, cost_ratio: float | None, new: jp.RemainingLife | None
+) -> "pd.DataFrame":
     """The table of lives, with a column for each decision that was asked for. Spares go to standard error."""
     table = life.to_frame() if within is None else life.ranking(within)
     if within is not None:
         chances, failed = life.failure_count(within), (life.status == "failed").sum()
         tell(f"Failures expected within {within:g}: {np.arange(len(chances)) @ chances:.3g}")
-        spares = life.spares(within, level)
+        with nullcontext() if new is None else quietly():
+            spares = life.spares(within, level)
         tell(f"Spares for {100 * level:g}% confidence: {spares}, plus {failed} for units that have already failed")
+        if new is not None:
+            tell(f"Spares if the failures of replacements count too: {life.spares(within, level, new=new)}")
     if cost_ratio is not None:
         times = dict(zip(life.units, life.replacement_time(cost_ratio), strict=True))
         table.insert(table.columns.get_loc("status"), "replace_in", table.unit.map(times))

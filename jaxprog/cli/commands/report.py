@@ -10,6 +10,7 @@ import jaxprog as jp
 from jaxprog.cli.models import ModelChoice, UseOption, future_load, life_test_model
 from jaxprog.cli.options import (
     ConfidenceOption,
+    CostChoice,
     EventsOption,
     File,
     FitOption,
@@ -32,6 +33,7 @@ def report(
     file: File,
     choice: ModelChoice,
     reader: Reader,
+    prices: CostChoice,
     out: Annotated[Path, Option(metavar="FILE", help="Where to write the page.")] = Path("report.html"),
     threshold: OptionalThreshold = None,
     events: EventsOption = None,
@@ -61,9 +63,10 @@ def report(
 
     asked: dict[str, Any] = {"kind": kind, "within": within, "level": level, "age": age, "confidence": confidence}
     flags = {"threshold": threshold, "events": events, "fit": fit, "load": load, "no_check": no_check, "title": title}
-    inputs: dict[str, object] = {"command": _command(file, flags | asked | vars(choice) | vars(reader))}
+    inputs: dict[str, object] = {"command": _command(file, flags | asked | vars(prices) | vars(choice) | vars(reader))}
     inputs |= {name: fingerprint(path) for name, path in files.items() if path is not None}
     asked |= {"model": model, "load": use, "check": not no_check, "title": title, "inputs": inputs}
+    asked["costs"] = prices.build()
     tell(f"Report saved to {jp.report(fleet, out, threshold_of(threshold, fleet), **asked)}")
 
 

@@ -12,6 +12,7 @@ from jaxprog.inference.filters.base import Filter
 from jaxprog.life.incidence import GivenLog
 from jaxprog.life.laws import EitherLaw
 from jaxprog.life.prediction import PredictionOptions
+from jaxprog.model.schedules import Scenarios
 from jaxprog.model.status import Status
 from jaxprog.numerics.draws import Key
 from jaxprog.results.fit import Fit
@@ -55,7 +56,7 @@ class WithEvidence(Learnt):
 
     def predict(self, state: EvidenceState, options: PredictionOptions) -> RemainingLife:
         life = self.first.predict(state.first, options)
-        if state.sensors is None or np.any(options.threshold != self.threshold):
+        if state.sensors is None or isinstance(options.load, Scenarios) or np.any(options.threshold != self.threshold):
             return life
         by_all = self.sensors.predict_failure(state.sensors, options.horizon)
         # The survival model learnt from crossings in the usual direction, so it does not apply to the opposite one.

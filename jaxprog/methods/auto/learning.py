@@ -31,6 +31,8 @@ from jaxprog.numerics.vectorising import each_unit, take_units
 FURTHEST_LEVEL = 50.0
 # Beyond that, life grows as a power of the time along the curve, and this is the standard deviation of the power.
 _POWER_SD = 0.3
+# The grid of levels, in multiples of the most wear that was seen. A threshold takes the place of the nearest.
+LEVELS = np.array([0.02, 0.045, 0.09, 0.16, 0.25, 0.36, 0.48, 0.62, 0.78, 0.95, 1.2, 1.7, 2.8, 6, 15, 40])
 _SCORE_OF_95 = 1.6448536
 
 
@@ -52,6 +54,7 @@ class AtLevel(NamedTuple):
 
     Attributes:
         scores: the network's normal scores that stand for `SCORES` after recalibration.
+        by_load: the sums over units of the products of 1, the loads' regressors and log life. Older fits lack them.
     """
 
     lives: LifeTable
@@ -59,17 +62,19 @@ class AtLevel(NamedTuple):
     scores: Float[Array, "*levels scores"]
     held_out: HeldOutScores
     by_age: AgeRegressions
+    by_load: Float[Array, "*levels n n"] | None = None
 
 
 def learn(
     weights: Weights,
     records: Record,
     categorical: Bool[Array, " loads"],
+    told: Float[Array, " shapes"],
     levels: Float[Array, " levels"],
     at_once: int | None,
 ) -> tuple[Reference, Conditions, AtLevel]:
     """From the records of a multiple of `FOLDS` units, with any padding last. `at_once` is for the levels."""
-    reference, standings = reference_of(records)
+    reference, standings, records = reference_of(records, told)
     conditions = conditions_of(reference, records, categorical)
 
     def at_level(level: Number, ends: Float[Array, " units"]) -> AtLevel:
@@ -82,7 +87,9 @@ def learn(
         whole = jnp.where(landmarks.censored, records.latest.age, ends) / lives.typical + unseen
         doubts = landmarks.censored * guess.imputed_scale * (unseen + last.offset)
         by_age = regress_by_age(reference.ages / lives.typical, standings, last.loads, whole, doubts)
-        return AtLevel(lives, regressions, scores, held_out, by_age)
+        counted = records.present & (ends > records.latest.first_age)
+        columns = jnp.where(counted[:, None], jnp.column_stack([counted, last.loads, jnp.log(whole)]), 0)
+        return AtLevel(lives, regressions, scores, held_out, by_age, columns.T @ columns)
 
     return reference, conditions, each_unit(at_level, (), (levels, records.lives.T), at_once)
 
@@ -125,7 +132,7 @@ def life_quantiles(
     cases = cases_of(reference, conditions, learnt.lives, unit, asked)
     decoded = answer(weights, learnt.regressions, cases)
     typical, fitted = learnt.lives.typical, baselines_of(reference, learnt.lives, unit, learnt.lives.level)
-    move = (cases.baselines - fitted.responses)[BY_USUAL_PACE]
+    move = cases.baselines[BY_USUAL_PACE] - fitted.responses[BY_USUAL_PACE]
     responses = response_at(learnt.scores, decoded.quantiles)
     responses = combined(responses, learnt.by_age, reference.ages / typical, unit.age / typical, cases, move)
     lives = typical * remaining_of(responses, cases.offset)

@@ -15,9 +15,7 @@ _FAR = 3.0
 
 def refuse_load(load: Future) -> None:
     if load is not None:
-        raise InputError(
-            "auto assumes that future loads are like past loads. For load=, fit a model with a stress law."
-        )
+        raise InputError("A blend of models ignores loads. For load=, fit auto alone, or a model with a stress law.")
 
 
 def warn_if_away(extent: Extent, life: RemainingLife, away: Bool[np.ndarray, " units"]) -> bool:

@@ -4,31 +4,37 @@ import dataclasses
 import itertools
 
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Float
 
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import UnitMetadata, admit
 from jaxprog.data.padding import padded
-from jaxprog.data.paths import Extent, Number
+from jaxprog.data.paths import Extent
 from jaxprog.data.ragged import PerUnit
-from jaxprog.errors import listing, warn
+from jaxprog.errors import InputError, listing, warn
 from jaxprog.inference.filters.base import Filter
+from jaxprog.inference.tracking import ParameterDraws
+from jaxprog.life.load_profile import Pace, UnderLoad
 from jaxprog.life.prediction import PredictionOptions
-from jaxprog.life.quantile_laws import SCORES, SharedErrorLaw
+from jaxprog.life.quantile_laws import SCORES
 from jaxprog.methods.auto import bands
-from jaxprog.methods.auto.columns import NEW_CATEGORY, LoadColumns
+from jaxprog.methods.auto.columns import LoadColumns
 from jaxprog.methods.auto.features.conditions import Conditions
 from jaxprog.methods.auto.features.reference import Reference
-from jaxprog.methods.auto.features.trends import Snapshot, Trends, anchored, follow, smoothed, snapshot
+from jaxprog.methods.auto.features.trends import Snapshot, Trends
+from jaxprog.methods.auto.fitted import AutoModel
+from jaxprog.methods.auto.future_load import acceleration
 from jaxprog.methods.auto.learning import AtLevel, LifeQuantiles, life_quantiles
-from jaxprog.methods.auto.messages import refuse_load, warn_if_away, warn_if_far
+from jaxprog.methods.auto.messages import warn_if_away, warn_if_far
 from jaxprog.methods.auto.network.layers import Weights
-from jaxprog.model.readings import Rows
-from jaxprog.model.schedules import Future
+from jaxprog.methods.auto.surrogate import curve_process
+from jaxprog.methods.auto.tracking import UnitSummary, at_each_row, updated
+from jaxprog.model.base import Model
+from jaxprog.model.schedules import Future, Scenarios
 from jaxprog.model.status import Status
 from jaxprog.numerics.draws import Key
-from jaxprog.numerics.special import normal_chances
 from jaxprog.numerics.vectorising import take_units
 from jaxprog.results.predictor import Learnt
 from jaxprog.results.remaining import RemainingLife, remaining_life
@@ -40,10 +46,8 @@ from jaxprog.runtime.compilation import low_optimisation
 # The cases at each level are padded to the size of the fleet, up to this many, so that the levels share a program.
 _PADDED_CASES = 128
 _FORECAST_UNITS = 1024
-# The network has not learnt to extrapolate to a load this many standard deviations from the training units' mean.
-_FAR_LOAD = 4.0
-# Beyond this many times the wear that was seen, the answer rests on the prior's shapes more than on the data.
-_FAR_LEVEL = 10.0
+# Without a threshold, a simulation matches the lives at this share of the most wear that was seen.
+_USUAL_LEVEL = 0.78
 
 
 class PriorFittedState(State):
@@ -80,6 +84,23 @@ class PriorFitted(Learnt):
     learnt: AtLevel = eqx.field(repr=False)
     blind: tuple[Conditions, AtLevel] | None = eqx.field(repr=False)
 
+    @property
+    def pure(self) -> AutoModel:
+        fitted = self.weights, self.reference, self.conditions, self.levels, self.learnt
+        return AutoModel(self.extent, self.columns.names, *fitted)
+
+    def on_arrays(self) -> AutoModel:
+        """The same fit, for the verbs of the core."""
+        if self.conditions.categorical.any():
+            raise InputError("Readings hold no categories, so a fit of auto that uses some cannot run on arrays.")
+        return self.pure
+
+    def surrogate(self, threshold: float | None) -> tuple[Model, ParameterDraws]:
+        """A model that can be simulated in its place, with draws of that model's parameters."""
+        level = _USUAL_LEVEL if threshold is None else max(self.extent.wear(threshold), 1e-3)
+        new = self.update(None, Fleet.from_arrays(0.0, np.full((1, 1), np.nan))).now
+        return curve_process(self.pure, level, take_units(self._quantiles(new, np.full(1, level)), 0))
+
     def track(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None) -> PriorFittedState:
         refuse_filter(self.name, filter)
         return self.update(None, fleet)
@@ -89,34 +110,35 @@ class PriorFitted(Learnt):
         if fleet.values.shape[1] > 1:
             labels = dataclasses.replace(fleet.labels, channels=fleet.labels.channels[:1])
             fleet = fleet.replace(values=fleet.values[:, :1], labels=labels)
-        metadata, known = (None, None) if state is None else (state.metadata, state.trends)
-        arrivals, blank = admit(fleet, metadata), Trends.blank(len(self.columns.categorical))
-        rows, shared = self.columns.aligned(arrivals.fleet), (self.reference.ages[0],)
-        trends, now = update_trends(_updated, shared, rows, scale_of(self.extent), arrivals.since, blank, known)
+        known = state and UnitSummary(state.trends, state.now.filters)
+        arrivals = admit(fleet, state and state.metadata)
+        blank = UnitSummary.blank(self.reference, len(self.columns.categorical))
+        rows, shared = self.columns.aligned(arrivals.fleet), (self.reference,)
+        trends, now = update_trends(updated, shared, rows, scale_of(self.extent), arrivals.since, blank, known)
         return PriorFittedState(self, arrivals.metadata, trends, now)
 
     def predict(self, state: PriorFittedState, options: PredictionOptions) -> RemainingLife:
-        refuse_load(options.load)
         extent, threshold, now = self.extent, options.threshold, self._now(state)
         direction = extent.side(threshold) if options.direction is None else options.direction
-        away, level = direction * extent.rise < 0, extent.wear(threshold)
-        log_lives, shared = self._quantiles(now, level)
-        log_lives = np.where(away[:, None], np.inf, log_lives + np.log(extent.age))
-        failed = normal_chances(direction * (state.health - threshold) / (self._sd(now) * abs(extent.rise)))
-        codes = np.maximum(state.codes, Status.DOUBTFUL * (self._is_extrapolated(now, level) & ~away))
-        law = SharedErrorLaw(log_lives, failed, shared)
+        found = self._quantiles(now, level := extent.wear(threshold))
+        table, doubt = self.pure.law(now, found, threshold, direction)
+        law, codes = table, np.maximum(state.codes, doubt)
+        if isinstance(options.load, Scenarios):
+            change = acceleration(self.pure, now, float(np.nanmedian(level)), options.load)
+            law = UnderLoad(change.widened(table), change.pace)  # type: ignore[assignment]
+            codes = np.maximum(codes, Status.DOUBTFUL * change.untested)
         life = remaining_life(state.metadata, law, state.health, threshold, direction, options.horizon, codes)
-        if not warn_if_away(extent, life, away):
-            warn_if_far(extent, life, np.exp(log_lives[:, len(SCORES) // 2]))
+        if not warn_if_away(extent, life, direction * extent.rise < 0):
+            warn_if_far(extent, life, np.exp(table.log_lives[:, len(SCORES) // 2]))
         return life
 
     def history(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None, smooth: bool = False) -> History:
         refuse_filter(self.name, filter)
         used = admit(self.columns.aligned(fleet)).fleet
         readings = padded(used, scale_of(self.extent))
-        rows = map_units(_history, (bool(smooth),), (readings,), floats_per_unit=64 * readings.time.shape[1])
+        rows = map_units(at_each_row, (bool(smooth),), (readings,), floats_per_unit=64 * readings.time.shape[1])
         health = self.extent.level(rows.health.astype(np.float64))
-        return health_history(used, health, self._sd(rows) * abs(self.extent.rise))
+        return health_history(used, health, self.pure.sd(rows) * abs(self.extent.rise))
 
     def forecast(
         self,
@@ -127,8 +149,13 @@ class PriorFitted(Learnt):
         key: Key,
         load: Future = None,
     ) -> Float[np.ndarray, "units times levels"]:
-        refuse_load(load)
-        chances, items = levels if self.extent.rise > 0 else 1 - levels, (self._now(state), ahead / self.extent.age)
+        now = self._now(state)
+        if isinstance(load, Scenarios):
+            if load.durations.shape[1] > 1:
+                raise InputError("auto forecasts health under one future load or Schedule, and not under a sampler.")
+            pace = take_units(acceleration(self.pure, now, 1.0, load).pace, np.s_[:, 0])
+            ahead = map_units(_effective_times, (), (pace, ahead), precise=True)
+        chances, items = levels if self.extent.rise > 0 else 1 - levels, (now, ahead / self.extent.age)
         blocks = (np.s_[start : start + _FORECAST_UNITS] for start in range(0, len(ahead), _FORECAST_UNITS))
         wear = join_units([self._wear_ahead(chances, *take_units(items, block)) for block in blocks])
         return self.extent.level(wear.astype(np.float64))
@@ -136,7 +163,7 @@ class PriorFitted(Learnt):
     def _wear_ahead(
         self, chances: Float[np.ndarray, " chances"], now: Snapshot, ahead: Float[np.ndarray, "units times"]
     ) -> Float[np.ndarray, "units times chances"]:
-        sd = self._sd(now)
+        sd = self.pure.sd(now)
         gaps = bands.gaps_to_levels(sd)
         levels = np.asarray(now.health)[:, None] + gaps
         copies = take_units(now, np.repeat(np.arange(len(sd)), bands.STEPS))
@@ -146,7 +173,7 @@ class PriorFitted(Learnt):
 
     def _now(self, state: PriorFittedState) -> Snapshot:
         """The units as inputs to the network. The age of a unit without readings comes from its metadata."""
-        if (lacking := self._lacking(state.now)[state.now.readings > 0].any(0)).any():
+        if (lacking := self.pure.lacking(state.now)[state.now.readings > 0].any(0)).any():
             names = listing(np.array(self.columns.names)[lacking])
             warn(
                 f"The fit relies on {names}, but some units have no value for it, or a category that was not in the"
@@ -155,31 +182,12 @@ class PriorFitted(Learnt):
         # The metadata's time is the age since new, which a screen may have inferred. The state's is the user's own.
         return state.now._replace(age=(state.metadata.time / self.extent.age).astype(state.now.age.dtype))
 
-    def _lacking(self, units: Snapshot) -> Bool[np.ndarray, "units loads"]:
-        """The important loads for which a unit has no value, or has a category that the fit did not see."""
-        load = np.asarray(units.load)
-        return self.conditions.matters & (np.isnan(load) | (self.conditions.categorical & (load == NEW_CATEGORY)))
-
-    def _sd(self, units: Snapshot) -> np.ndarray:
-        """The standard deviation of the estimate of wear."""
-        noise, start_sd = float(self.reference.noise), float(self.reference.start_sd)
-        return np.where(
-            units.readings > 0, noise * np.sqrt(units.leverage.astype(np.float64)), np.hypot(noise, start_sd)
-        )
-
-    def _is_extrapolated(self, units: Snapshot, level: PerUnit) -> Bool[np.ndarray, " units"]:
-        """Whether a unit's loads or threshold are too far from those of the training fleet to trust the prediction."""
-        conditions, blur = self.conditions, float(self.reference.start_sd + self.reference.noise)
-        watched = conditions.matters & ~conditions.categorical
-        far_loads = watched & (np.abs(units.mean_load - conditions.mean) > _FAR_LOAD * conditions.sd)
-        return far_loads.any(1) | (level > _FAR_LEVEL) | (np.maximum(level, blur) < self.levels[0] / 2)
-
     @low_optimisation()
     def _quantiles(self, units: Snapshot, level: PerUnit) -> LifeQuantiles:
         """`life_quantiles` from the two levels of the grid that lie around each unit's, weighted by their nearness."""
         position = np.interp(level, self.levels, np.arange(len(self.levels))).round(4)
         log_lives, shared = np.zeros((len(level), len(SCORES))), np.zeros(len(level))
-        indices, lacks = np.union1d(np.floor(position), np.ceil(position)).astype(int), self._lacking(units).any(1)
+        indices, lacks = np.union1d(np.floor(position), np.ceil(position)).astype(int), self.pure.lacking(units).any(1)
         for index, is_blind in itertools.product(indices, (False, True)):
             nearness = 1 - np.abs(position - index)
             if not (near := np.flatnonzero((nearness > 0) & (lacks == is_blind))).size:
@@ -194,11 +202,5 @@ class PriorFitted(Learnt):
         return LifeQuantiles(log_lives, shared)
 
 
-def _updated(youngest: Number, readings: Rows, before: Trends) -> tuple[Trends, Snapshot]:
-    after, _ = follow(anchored(before, readings, youngest), readings)
-    return after, snapshot(after)
-
-
-def _history(smooth: bool, readings: Rows) -> Snapshot:
-    rows = snapshot(follow(Trends.blank(readings.load.shape[-1]), readings)[1])
-    return smoothed(rows) if smooth else rows
+def _effective_times(pace: Pace, times: Float[Array, " times"]) -> Float[Array, " times"]:
+    return jax.vmap(pace.elapsed)(times)

@@ -7,14 +7,15 @@ from jaxtyping import Float, Int
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import admit
 from jaxprog.data.padding import map_fleet
-from jaxprog.data.paths import Extent, read_twice
+from jaxprog.data.paths import Extent, PathSummary, read_twice
 from jaxprog.data.thresholds import Threshold, limits
 from jaxprog.data.timeline import up_to_last_reading
 from jaxprog.methods.auto.columns import LoadColumns
 from jaxprog.methods.auto.features.conditions import Conditions
 from jaxprog.methods.auto.features.records import Record, record
 from jaxprog.methods.auto.features.reference import Reference
-from jaxprog.methods.auto.learning import FURTHEST_LEVEL, AtLevel, learn
+from jaxprog.methods.auto.fitted import towards
+from jaxprog.methods.auto.learning import FURTHEST_LEVEL, LEVELS, AtLevel, learn
 from jaxprog.methods.auto.network.layers import shipped_weights
 from jaxprog.methods.auto.network.regressions import FOLDS
 from jaxprog.methods.auto.predictor import PriorFitted
@@ -27,8 +28,6 @@ from jaxprog.runtime.batching import join_units, on_each_core
 from jaxprog.runtime.compilation import call_compiled, low_optimisation, repeated_calls
 
 MOST_UNITS = 8192
-# The grid of levels, in multiples of the most wear that was seen. The threshold takes the place of the nearest.
-_LEVELS = np.array([0.02, 0.045, 0.09, 0.16, 0.25, 0.36, 0.48, 0.62, 0.78, 0.95, 1.2, 1.7, 2.8, 6, 15, 40])
 # Compiling takes far longer than a fit to this many units, so smaller fleets are padded to one of these sizes.
 _SMALL, _MEDIUM = 64, 256
 # Up to this many units, a GPU takes all levels at once.
@@ -38,17 +37,19 @@ _CPU_PARTS = 4
 # Without a threshold, the summary shows the grid levels nearest to these fractions of the largest wear in training.
 _SHOWN = (0.35, 0.6, 0.95)
 
+_TOLD = ("wear stays straight", "a knee is to be expected")
+
 Details = tuple[str | SummaryTable, ...]
 
 
 @low_optimisation()
-def fit_network(fleet: Fleet, extent: Extent, threshold: Threshold | None) -> Fit:
-    """Some unit must have been read at two ages, and `extent` must show some wear."""
+def fit_network(fleet: Fleet, extent: Extent, threshold: Threshold | None, told: Float[np.ndarray, " shapes"]) -> Fit:
+    """Some unit must have been read at two ages, and `extent` must show some wear. `told` is as in `Reference`."""
     sample = read_twice(fleet, MOST_UNITS)
-    levels, failure = _LEVELS.copy(), None
+    levels, failure = LEVELS.copy(), None
     if threshold is not None:
         typical = float(np.nanmedian(limits(threshold, None, admit(fleet).metadata)[0]))
-        extent = _towards(typical, extent, sample)
+        extent = towards(typical, extent, PathSummary.of_fleet(sample))
         if (goal := min(extent.wear(typical), FURTHEST_LEVEL)) > 0:
             failure = int(np.abs(np.log(levels / goal)).argmin())
             levels[failure] = goal
@@ -62,7 +63,9 @@ def fit_network(fleet: Fleet, extent: Extent, threshold: Threshold | None) -> Fi
     def learnt_from(records: Record) -> tuple[Reference, Conditions, AtLevel]:
         def at_levels(places: Int[np.ndarray, " n"]) -> tuple[Reference, Conditions, AtLevel]:
             own = records._replace(lives=records.lives[:, places])
-            return jax.device_get(call_compiled(learn, weights, own, columns.categorical, levels[places], at_once))
+            return jax.device_get(
+                call_compiled(learn, weights, own, columns.categorical, told, levels[places], at_once)
+            )
 
         with repeated_calls(parts > 1):
             found = list(on_each_core(at_levels, np.split(np.arange(len(levels)), parts)))
@@ -76,6 +79,8 @@ def fit_network(fleet: Fleet, extent: Extent, threshold: Threshold | None) -> Fi
     if failure is not None and not reached[failure]:
         notes.append("No training unit has reached the threshold, so lives are extrapolated and cannot be back-tested.")
     details = details_of(model, reached, failure, len(used))
+    if told.any():
+        details += (f"The fit was told that {_TOLD[int(told.argmax())]}. Its intervals hold only if that is so.",)
     if len(used) == MOST_UNITS < len(fleet):
         details += (f"The fit used an evenly spaced sample of {MOST_UNITS} of the {len(fleet)} units.",)
     return Fit(model, np.nan, True, 0, (), len(used), int(used.usable.sum()), tuple(notes), details=details)
@@ -88,15 +93,6 @@ def _records(fleet: Fleet, extent: Extent, levels: Float[np.ndarray, " levels"])
     position = np.arange(_SMALL if units <= _SMALL else bucket(units, least=_MEDIUM, per_octave=2))
     records = take_units(records, np.minimum(position, units - 1))
     return records._replace(real=records.real & (position < units)[:, None])
-
-
-def _towards(threshold: float, extent: Extent, fleet: Fleet) -> Extent:
-    """A slight drift away from the threshold, as when an LED brightens at first, does not set the direction of wear."""
-    distance = threshold - extent.start
-    if distance * extent.rise >= 0 or abs(extent.rise) > abs(distance) / 2:
-        return extent
-    furthest = np.max((fleet.values[fleet.usable[:, 0], 0] - extent.start) / distance)
-    return extent._replace(rise=distance * float(np.clip(furthest, 1.01 / FURTHEST_LEVEL, 1)))
 
 
 def details_of(model: PriorFitted, reached: Int[np.ndarray, " levels"], failure: int | None, units: int) -> Details:

@@ -17,7 +17,8 @@ from jaxprog.methods.fusion.grid import Smoother, grid_point, smooth
 from jaxprog.methods.fusion.recursive import Learner, Network, learn, network_of
 from jaxprog.model.law import Number
 from jaxprog.model.readings import Rows
-from jaxprog.model.scale import Scale
+from jaxprog.model.scale import Quantity, Scale
+from jaxprog.numerics.tracing import library
 from jaxprog.runtime.batching import map_units
 
 LAGS = 4  # The latest level and, as in the paper, feedback to a depth of three.
@@ -30,13 +31,13 @@ class Frame(eqx.Module):
     """The forecaster's units: time in grid steps, a level that rises with wear, and standardised loads."""
 
     scale: Scale
-    loads: tuple[str, ...]
+    loads: tuple[str, ...] = eqx.field(static=True)
     load_mean: Float[np.ndarray, " loads"]
     load_sd: Float[np.ndarray, " loads"]
 
     def standardised(self, loads: Float[np.ndarray, "... loads"]) -> Float[np.ndarray, "... loads"]:
         """A load that was never recorded is taken to be the fleet's mean."""
-        return np.nan_to_num((loads - self.load_mean) / self.load_sd)
+        return library(self, loads).nan_to_num((loads - self.load_mean) / self.load_sd)
 
     def rows(self, fleet: Fleet) -> Fleet:
         """The fleet with just the loads that the forecaster takes."""
@@ -79,6 +80,11 @@ class Tuned(NamedTuple):
     learners: Learner
     memories: PyTree
 
+    def mean_loads(self, held: Quantity) -> Quantity:
+        """For a fleet, each unit's standardised loads over its age so far; or those `held`, if it is new."""
+        last, xp = self.smoother.last, library(self, held)
+        return xp.where(last.time[:, None] > 0, last.exposure / xp.maximum(last.time, 1e-30)[:, None], held)
+
 
 class Ensemble(eqx.Module):
     """Copies of a forecaster, each trained on a different part of the fleet. `learners` has a row for each."""
@@ -114,7 +120,7 @@ def tune_fleet(
         is_known = np.arange(len(fleet)) < len(previous.lags)
         carried = jax.tree.map(lambda column: extended(column, len(fleet), 0), previous), is_known
     options: dict[str, Any] = {"heavy": True, "floats_per_unit": 4 * ensemble.floats, "description": "Tuning"}
-    return map_fleet(_tune, (ensemble,), frame.rows(fleet), frame.scale, (carried,), since=since, **options)
+    return map_fleet(tune_unit, (ensemble,), frame.rows(fleet), frame.scale, (carried,), since=since, **options)
 
 
 def forecast_fleet(
@@ -122,11 +128,11 @@ def forecast_fleet(
 ) -> Float[np.ndarray, "units members steps+1"]:
     """Each member's forecast of the level: at the unit's last reading, and after each step from there."""
     weights = tuned.learners._replace(covariance=None, curvature=None)  # type: ignore[arg-type]
-    floats = 4 * len(ensemble.learners.linear) * loads.shape[1] + 4 * tuned.learners.linear[0].size
+    floats = 4 * len(ensemble.learners.linear) * loads.shape[1] + 4 * ensemble.learners.linear.size
     return map_units(_rollout, (ensemble,), (tuned._replace(learners=weights), loads), floats_per_unit=floats)
 
 
-def _tune(ensemble: Ensemble, readings: Rows, carried: tuple[Tuned, Bool[Array, ""]] | None) -> Tuned:
+def tune_unit(ensemble: Ensemble, readings: Rows, carried: tuple[Tuned, Bool[Array, ""]] | None) -> Tuned:
     network, coding, old = ensemble.network(), ensemble.coding, ensemble.untuned()
     if carried is not None:
         old = jax.tree.map(lambda kept, new: jnp.where(carried[1], kept, new), carried[0], old)

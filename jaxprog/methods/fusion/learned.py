@@ -30,10 +30,10 @@ class Learned(eqx.Module):
     frame: Frame
     ensemble: Ensemble
     scale: Scale
-    reach: int
+    reach: int = eqx.field(static=True)
     errors: Errors
     weight: float
-    units: int
+    units: int = eqx.field(static=True)
 
     def path(self, tuned: Tuned, metadata: UnitMetadata, future: Future) -> Float[np.ndarray, "units steps"]:
         """The members' mean forecast, in the forecaster's units."""
@@ -46,10 +46,10 @@ class Learned(eqx.Module):
         The filter takes over the part of the way that lies beyond any level in training.
         """
         # No quantity between 0 and 1 varies between units with a standard deviation above a half.
-        weight = np.clip(self.weight + shift * 0.5 / np.sqrt(self.units), 0, 1)
+        weight = (self.weight + shift * 0.5 / self.units**0.5).clip(0, 1)
         coding = self.ensemble.coding
-        beyond = np.maximum(end - coding.high[0] - np.maximum(coding.high[-1], 0), 0)
-        unknown = np.minimum(beyond / np.maximum(end - start, 1e-9), 1)
+        beyond = (end - coding.high[0] - coding.high[-1].clip(0)).clip(0)
+        unknown = (beyond / (end - start).clip(1e-9)).clip(max=1)
         return weight + (1 - weight) * unknown
 
 
@@ -102,10 +102,7 @@ def loads_ahead(
 ) -> Float[np.ndarray, "units steps loads"]:
     """The forecaster's loads over each coming step. Of several scenarios it is given the mean."""
     held = frame.standardised(metadata.load[:, [metadata.labels.loads.index(name) for name in frame.loads]])
-    last = tuned.smoother.last
-    if future == "past":
-        held = np.divide(last.exposure, last.time[:, None], out=held, where=last.time[:, None] > 0)
-    loads = np.repeat(held[:, None], reach, axis=1)
+    loads = np.repeat((tuned.mean_loads(held) if future == "past" else held)[:, None], reach, axis=1)
     if isinstance(future, Scenarios):
         edges = metadata.time[:, None] * future.from_birth + np.arange(reach + 1) * frame.scale.time
         for column, name in enumerate(frame.loads):

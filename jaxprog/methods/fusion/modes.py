@@ -17,6 +17,7 @@ from jaxprog.model.scale import LEVEL
 from jaxprog.model.schedules import Future
 from jaxprog.numerics.draws import Key
 from jaxprog.numerics.lazy import special
+from jaxprog.numerics.tracing import is_traced, library
 from jaxprog.results.remaining import RemainingLife
 from jaxprog.results.state import History
 from jaxprog.runtime.batching import map_units
@@ -67,23 +68,24 @@ class CalibratedFusion(Mode):
     name: ClassVar[str] = "calibrated"
 
     def __check_init__(self) -> None:
-        if self.weight is not None and not 0 <= self.weight <= 1:
+        if self.weight is not None and not is_traced(self.weight) and not 0 <= self.weight <= 1:
             raise InputError(
                 f"weight is the filter's weight in the average. It must be from 0 to 1, not {self.weight}."
             )
 
     def lives(self, parts: Parts, alone: RemainingLife, options: PredictionOptions) -> Lives:
         (learned, _, path), scale = parts, parts.learned.scale
-        limit = Limit(scale.to_internal(options.threshold, LEVEL), alone.direction * np.sign(scale.value))  # type: ignore[arg-type]
+        xp = library(path)
+        limit = Limit(scale.to_internal(options.threshold, LEVEL), alone.direction * xp.sign(scale.value))  # type: ignore[arg-type]
         shared = learned.errors, -self._scores(learned, _LEVELS), steps_ahead(learned.reach)
         lives = map_units(
             _forecast_lives, shared, (path, limit), heavy=True, floats_per_unit=8 * _LIVES * len(shared[2])
         )
         # Rates of wear are averaged, not lives: that is what averaging health does, and "never" is just a rate of 0.
         rates = [
-            1 / np.maximum(each, 1e-12 * scale.time) for each in (alone.quantile(_LEVELS), _working(lives) * scale.time)
+            1 / xp.maximum(each, 1e-12 * scale.time) for each in (alone.quantile(_LEVELS), _working(lives) * scale.time)
         ]
-        end = np.asarray(limit.threshold)[:, None]
+        end = xp.asarray(limit.threshold)[:, None]
         with np.errstate(divide="ignore"):
             return 1 / self._average(learned, rates[0], rates[1], 1 - _LEVELS, 1, path[:, :1], end)
 
@@ -112,9 +114,10 @@ class CalibratedFusion(Mode):
         `worse` is +1 if high values mean a short life, else -1. The weight is uncertain and a late warning costs most,
         so quantiles in the short-lived tail give more weight to the shorter prediction.
         """
-        shift = np.maximum(worse * self._scores(learned, levels), 0) * np.sign(worse * (filtered - forecast))
+        xp = library(filtered, forecast)
+        shift = np.maximum(worse * self._scores(learned, levels), 0) * xp.sign(worse * (filtered - forecast))
         share = learned.filter_share(start, end, shift) if self.weight is None else self.weight
-        return share * np.where(share > 0, filtered, 0) + (1 - share) * forecast
+        return share * xp.where(share > 0, filtered, 0) + (1 - share) * forecast
 
     def _scores(self, learned: Learned, levels: Levels) -> Levels:
         """Student's t. Each of n units was validated against the others, which leaves n - 1 degrees of freedom."""
@@ -184,10 +187,11 @@ def _normal_lives(ahead: Array, scores: Array, excess: Array, sd: Array) -> Arra
 
 def _working(lives: Lives) -> Lives:
     """The same number of quantiles, of those paths that had not crossed already. All zero if every one had."""
-    lives = np.sort(lives.astype(float))
-    working = (~np.isnan(lives)).sum(1, keepdims=True)
+    xp = library(lives)
+    lives = xp.sort(lives.astype(float))
+    working = (~xp.isnan(lives)).sum(1, keepdims=True)
     rank = np.arange(1, _LIVES + 1) * working / _LIVES
-    lives = np.pad(lives, ((0, 0), (1, 0)))
-    before, after = (np.take_along_axis(lives, each(rank).astype(int), 1) for each in (np.floor, np.ceil))
+    lives = xp.pad(lives, ((0, 0), (1, 0)))
+    before, after = (xp.take_along_axis(lives, each(rank).astype(int), 1) for each in (xp.floor, xp.ceil))
     with np.errstate(invalid="ignore"):
-        return np.where(np.isinf(after), np.inf, before + rank % 1 * (after - before))
+        return xp.where(xp.isinf(after), np.inf, before + rank % 1 * (after - before))

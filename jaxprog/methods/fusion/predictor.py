@@ -6,7 +6,10 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Array
 
+from jaxprog.core.fitting import Solution
+from jaxprog.core.methods import ArrayMethod
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import admit
 from jaxprog.data.thresholds import Threshold
@@ -23,22 +26,25 @@ from jaxprog.methods.fusion.ensemble import tune_fleet
 from jaxprog.methods.fusion.forecasters import Forecaster
 from jaxprog.methods.fusion.learned import FusionState, Learned, central, split_load
 from jaxprog.methods.fusion.modes import Bands, Levels, Mode, PaperFusion, Parts, Times
+from jaxprog.methods.fusion.on_arrays import FusedModel, fit_readings
 from jaxprog.methods.fusion.training import training_sample
 from jaxprog.methods.state_space.predictor import Filtered, Uncertain
 from jaxprog.methods.state_space.training import fit_fleet
 from jaxprog.model.base import Model
 from jaxprog.model.names import by_name, describe
+from jaxprog.model.readings import Readings
 from jaxprog.model.schedules import Future, Load, future_of
 from jaxprog.model.status import Status
 from jaxprog.numerics.draws import Key, Seed, as_key
 from jaxprog.numerics.lazy import optax
+from jaxprog.numerics.tracing import call_jitted
 from jaxprog.results.fit import Fit
 from jaxprog.results.predictor import Predictor
 from jaxprog.results.remaining import RemainingLife, remaining_life
 from jaxprog.results.state import History, State
 
 
-class Fusion(Predictor):
+class Fusion(Predictor, ArrayMethod):
     """A model's filter, joined with forecasters that have learned from the fleet what the model cannot foresee.
 
     After Liu et al. (2012). The forecasters are trained when it is fitted, and tuned on each unit as it is tracked.
@@ -126,6 +132,16 @@ class Fusion(Predictor):
             standard_errors={f"model.{name}": error for name, error in fit.standard_errors.items()},
             unidentified=tuple(f"model.{name}" for name in fit.unidentified),
         )
+
+    def fit_arrays(self, readings: Readings, threshold: Array | None, key: Key, **options: Any) -> Solution:
+        if getattr(readings, "events", None) is not None:
+            raise InputError("Fusion learns from readings up to a threshold, and not from events.")
+        options.pop("guess", None)  # The model always starts from the readings.
+        return call_jitted(fit_readings, dataclasses.replace(self, learned=None, draws=None), readings, key, options)
+
+    def on_arrays(self) -> FusedModel:
+        """The same fit, for the verbs of the core."""
+        return FusedModel(Solution(self.model, *[np.zeros(())] * 4, self.draws), self._fitted(), self.mode)  # type: ignore[arg-type, call-arg]
 
     def track(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None) -> FusionState:
         learned = self._fitted()

@@ -3,21 +3,23 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxprog.data.fleet import Fleet
-from jaxprog.data.padding import gaps, map_fleet
-from jaxprog.data.paths import read_twice
+from jaxprog.data.padding import map_fleet, padded
+from jaxprog.data.paths import PathSummary, read_twice
 from jaxprog.data.timeline import only_loads
 from jaxprog.errors import InputError
 from jaxprog.methods.fusion.ensemble import LAGS, Coding, Ensemble, Frame
 from jaxprog.methods.fusion.forecasters import Forecaster
 from jaxprog.methods.fusion.grid import Knot, Smoother, grid_point, smooth
 from jaxprog.methods.fusion.recursive import Examples, Learner, network_of, train
-from jaxprog.methods.state_space.preparation import scale_of
 from jaxprog.model.readings import Rows
+from jaxprog.model.scale import Quantity, Scale, data_scale
 from jaxprog.numerics.draws import Key
 from jaxprog.numerics.lazy import optax
+from jaxprog.numerics.robust import row_medians
+from jaxprog.numerics.tracing import library
 from jaxprog.numerics.vectorising import bucket
 from jaxprog.runtime.compilation import call_compiled
 
@@ -33,18 +35,24 @@ def training_sample(fleet: Fleet) -> Fleet:
 
 def frame_of(fleet: Fleet, steps: int) -> Frame:
     """A grid with `steps` steps to a typical history, but no finer than the readings. Constant loads are left out."""
-    read = fleet.keep(fleet.usable[:, 0])
-    first, last = read.offsets[:-1], read.offsets[1:] - 1
-    dt = np.delete(gaps(read), first)
-    step = max(np.median(read.time[last] - read.time[first]) / steps, np.median(dt[dt > 0]))
-    scale = scale_of(fleet)
-    wear = -1 if np.median(read.values[last, 0] - read.values[first, 0]) < 0 else 1
-
+    with jax.enable_x64(True):
+        rows = padded(fleet.keep(fleet.usable[:, 0]), Scale())
     columns = zip(fleet.labels.loads, fleet.loads.T, strict=True)
     names = tuple(name for name, column in columns if len(np.unique(column[np.isfinite(column)])) > 1)
     loads = np.ma.masked_invalid(only_loads(fleet, names).loads)
-    scale = scale._replace(value=wear * scale.value, time=float(step))
+    scale = Scale(*map(float, grid_scale(rows.time, rows.value[..., 0], steps)))
     return Frame(scale, names, np.array(loads.mean(0)), np.array(loads.std(0)))
+
+
+def grid_scale(time: Quantity, value: Quantity, steps: int) -> Scale:
+    """From tables of units by rows, traced or not. The level rises with wear, and a unit of time is one step."""
+    xp, summary = library(time, value), PathSummary.of(time, value)
+    seen, ends = ~xp.isnan(value), xp.where(time == summary.last_age[:, None], value, np.nan)
+    dt = xp.where(seen[:, 1:] & seen[:, :-1] & (xp.diff(time) > 0), xp.diff(time), np.nan)
+    span, change = row_medians(xp.stack([summary.last_age - summary.first_age, row_medians(ends) - summary.first]))
+    step = xp.fmax(span / steps, row_medians(dt.reshape(1, -1))[0])
+    scale = data_scale(xp.where(seen, time, np.nan), value, summary.first)
+    return Scale(scale.origin, xp.where(change < 0, -1, 1) * scale.value, step)
 
 
 def train_ensemble(
@@ -59,49 +67,48 @@ def train_ensemble(
 ) -> Ensemble:
     """Train on the first `reach` steps of each unit, in float64."""
     with jax.enable_x64(True):
-        grid, known = map_fleet(_on_grid, (reach,), frame.rows(fleet), frame.scale)
-        owner, index = np.nonzero(known[:, 1:])
-        if len(owner) < 2:
+        grid, known = map_fleet(on_grid, (reach,), frame.rows(fleet), frame.scale)
+        if known[:, 1:].sum() < 2:
             raise InputError("The histories are too short to train a forecaster. Add readings, or other units.")
-        changes = np.diff(grid.level)
-        first_change = np.median(changes[:, 0])
-        earlier = np.concatenate([np.full((len(fleet), LAGS - 1), first_change), changes], axis=1)
-        lagged = (earlier[owner, index + LAGS - 1 - lag] for lag in range(1, LAGS))
-        loads = np.diff(grid.exposure, axis=1)[owner, index]
-        raw = np.column_stack([grid.level[owner, index], *lagged, loads, changes[owner, index]])
-        coding = Coding(raw.mean(0), np.maximum(raw.std(0), 1e-6), raw.min(0), raw.max(0), first_change)
-        examples = _member_examples((raw - coding.mean) / coding.sd, owner, held_out, key)
-        learners = call_compiled(_train_members, forecaster, examples, epochs, optimizer, key)
+        random = np.random.default_rng(key)
+        ranks = np.array([random.permutation(len(fleet)) for _ in held_out])
+        length = bucket(int((~held_out @ known[:, 1:].sum(1)).max()), least=64, per_octave=2)
+        coding, examples = examples_of(grid, known, held_out, ranks, length)
+        learners = call_compiled(train_members, forecaster, examples, epochs, optimizer, key)
     return Ensemble(forecaster, coding, jax.tree.map(np.asarray, learners))
 
 
-def _on_grid(reach: int, readings: Rows) -> tuple[Knot, Bool[Array, " reach+1"]]:
+def on_grid(reach: int, readings: Rows) -> tuple[Knot, Bool[Array, " reach+1"]]:
     smoother, knots = smooth(Smoother.empty(readings.load.shape[1]), readings)
     index = jnp.arange(reach + 1)
     grid, is_near = jax.vmap(grid_point, (None, 0))(knots, smoother.start + index)
     return grid, is_near & (index < smoother.points)
 
 
-def _member_examples(
-    coded: Float[np.ndarray, "examples inputs+1"],
-    owner: Int[np.ndarray, " examples"],
-    held_out: Bool[np.ndarray, "members units"],
-    key: Key,
-) -> Examples:
-    """Each member's examples: its own units, in an order of its own, padded to one length."""
-    random = np.random.default_rng(key)
-    length = bucket(int((~held_out[:, owner]).sum(1).max()), least=64, per_octave=2)
-    starts = np.diff(owner, prepend=-1) != 0
-    per_member = []
-    for excluded in held_out:
-        rows = np.argsort(random.permutation(len(excluded))[owner], kind="stable")
-        rows = rows[~excluded[owner[rows]]]
-        taken = np.pad(rows, (0, length - len(rows)))
-        per_member.append(Examples(coded[taken, :-1], coded[taken, -1], starts[taken], np.arange(length) < len(rows)))  # type: ignore[arg-type]
-    return jax.tree.map(lambda *columns: np.stack(columns), *per_member)
+def examples_of(
+    grid: Knot, known: Quantity, held_out: Bool[np.ndarray, "members units"], ranks: Quantity, length: int
+) -> tuple[Coding, Examples]:
+    """How inputs are standardised, and each member's examples: its own units in the order of `ranks`, then padding."""
+    xp, real = library(grid), known[:, 1:]
+    changes, (units, steps) = xp.diff(grid.level), real.shape
+    first_change = row_medians(xp.where(known[:, 0], changes[:, 0], np.nan)[None])[0]
+    earlier = xp.concatenate([xp.full((units, LAGS - 1), first_change), changes], axis=1)
+    lagged = [earlier[:, LAGS - 1 - lag : LAGS - 1 - lag + steps] for lag in range(1, LAGS)]
+    columns = xp.stack([grid.level[:, :-1], *lagged], -1), xp.diff(grid.exposure, axis=1), changes[..., None]
+    raw = xp.where(real[..., None], xp.concatenate(columns, axis=-1), np.nan).reshape(units * steps, -1)
+    spread, ends = xp.maximum(xp.nanstd(raw, 0), 1e-6), (xp.nanmin(raw, 0), xp.nanmax(raw, 0))
+    coding = Coding(xp.nanmean(raw, 0), spread, *ends, first_change)
+
+    owner = np.arange(units).repeat(steps)
+    used = real.ravel() & ~held_out[:, owner]
+    order = xp.argsort(xp.where(used, ranks[:, owner], units), axis=1, stable=True)
+    rows = order[:, np.minimum(np.arange(length), units * steps - 1)]
+    coded, starts = xp.nan_to_num((raw - coding.mean) / coding.sd)[rows], real & (real.cumsum(1) == 1)
+    is_real = np.arange(length) < used.sum(1, keepdims=True)
+    return coding, Examples(coded[..., :-1], coded[..., -1], starts.ravel()[rows], is_real)
 
 
-def _train_members(
+def train_members(
     forecaster: Forecaster,
     examples: Examples,
     epochs: int,

@@ -14,6 +14,7 @@ from jaxprog.data.paths import Number
 from jaxprog.methods.auto.features.lives import LifeTable
 from jaxprog.methods.auto.features.reference import Reference
 from jaxprog.methods.auto.features.trends import LONG, SHORT, Snapshot
+from jaxprog.methods.auto.processes.models import Passage
 
 # By the life table; by the curve at the usual pace, and at three of the unit's own; and by two of its straight lines.
 BASELINES = 7
@@ -22,6 +23,8 @@ BY_TABLE, BY_USUAL_PACE, BY_WHOLE_PACE, BY_LONG_PACE, BY_SHORT_PACE, BY_LONG_LIN
 _OFFSET_WHEN_NEW, _OFFSET_PER_LIFE = 0.03, 0.15
 # A line is taken to rise by at least this share of the level in a typical life.
 _LEAST_SLOPE = 0.05
+# A process predicts at most this many typical lives, and a response with at least this standard deviation.
+_LONGEST, _LEAST_SD = 100, 3e-4
 # How sharply `remaining_of` bends to stay positive.
 _BEND = 16
 
@@ -53,6 +56,17 @@ def baselines_of(reference: Reference, lives: LifeTable, unit: Snapshot, level: 
     # The spread of log life, widened for a small fleet, and carried over to the response by the delta method.
     spread = (lives.spread + 0.2 / (lives.units + 1)) * (by_table + age) / (by_table + offset)
     return Baselines(jnp.log(jnp.clip(remaining, 0, 1e6) + offset[..., None]), jnp.minimum(spread, 1.5), offset)
+
+
+def process_responses(
+    passage: Passage, lives: LifeTable, unit: Snapshot
+) -> tuple[Float[Array, "*cases processes"], Float[Array, "*cases processes"]]:
+    """The response by each hierarchical process, and its standard deviation."""
+    age = unit.age[..., None] / lives.typical
+    remaining = (jnp.nan_to_num(each / lives.typical - age, nan=_LONGEST) for each in (passage.age, passage.early))
+    median, early = (jnp.clip(each, 0, _LONGEST) for each in remaining)
+    response = jnp.log(median + offset_at(age))
+    return response, jnp.abs(response - jnp.log(early + offset_at(age))) + (median == _LONGEST) + _LEAST_SD
 
 
 def offset_at(age: Array) -> Array:

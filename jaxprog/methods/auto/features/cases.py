@@ -11,11 +11,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxprog.data.paths import Number
-from jaxprog.methods.auto.features.baselines import BY_SHORT_PACE, BY_WHOLE_PACE, Baselines, baselines_of
+from jaxprog.methods.auto.features.baselines import (
+    BY_SHORT_PACE,
+    BY_WHOLE_PACE,
+    Baselines,
+    baselines_of,
+    process_responses,
+)
 from jaxprog.methods.auto.features.conditions import Conditions
 from jaxprog.methods.auto.features.lives import LifeTable
 from jaxprog.methods.auto.features.reference import EARLY, END, LATE, MIDDLE, Measures, Peers, Reference
 from jaxprog.methods.auto.features.trends import Snapshot
+from jaxprog.methods.auto.processes.models import passage
 from jaxprog.numerics.interpolation import interpolated
 
 MEASURES = len(Measures._fields)
@@ -59,8 +66,9 @@ class Cases(NamedTuple):
     """Any number of cases.
 
     Attributes:
-        baselines, spread, offset: the fields of `Baselines`.
+        baselines, spread, offset: the fields of `Baselines`. The processes' responses follow the other baselines.
         loads: the regressors of `Conditions`.
+        widths: the standard deviations of the processes' responses.
     """
 
     inputs: Float[Array, "*cases inputs"]
@@ -68,6 +76,7 @@ class Cases(NamedTuple):
     spread: Float[Array, "*cases"]
     offset: Float[Array, "*cases"]
     loads: Float[Array, "*cases rank"]
+    widths: Float[Array, "*cases processes"]
 
     @property
     def scores(self) -> Float[Array, "*cases measures"]:
@@ -101,7 +110,7 @@ def cases_of(reference: Reference, conditions: Conditions, lives: LifeTable, uni
     baselines, (loads, novelty) = baselines_of(reference, lives, unit, level), conditions.regressors(unit)
     by_table, others = jnp.split(baselines.responses, [1], axis=-1)
     by_own_pace = baselines.responses[..., BY_WHOLE_PACE : BY_SHORT_PACE + 1]
-    sd = Measures.unstacked(peers.sd)
+    sd, (responses, widths, of_processes) = Measures.unstacked(peers.sd), _processes(reference, lives, unit, level)
 
     def stacked(*columns: Array) -> Array:
         return jnp.stack([jnp.broadcast_to(each, unit.age.shape).astype(unit.age.dtype) for each in columns], axis=-1)
@@ -116,9 +125,27 @@ def cases_of(reference: Reference, conditions: Conditions, lives: LifeTable, uni
         jnp.arcsinh(2 * (others - by_table)),
         jnp.arcsinh((by_own_pace - by_table) / baselines.spread[..., None]),
         _half_log(stacked(sd.level, sd.change, sd.long_rise, sd.latest_rise) / height, 1e-3) + 1.5,
+        jnp.arcsinh(2 * (responses - by_table)),
+        jnp.arcsinh((responses - baselines.responses[..., BY_WHOLE_PACE, None]) / widths) / 2,
+        of_processes,
         2 * interpolated(unit.age, reference.ages, lives.correlations),
     ]
-    return Cases(jnp.clip(jnp.concatenate(groups, axis=-1), -_LARGEST_INPUT, _LARGEST_INPUT), *baselines, loads)
+    inputs = jnp.clip(jnp.concatenate(groups, axis=-1), -_LARGEST_INPUT, _LARGEST_INPUT)
+    responses = jnp.concatenate([baselines.responses, responses], axis=-1)
+    return Cases(inputs, responses, baselines.spread, baselines.offset, loads, widths)
+
+
+def _processes(reference: Reference, lives: LifeTable, unit: Snapshot, level: Number) -> tuple[Array, Array, Array]:
+    """Each process's response and its standard deviation, and the inputs that say how far to trust them."""
+    if reference.processes is None or unit.filters is None:
+        return (jnp.zeros((*unit.age.shape, 0), unit.age.dtype),) * 3
+    found = passage(reference.processes, unit.filters, unit.readings, level)
+    responses, widths = process_responses(found, lives, unit)
+    apart = (responses - jnp.roll(responses, 1, axis=-1)) / widths
+    of_fleet = jnp.append(reference.processes.evidence, 2 * reference.told)  # type: ignore[operator]
+    of_fleet = jnp.broadcast_to(of_fleet, (*unit.age.shape, len(of_fleet)))
+    inputs = jnp.concatenate([jnp.log(widths) / 1.5 + 1.5, jnp.arcsinh(apart), found.inputs, of_fleet], axis=-1)
+    return responses, widths, jnp.nan_to_num(inputs)
 
 
 def _unit_inputs(

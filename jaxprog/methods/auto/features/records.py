@@ -15,6 +15,8 @@ from jaxprog.numerics.robust import median_of_three
 from jaxprog.numerics.vectorising import take_units
 
 KNOTS = 32
+# From this many readings on, wear is averaged over a window that reaches one in this many of them to either side.
+_DENSE = 128
 # The mean of sqrt(|z|) for a standard normal z.
 _MEAN_ROOT = 0.822
 
@@ -52,7 +54,7 @@ class Record(NamedTuple):
 
 
 def record(levels: Float[Array, " levels"], readings: Rows) -> Record:
-    """One unit's record. Its wear is the running median of three readings, so a lone spike is not a failure."""
+    """One unit's record. Its wear is smoothed, so that neither a spike nor the noise of dense readings is a failure."""
     _, rows = follow(Trends.blank(readings.load.shape[-1]), readings)
     count, index = rows.readings[-1].astype(int), jnp.arange(len(readings.time))
     last = jnp.maximum(count - 1, 0)
@@ -63,12 +65,28 @@ def record(levels: Float[Array, " levels"], readings: Rows) -> Record:
 
     inner, before, after = (index > 0) & (index < last), jnp.roll(wear, 1), jnp.roll(wear, -1)
     despiked = jnp.where(inner, median_of_three(wear, before, after), wear)
+    despiked = _smoothed(time, despiked, count) if len(index) >= _DENSE else despiked
     peak = jax.lax.cummax(despiked)
 
     knot = jnp.arange(KNOTS)
     chosen = jnp.where(count > KNOTS, knot * last // (KNOTS - 1), jnp.minimum(knot, last))
     knots, lives = snapshot(take_units(rows, row_of[chosen])), first_passage(time, despiked, levels)
     return Record(knots, knot < count, peak[chosen], _noise(time, wear, inner), lives)
+
+
+def _smoothed(time: Float[Array, " n"], wear: Float[Array, " n"], count: Array) -> Float[Array, " n"]:
+    """A running line through the means of the two halves of a window. Fewer than `_DENSE` readings stay as they are."""
+    reach, index = count // _DENSE, jnp.minimum(jnp.arange(len(time)), count - 1)
+    low, high = jnp.maximum(index - reach, 0), jnp.minimum(index + reach + 1, count)
+    middle, points = (low + high) // 2, jnp.stack([time, wear], axis=1)
+    sums = jnp.cumsum(jnp.pad(points - points.mean(0), ((1, 0), (0, 0))), axis=0)
+    early, late, whole = (
+        (sums[end] - sums[start]) / jnp.maximum(end - start, 1)[:, None] + points.mean(0)
+        for start, end in ((low, middle), (middle, high), (low, high))
+    )
+    apart, off_centre = late[:, 0] - early[:, 0], time - whole[:, 0]
+    line = whole[:, 1] + (late[:, 1] - early[:, 1]) * jnp.clip(ratio_or(0, off_centre, apart), -2, 2)
+    return jnp.where(reach > 0, line, wear)
 
 
 def _noise(time: Float[Array, " n"], wear: Float[Array, " n"], inner: Bool[Array, " n"]) -> Number:

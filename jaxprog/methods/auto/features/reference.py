@@ -10,13 +10,17 @@ from jaxtyping import Array, Bool, Float
 from jaxprog.data.paths import Number
 from jaxprog.methods.auto.features.records import Record
 from jaxprog.methods.auto.features.trends import LATEST, LONG, SHORT, WHOLE, Snapshot
+from jaxprog.methods.auto.processes.fitting import fit_processes
+from jaxprog.methods.auto.processes.models import ProcessModels
 from jaxprog.numerics.interpolation import first_passage, interpolated
 from jaxprog.numerics.regression import mean_of
 from jaxprog.numerics.tracing import fresh
 
+# What a user may know of the wear that is still to come.
+SHAPES = ("straight", "knee")
 _BANDS, _ALTERNATIONS = 32, 5
 # The bands of wear are narrowest at the start, where a unit may spend most of its life.
-_EDGES = np.linspace(0, 1, _BANDS + 1) ** 2
+EDGES = np.linspace(0, 1, _BANDS + 1) ** 2
 # Stretches of the curve, by their edges. In wear, they are its first seventh, its first quarter, what follows that up
 # to two thirds, its last third, and its last three quarters.
 START, EARLY, MIDDLE, END, LATE = (0, 12), (0, 16), (16, 26), (26, _BANDS), (16, _BANDS)
@@ -29,13 +33,13 @@ _PRIOR_SPAN, _SLOWEST, _FASTEST = 0.005, 0.03, 30
 
 
 class WearCurve(NamedTuple):
-    """The time that a typical unit takes to reach each of `top * _EDGES`. Beyond either end it is straight."""
+    """The time that a typical unit takes to reach each of `top * EDGES`. Beyond either end it is straight."""
 
     top: Number
     times: Float[Array, " edges"]
 
     def time(self, wear: Array) -> Array:
-        share, edges = wear / self.top, jnp.asarray(fresh(_EDGES))
+        share, edges = wear / self.top, jnp.asarray(fresh(EDGES))
         inside = jnp.clip(share, 0, 1)
         band = jnp.minimum(jnp.sqrt(inside) * _BANDS, _BANDS - 1).astype(int)
         along = (inside - edges[band]) / (edges[band + 1] - edges[band])
@@ -45,7 +49,7 @@ class WearCurve(NamedTuple):
     def slowness(self, stretch: tuple[int, int]) -> Number:
         """Time per `top` of wear."""
         low, high = stretch
-        return (self.times[high] - self.times[low]) / float(_EDGES[high] - _EDGES[low])
+        return (self.times[high] - self.times[low]) / float(EDGES[high] - EDGES[low])
 
     @staticmethod
     def of(
@@ -57,9 +61,9 @@ class WearCurve(NamedTuple):
         """
         # Just short of the most wear, so that rounding cannot keep the furthest unit from crossing the last band.
         top = 0.999 * jnp.clip(jnp.max(jnp.where(present, peaks[:, -1], 0)), 0.01, 2)
-        reached = first_passage(ages[:, None], peaks[:, None], top * jnp.asarray(fresh(_EDGES)))
+        reached = first_passage(ages[:, None], peaks[:, None], top * jnp.asarray(fresh(EDGES)))
         crossed = present[:, None] & jnp.isfinite(reached[:, 1:])
-        sojourns, widths = jnp.where(crossed, jnp.diff(reached), 0), jnp.asarray(np.diff(_EDGES))
+        sojourns, widths = jnp.where(crossed, jnp.diff(reached), 0), jnp.asarray(np.diff(EDGES))
 
         def alternate(_: int, durations: Float[Array, " bands"]) -> Float[Array, " bands"]:
             expected = jnp.sum(crossed * durations, axis=1)
@@ -133,6 +137,8 @@ class Reference(NamedTuple):
     Attributes:
         noise, start_sd: the standard deviations of a reading, and of the units' first readings.
         peers: at each of `ages`.
+        processes, told: the hierarchical processes, and a flag for each of `SHAPES` that the user gave. A fit that
+            version 0.1 or 0.2 saved has neither, and its network has no inputs for them.
     """
 
     curve: WearCurve
@@ -140,6 +146,8 @@ class Reference(NamedTuple):
     start_sd: Number
     ages: Float[Array, " ages"]
     peers: Peers
+    processes: ProcessModels | None = None
+    told: Float[Array, " shapes"] | None = None
 
     def peers_at(self, age: Number) -> Peers:
         return Peers(*(interpolated(age, self.ages, column) for column in self.peers))
@@ -171,8 +179,8 @@ class Reference(NamedTuple):
         return jnp.clip((moved + _PRIOR_SPAN * life) / (spans + _PRIOR_SPAN * life), _SLOWEST, _FASTEST)
 
 
-def reference_of(records: Record) -> tuple[Reference, Standings]:
-    """From a fleet whose padding comes last."""
+def reference_of(records: Record, told: Float[Array, " shapes"]) -> tuple[Reference, Standings, Record]:
+    """From a fleet whose padding comes last. The records come back with the processes' filters at their knots."""
     knots, present, first = records.knots, records.present, records.latest.first
     noise = mean_of(jnp.sqrt(records.noise), present & jnp.isfinite(records.noise)) ** 2 + 1e-5
     start_sd = jnp.sqrt(mean_of(first**2, present))
@@ -186,7 +194,9 @@ def reference_of(records: Record) -> tuple[Reference, Standings]:
     change = Measures.unstacked(mean).change[:, None]
     prior = (0.05 * mean) ** 2 + (0.02 * change) ** 2 + (0.5 * noise) ** 2 + 1e-8
     sd = jnp.sqrt(mean_of((measures - mean) ** 2, seen[..., None]) + prior / jnp.maximum(count[:, None], 1))
-    return Reference(curve, noise, start_sd, ages, Peers(count, mean, sd)), Standings((measures - mean) / sd, seen)
+    processes, filters = fit_processes(records)
+    reference = Reference(curve, noise, start_sd, ages, Peers(count, mean, sd), processes, told)
+    return reference, Standings((measures - mean) / sd, seen), records._replace(knots=knots._replace(filters=filters))
 
 
 def _common_ages(records: Record) -> Float[Array, " ages"]:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxprog.data.paths import Line, Number
+from jaxprog.methods.auto.processes.filters import ProcessFilters
 from jaxprog.model.readings import Rows
 from jaxprog.numerics.interpolation import ratio_or
 
@@ -69,6 +70,7 @@ class Snapshot(NamedTuple):
         health, slope, leverage: means over the lines, in which those that predict best weigh most. The leverage is
             the variance of health over that of a reading.
         error: the best line's mean absolute error.
+        filters: those of the fit's processes, if it has any.
     """
 
     readings: Number
@@ -85,6 +87,7 @@ class Snapshot(NamedTuple):
     slopes: PerLine
     load: PerLoad
     mean_load: PerLoad
+    filters: ProcessFilters | None = None
 
 
 def follow(trends: Trends, readings: Rows) -> tuple[Trends, Trends]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxprog.methods.auto.features.baselines import BASELINES, BY_LONG_PACE
+from jaxprog.methods.auto.features.baselines import BY_LONG_PACE
 from jaxprog.methods.auto.features.cases import Cases
 from jaxprog.methods.auto.features.landmarks import Landmarks
 from jaxprog.numerics.vectorising import take_units
@@ -33,7 +33,7 @@ class BaselineErrors(NamedTuple):
         cases, last = take_units(landmarks.cases, np.s_[:, :-1]), take_units(landmarks.cases, np.s_[:, -1:])
         unseen = landmarks.censored[:, None] * (jnp.exp(last.baselines[..., BY_LONG_PACE]) - last.offset)
         whole = landmarks.remaining + unseen + cases.offset
-        errors = (jnp.log(whole)[..., None] - cases.baselines).reshape(-1, BASELINES)
+        errors = (jnp.log(whole)[..., None] - cases.baselines).reshape(-1, cases.baselines.shape[-1])
         bands = _bands(cases).reshape(-1, _BANDS)
         weights = (bands + _POOLING) * (landmarks.weights * (1 - unseen / whole) ** 2).reshape(-1, 1)
         total = weights.sum(0)[:, None]

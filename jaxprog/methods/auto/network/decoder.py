@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxprog.methods.auto.features.baselines import BASELINES
 from jaxprog.methods.auto.features.cases import Cases
 from jaxprog.methods.auto.network.encoder import REGRESSIONS, Encoded, encode
 from jaxprog.methods.auto.network.layers import Weights, perceptron, positive
@@ -15,9 +16,10 @@ from jaxprog.methods.auto.network.regressions import HeldOutErrors, Regressions
 # The normal scores of the quantiles that the decoder gives. Their steps down and up from the median are two heads.
 KNOT_SCORES = np.linspace(-3.2, 3.2, 9)
 _STEPS = len(KNOT_SCORES) // 2
-DECODER_HEADS = {"mix": REGRESSIONS, "shift": 1, "width": 1, "shared": 1, "down": _STEPS, "up": _STEPS}
 # The weight, in units, of the prior's guess at the size of an error. It stands in where none has been seen.
 _PRIOR_WEIGHT = 0.02
+# Before training, the logit of a process's share of the median is this much lower than a regression's.
+_DOUBT_OF_PROCESS = 2.0
 
 
 class Decoded(NamedTuple):
@@ -32,6 +34,11 @@ class Decoded(NamedTuple):
     quantiles: Float[Array, "*cases knots"]
     shared: Float[Array, "*cases"]
     means: Float[Array, "*cases regressions"]
+
+
+def decoder_heads(processes: int) -> dict[str, int]:
+    sizes = {"mix": REGRESSIONS + processes, "shift": 1, "width": 1, "shared": 1, "down": _STEPS, "up": _STEPS}
+    return sizes | {"narrowing": processes}
 
 
 def answer(weights: Weights, regressions: Regressions, cases: Cases) -> Decoded:
@@ -61,13 +68,18 @@ def decode(weights: Weights, regressions: Regressions, cases: Cases, encoded: En
         jnp.arcsinh((centre - jnp.log(cases.offset)[..., None]) / width) / 2 - 1,
         *_as_inputs(own_group, width),
         *_as_inputs(everyone, width),
+        narrower := jnp.log(cases.widths / width),
     ]
-    _, heads = perceptron(weights, "decoder", jax.nn.silu, inputs, DECODER_HEADS)
+    _, heads = perceptron(weights, "decoder", jax.nn.silu, inputs, decoder_heads(narrower.shape[-1]))
 
     down, up = (jnp.cumsum(positive(heads[side]), axis=-1) for side in ("down", "up"))
     ladder = heads["shift"] + jnp.concatenate([-down[..., ::-1], jnp.zeros_like(width), up], axis=-1)
-    mixed = jnp.sum(jax.nn.softmax(heads["mix"]) * means, axis=-1, keepdims=True)
-    quantiles = mixed + width * positive(heads["width"]) * ladder
+    # A process that is trusted lends its median and its width directly.
+    shares = jax.nn.softmax(heads["mix"] - _DOUBT_OF_PROCESS * (np.arange(heads["mix"].shape[-1]) >= REGRESSIONS))
+    medians = jnp.concatenate([means, cases.baselines[..., BASELINES:]], axis=-1)
+    lent = shares[..., REGRESSIONS:] * 2 * jax.nn.sigmoid(heads["narrowing"])
+    width *= jnp.exp(jnp.sum(lent * narrower, axis=-1, keepdims=True))
+    quantiles = jnp.sum(shares * medians, axis=-1, keepdims=True) + width * positive(heads["width"]) * ladder
     return Decoded(quantiles, jax.nn.sigmoid(heads["shared"][..., 0] - 1), means)
 
 

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxprog.methods.auto.features.baselines import BASELINES, BY_LONG_PACE, BY_TABLE, BY_WHOLE_PACE
+from jaxprog.methods.auto.features.baselines import BY_LONG_PACE, BY_TABLE, BY_WHOLE_PACE
 from jaxprog.methods.auto.features.cases import MEASURES, Cases
+from jaxprog.methods.auto.features.conditions import RANK
 from jaxprog.methods.auto.network.baseline_errors import BaselineErrors
 from jaxprog.methods.auto.network.layers import Weights, bounded, perceptron, positive
 
@@ -42,20 +43,21 @@ class _Gates(NamedTuple):
     baselines: Array
 
 
-ENCODER_HEADS = {
-    "mix": _PRIORS * BASELINES,
-    "shift": _PRIORS,
-    "scale": _PRIORS,
-    "weight": REGRESSIONS,
-    "censoring": REGRESSIONS,
-    "gates": len(_Gates._fields),
-    "relevance": MEASURES,
-    "linear basis": 12,
-    "stacking basis": 17,
-    "local basis": 12,
-    "position": 8,
-    "group": 6,
-}
+def encoder_heads(baselines: int) -> dict[str, int]:
+    return {
+        "mix": _PRIORS * baselines,
+        "shift": _PRIORS,
+        "scale": _PRIORS,
+        "weight": REGRESSIONS,
+        "censoring": REGRESSIONS,
+        "gates": len(_Gates._fields),
+        "relevance": MEASURES,
+        "linear basis": 12,
+        "stacking basis": REGRESSORS - RANK - baselines,
+        "local basis": 12,
+        "position": 8,
+        "group": 6,
+    }
 
 
 class Encoded(NamedTuple):
@@ -91,11 +93,12 @@ def encode(weights: Weights, errors: BaselineErrors, cases: Cases) -> Encoded:
     bias, log_scatter = errors.at(cases)
     usual = log_scatter.mean(-1, keepdims=True)
     inputs = [cases.inputs, jnp.arcsinh(bias * jnp.exp(-log_scatter)), 2 * (log_scatter - usual), usual + 1.5]
-    hidden, heads = perceptron(weights, "encoder", jax.nn.relu, inputs, ENCODER_HEADS)
+    hidden, heads = perceptron(weights, "encoder", jax.nn.relu, inputs, encoder_heads(bias.shape[-1]))
     gates = _Gates(*jnp.split(heads["gates"] + 0.5, len(_Gates._fields), axis=-1))
 
     baselines = cases.baselines + gates.bias * bias
-    preference = np.eye(BASELINES)[_FIRST_BASELINES] - _LEANS[:, None] * (gates.scatter * log_scatter)[..., None, :]
+    first = np.eye(bias.shape[-1])[_FIRST_BASELINES]
+    preference = first - _LEANS[:, None] * (gates.scatter * log_scatter)[..., None, :]
     mix = jax.nn.softmax(heads["mix"].reshape(preference.shape) + 3 * preference)
     scale = positive(heads["scale"]) * jnp.sqrt(cases.spread * jnp.exp(log_scatter.min(-1)))[..., None]
     mean = jnp.sum(mix * baselines[..., None, :], axis=-1) + scale * heads["shift"]
@@ -121,7 +124,7 @@ def _regressors(
 ) -> Float[Array, "*cases regressions regressors"]:
     def basis(name: str) -> Array:
         """Its first function starts as an intercept."""
-        return heads[name] + (np.arange(ENCODER_HEADS[name]) == 0)
+        return heads[name] + (np.arange(heads[name].shape[-1]) == 0)
 
     relevance = heads["relevance"] + 0.5 * gates.correlated_scores * (0.5 + jnp.abs(cases.correlations))
     leading_loads = gates.linear_loads * cases.loads[..., :_LEADING_LOADS]

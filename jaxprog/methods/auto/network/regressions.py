@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxprog.methods.auto.features.baselines import remaining_of
-from jaxprog.methods.auto.features.landmarks import LANDMARKS, Landmarks
+from jaxprog.methods.auto.features.landmarks import Landmarks
 from jaxprog.methods.auto.network.baseline_errors import BaselineErrors
 from jaxprog.methods.auto.network.encoder import CENTRES, REGRESSORS, Encoded, encode
 from jaxprog.methods.auto.network.layers import Weights, bounded
@@ -96,7 +96,7 @@ def _of_others(sums: Float[Array, "folds ..."]) -> Float[Array, "folds ..."]:
 def _imputed(landmarks: Landmarks, last: Encoded) -> tuple[Float[Array, "units landmarks"], ...]:
     """The response, with a censored life imputed from the unit's last reading (after Buckley and James 1979); and
     the scale of the error that this brings."""
-    offset, last_offset = jnp.split(landmarks.cases.offset, [LANDMARKS], axis=1)
+    offset, last_offset = jnp.split(landmarks.cases.offset, [-1], axis=1)
     censored = landmarks.censored[:, None]
     unseen = censored * remaining_of(last.imputed, last_offset)
     whole = landmarks.remaining + unseen + offset
@@ -104,10 +104,10 @@ def _imputed(landmarks: Landmarks, last: Encoded) -> tuple[Float[Array, "units l
 
 
 def _centres(rows: Encoded, landmarks: Landmarks) -> Float[Array, "centres coordinates"]:
-    """The positions of cases that are spread evenly over the units. A stride of 3 visits every landmark."""
+    """The positions of cases that are spread evenly over the units. A stride of 3 mixes their ages."""
     index, counted = jnp.arange(CENTRES), landmarks.weights.sum(1) > 0
     units = jnp.max(jnp.where(counted, jnp.arange(len(counted)), 0)) + 1
-    return rows.position[index * units // CENTRES, index * 3 % LANDMARKS]
+    return rows.position[index * units // CENTRES, index * 3 % rows.position.shape[1]]
 
 
 def _summed(
