@@ -13,6 +13,7 @@ PARTS = {
     "particle_fits": "Fits by particles, beside other packages",
     "jobs": "Whole jobs",
     "monte_carlo": "A Monte-Carlo study",
+    "policies": "Maintenance policies",
     "million": "A million units",
     "gamma_speed": "The Gamma process",
     "scale": "Scale",

@@ -14,7 +14,11 @@ from jaxprog.methods.auto.features.landmarks import Landmarks, landmarks_of
 from jaxprog.methods.auto.features.lives import life_table
 from jaxprog.methods.auto.features.records import record
 from jaxprog.methods.auto.features.reference import SHAPES, reference_of
-from jaxprog.methods.auto.learning import FURTHEST_LEVEL
+from jaxprog.methods.auto.landmarking import AgePrediction, regress_by_age
+from jaxprog.methods.auto.learning import FURTHEST_LEVEL, at_its_age, imputed_lives
+from jaxprog.methods.auto.network.baseline_errors import BaselineErrors
+from jaxprog.methods.auto.network.encoder import encode
+from jaxprog.methods.auto.network.layers import shipped_weights
 from jaxprog.methods.auto.tracking import UnitSummary, updated
 from jaxprog.model.readings import Rows
 from jaxprog.numerics.vectorising import take_units
@@ -50,6 +54,7 @@ class Task(NamedTuple):
     Attributes:
         beyond, remaining: the true remaining lives of the training units at their last readings, and of the queries.
         asked, distinct: which queries are of a unit that still works, and which of a unit that no earlier one is.
+        by_age: what the regressions at each age predict for the queries. The shipped weights impute censored lives.
     """
 
     landmarks: Landmarks
@@ -58,6 +63,7 @@ class Task(NamedTuple):
     remaining: jax.Array
     asked: jax.Array
     distinct: jax.Array
+    by_age: AgePrediction
 
 
 class Problem(NamedTuple):
@@ -93,7 +99,9 @@ def write_tasks(folder, size, count, seed):
 def read_tasks(folder, size):
     """Those of every seed."""
     cases = Cases(*Cases._fields)
-    structure = jax.tree.structure(Task(Landmarks(cases, 0, 0, 0), 0, cases, 0, 0, 0))
+    structure = jax.tree.structure(
+        Task(Landmarks(cases, 0, 0, 0), 0, cases, 0, 0, 0, AgePrediction(*AgePrediction._fields))
+    )
     paths = sorted(folder.glob(f"{size.most}-*.npz"))
     files = [np.load(path) for path in paths]
     return structure.unflatten(np.concatenate([file[name] for file in files]) for name in files[0])
@@ -188,11 +196,19 @@ def _prepared(problem):
     lives = life_table(reference, standings, records, problem.fitted_level, ends)
     blank = jax.tree.map(jnp.asarray, UnitSummary.blank(reference, len(problem.categorical)))
     running = jax.vmap(lambda rows: updated(reference, rows, blank)[1])(problem.running)._replace(age=problem.now)
+    landmarks = landmarks_of(reference, conditions, lives, records, ends)
+    queries, last = (
+        cases_of(reference, conditions, lives, running, problem.asked_level),
+        take_units(landmarks.cases, np.s_[:, -1]),
+    )
+    imputed = imputed_lives(lives, records, ends, last, encode(shipped_weights(), BaselineErrors.of(landmarks), last))
+    by_age = regress_by_age(reference.ages / lives.typical, standings, last.loads, *imputed)
     return Task(
-        landmarks=landmarks_of(reference, conditions, lives, records, ends),
+        landmarks=landmarks,
         beyond=problem.beyond / lives.typical,
-        queries=cases_of(reference, conditions, lives, running, problem.asked_level),
+        queries=queries,
         remaining=jnp.maximum(problem.remaining, 0) / lives.typical,
         asked=problem.asked,
         distinct=problem.distinct,
+        by_age=jax.vmap(partial(at_its_age, reference, lives, by_age))(running, queries),
     )

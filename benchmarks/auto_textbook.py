@@ -1,6 +1,6 @@
 """`auto` on simulated textbook fleets, which are not drawn from the generator that it was trained on.
 
-    python -m benchmarks.auto_textbook [--fleets 20] [CASE ...]
+    python -m benchmarks.auto_textbook [--fleets 20] [CASE ... | --dense READINGS ...]
 
 Wear reaches the threshold 1 at about age 1. Each fleet is fitted afresh, and predicts 60 other units from a quarter, a
 half and three quarters of that age, unless the case says otherwise. Lives are capped at 3.
@@ -37,6 +37,7 @@ class Case(NamedTuple):
         end, readings: the length of the training records, and the readings in each.
         itself: the training units are the ones predicted, from their last readings.
         exact: the parameters of the Wiener process that the paths follow, if they do.
+        shape: what `auto` is told.
     """
 
     paths: Callable
@@ -46,6 +47,7 @@ class Case(NamedTuple):
     readings: int = 25
     itself: bool = False
     exact: dict | None = None
+    shape: str | None = None
 
 
 def linear(rng, units, spread=0.15):
@@ -97,8 +99,10 @@ CASES = {
     "temperature given": Case(arrhenius, end=2),
     "temperature withheld": Case(without_loads(arrhenius), end=2),
     "linear, a fifth of the way": Case(linear, noise=0.003, end=0.2, itself=True, exact=LINE),
+    "the same, told that it is straight": Case(linear, noise=0.003, end=0.2, itself=True, exact=LINE, shape="straight"),
     "linear, 1/30 of the way": Case(linear, noise=5e-4, end=1 / 30, readings=13, itself=True, exact=LINE),
     "wiener, a fifth of the way": Case(wiener, noise=0.003, end=0.2, itself=True, exact=WIENER),
+    "wiener, told that it is straight": Case(wiener, noise=0.003, end=0.2, itself=True, exact=WIENER, shape="straight"),
     "one unit, four readings": Case(linear, units=1, end=0.45, readings=4, itself=True, exact=LINE),
     "one wiener unit": Case(wiener, units=1, end=0.5, readings=13, itself=True, exact=WIENER),
 }
@@ -115,7 +119,7 @@ def one_fleet(rng, case):
 
     training, tested = np.s_[: case.units], np.s_[: case.units] if case.itself else np.s_[case.units :]
     running = fleet(tested) if case.itself else fleet(tested).until(np.resize(CUTS, TESTED))
-    life = jp.predict(jp.fit("auto", fleet(training), threshold=THRESHOLD), running, THRESHOLD)
+    life = jp.predict(jp.fit(jp.Auto(shape=case.shape), fleet(training), threshold=THRESHOLD), running, THRESHOLD)
     lives = crossings(np.broadcast_to(AGES, wear.shape), wear, THRESHOLD)[tested]
     table = pd.DataFrame(life.quantile(LEVELS), columns=["low", "median", "high"])
     table = table.assign(truth=lives - life.time)
@@ -137,13 +141,29 @@ def result(case, fleets, seed=1):
     return found | {"its error": error, "exact": exact, "ok": table.ok.mean()}
 
 
+def dense_coverage(readings, fleets, units=200, seed=1):
+    """Of straight lines with a noise of 2% of the threshold, at 20, 40 and 60% of the typical life."""
+    times, covered = np.linspace(0, 1.5, readings), []
+    for rng in (np.random.default_rng([seed, index]) for index in range(fleets)):
+        rates = rng.normal(1, 0.1, (2, units))
+        training, running = (jp.Fleet.from_arrays(times, rng.normal(np.outer(each, times), 0.02)) for each in rates)
+        fit = jp.fit("auto", training, threshold=THRESHOLD)
+        for cut in (0.2, 0.4, 0.6):
+            life = jp.predict(fit, running.until(cut), THRESHOLD)
+            covered.append(scores(life.quantile(LEVELS), 1 / rates[1] - life.time)["covered"])
+    return np.reshape(covered, (fleets, 3)).mean(0)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*")
     parser.add_argument("--fleets", type=int, default=20)
+    parser.add_argument("--dense", type=int, nargs="+", default=(), help="instead, lines of so many readings a unit")
     options = parser.parse_args()
     warnings.simplefilter("ignore", jp.JaxprogWarning)
-    for name in options.cases or CASES:
+    for readings in options.dense:
+        print(f"{readings} readings: covered {dense_coverage(readings, options.fleets).round(3)}", flush=True)
+    for name in options.cases or (() if options.dense else CASES):
         row = result(CASES[name], options.fleets)
         print(f"{name:28s}", *(f"{key} {value:<6.3g}" for key, value in row.items()), flush=True)
 

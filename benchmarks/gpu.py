@@ -39,6 +39,22 @@ def fit(model, method, uncertainty, readings):
     return found.log_likelihood, found.draws
 
 
+def policy(readings):
+    """The readings only make the costs unknown to the compiler."""
+    costs = jp.Costs(inspection=readings.values[0, 0, 0], replacement=1.0, failure=6.0)
+    return core.optimise_policy(WIENER, jp.RiskLimit(10, 0.02), 15.0, costs).cost_rate
+
+
+def study(method, readings):
+    """Sixteen replications side by side."""
+
+    def replicate(key):
+        solution = core.fit(method, core.simulate(WIENER, readings, key=key)[0], threshold=2.0)
+        return core.predict(solution, readings, 2.0).quantile(LEVELS)
+
+    return jax.vmap(replicate)(jax.random.split(jax.random.key(0), 16))
+
+
 LARGE, MEDIUM, SMALL = (100_000, 200), (1000, 50), (64, 32)
 PROGRAMS = {
     "unscented": (partial(track, decay_model(), "unscented"), LARGE),
@@ -58,6 +74,9 @@ PROGRAMS = {
     "gamma-stochastic-em": (partial(fit, GAMMA, "stochastic-em", None), SMALL),
     "stochastic-em": (partial(fit, own_models.Shocks(), "stochastic-em", None), SMALL),
     "iterated-filtering": (partial(fit, own_models.Shocks(), "iterated-filtering", None), SMALL),
+    "policy": (partial(policy), SMALL),
+    "auto-study": (partial(study, "auto"), SMALL),
+    "fusion-study": (partial(study, jp.Fusion("wiener")), SMALL),
     "pmmh": (partial(fit, own_models.Shocks(), "iterated-filtering", "pmmh"), SMALL),
     "particle-gibbs": (partial(fit, own_models.Shocks(), "stochastic-em", "particle-gibbs"), SMALL),
 }

@@ -20,7 +20,10 @@ import optax
 from scipy import stats
 
 from benchmarks.auto_tasks import SIZES, read_tasks, write_tasks
+from jaxprog.life.quantile_laws import SCORES
+from jaxprog.methods.auto.calibration import response_at
 from jaxprog.methods.auto.features.baselines import BASELINES, remaining_of
+from jaxprog.methods.auto.network.combiner import COMBINER_HEADS, COMBINER_INPUTS, combined
 from jaxprog.methods.auto.network.decoder import KNOT_SCORES, decode, decoder_heads
 from jaxprog.methods.auto.network.encoder import encode, encoder_heads
 from jaxprog.methods.auto.network.regressions import regress
@@ -30,7 +33,7 @@ from jaxprog.numerics.regression import mean_of
 from jaxprog.numerics.vectorising import take_units
 from jaxprog.runtime.compilation import compiler_options
 
-ENCODER_WIDTH, DECODER_WIDTH = 96, 128
+ENCODER_WIDTH, DECODER_WIDTH, COMBINER_WIDTH = 96, 128, 48
 # The encoder's inputs besides a case's, and the decoder's besides the encoder's hidden layer.
 ENCODER_EXTRAS, DECODER_EXTRAS = 2 * (BASELINES + PROCESSES) + 1, 50 + 2 * PROCESSES
 LEVELS = stats.norm.cdf(KNOT_SCORES)
@@ -41,6 +44,9 @@ EMPHASIS = np.array([0.1, 0.4, 1.5, 1, 1, 1, 1.5, 0.4, 0.1]) / stats.norm.pdf(KN
 # The weights of the lesser losses: each regression's own error, imputation for training units and for queries, and
 # the error that units share.
 OWN_ERROR, IMPUTED_TRAINING, IMPUTED_QUERIES, COPULA = 0.06, 0.15, 0.05, 0.1
+# The decoder's own quantiles get this share of the loss, because the recalibration rests on them.
+DECODER_ALONE = 0.4
+KNOTS = np.flatnonzero(np.isin(SCORES.round(6), KNOT_SCORES.round(6)))
 WARM_UP, REPORT_EVERY = 100, 2000
 
 
@@ -50,13 +56,21 @@ def losses(weights, task):
     regressions, _, training = regress(weights, task.landmarks)
     queries, offset = encode(weights, regressions.baseline_errors, task.queries), task.queries.offset[:, None]
     decoded = decode(weights, regressions, task.queries, queries)
-    truth, lives = jnp.log(task.remaining[:, None] + offset), remaining_of(decoded.quantiles, offset)
+    at_scores = jax.vmap(response_at, (None, 0))(jnp.asarray(SCORES), decoded.quantiles)
+    quantiles, shared = jax.vmap(partial(combined, weights))(decoded, at_scores, task.by_age)
+    truth, quantiles = jnp.log(task.remaining[:, None] + offset), quantiles[:, KNOTS]
+    lives = remaining_of(quantiles, offset)
 
-    # The floor on life must not stop the gradient of a quantile that lies beneath it.
-    excess = decoded.quantiles + jax.lax.stop_gradient(jnp.log(lives + offset) - decoded.quantiles) - truth
-    pinball = (excess * ((excess > 0) - LEVELS)) @ EMPHASIS + OWN_ERROR * jnp.abs(decoded.means - truth).sum(1)
+    def pinball_loss(quantiles):
+        # The floor on life must not stop the gradient of a quantile that lies beneath it.
+        floored = jax.lax.stop_gradient(jnp.log(remaining_of(quantiles, offset) + offset) - quantiles)
+        excess = quantiles + floored - truth
+        return (excess * ((excess > 0) - LEVELS)) @ EMPHASIS
+
+    pinball = (1 - DECODER_ALONE) * pinball_loss(quantiles) + DECODER_ALONE * pinball_loss(decoded.quantiles)
+    pinball += OWN_ERROR * jnp.abs(decoded.means - truth).sum(1)
     # Dividing by the predicted spread keeps the score proper, and makes easy and hard fleets count alike.
-    spread = (decoded.quantiles[:, HIGH] - decoded.quantiles[:, LOW]) / (KNOT_SCORES[HIGH] - KNOT_SCORES[LOW])
+    spread = (quantiles[:, HIGH] - quantiles[:, LOW]) / (KNOT_SCORES[HIGH] - KNOT_SCORES[LOW])
     loss = jnp.sum(task.asked * pinball / jax.lax.stop_gradient(spread + 0.004)) / (task.asked.sum() + 8)
 
     censored = task.landmarks.censored & (task.beyond > 0) & (task.landmarks.weights.sum(1) > 0)
@@ -64,8 +78,8 @@ def losses(weights, task):
     loss += IMPUTED_TRAINING * imputation_loss(take_units(training, np.s_[:, -1]), beyond, censored)
     loss += IMPUTED_QUERIES * imputation_loss(queries, truth[:, 0], task.asked)
 
-    scores = jax.vmap(interpolated, (0, 0, None))(truth[:, 0], decoded.quantiles, jnp.asarray(KNOT_SCORES))
-    loss += COPULA * copula_loss(jax.lax.stop_gradient(scores), decoded.shared, task.asked & task.distinct)
+    scores = jax.vmap(interpolated, (0, 0, None))(truth[:, 0], quantiles, jnp.asarray(KNOT_SCORES))
+    loss += COPULA * copula_loss(jax.lax.stop_gradient(scores), shared, task.asked & task.distinct)
 
     low, high, actual = (jnp.minimum(each, 3) for each in (lives[:, LOW], lives[:, HIGH], task.remaining))
     score = high - low + 20 * (jnp.maximum(low - actual, 0) + jnp.maximum(actual - high, 0))
@@ -97,6 +111,9 @@ def initial_weights(rng, inputs):
         "decoder0": (ENCODER_WIDTH + DECODER_EXTRAS, DECODER_WIDTH),
         "decoder1": (DECODER_WIDTH, DECODER_WIDTH),
         "decoder2": (DECODER_WIDTH, sum(decoder_heads(PROCESSES).values())),
+        "combiner0": (DECODER_WIDTH + COMBINER_INPUTS, COMBINER_WIDTH),
+        "combiner1": (COMBINER_WIDTH, COMBINER_WIDTH),
+        "combiner2": (COMBINER_WIDTH, len(COMBINER_HEADS)),
     }
     weights = {}
     for name, (rows, columns) in shapes.items():
@@ -107,7 +124,7 @@ def initial_weights(rng, inputs):
 
 def train(folder, steps, rate, start, output):
     rng, tasks = np.random.default_rng(steps), {size: read_tasks(folder, size) for size in SIZES}
-    weights = dict(np.load(start)) if start else initial_weights(rng, tasks[SIZES[0]].queries.inputs.shape[-1])
+    weights = initial_weights(rng, tasks[SIZES[0]].queries.inputs.shape[-1]) | dict(np.load(start) if start else {})
     optimiser = optax.chain(optax.clip_by_global_norm(2.0), optax.contrib.muon(1.0, weight_decay=0.02))
 
     @partial(jax.jit, compiler_options=compiler_options(is_low=True))

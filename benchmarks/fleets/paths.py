@@ -56,7 +56,11 @@ def draw_paths(chance, conditions):
 
     process = chance.pick({"smooth": 0.55, "wiener": 0.28, "gamma": 0.17})
     age = _effective_age(bends, variation, jumps=process == "gamma")
-    wear = np.minimum(wear_scale * _curve(chance, variation, age, shape), 30)
+    curve = _curve(chance, variation, age, shape)
+    if conditions.terms.size and bends.complicates(0.3):  # The mechanism of wear differs between conditions.
+        share = 1 / (1 + np.exp(chance.sign() * chance.log_uniform(1, 5) * conditions.main_effect().clip(-9, 9)))
+        curve = share * curve + (1 - share) * _curve(chance, variation, age, "knee" if shape == "knee" else "one part")
+    wear = np.minimum(wear_scale * curve, 30)
     if bends.complicates(0.33):
         wear += _running_in(chance, variation)
     if process == "wiener":
@@ -82,6 +86,14 @@ def _effective_age(chance, variation, jumps):
         log_rate += size * variation.by_conditions().clip(-2, 2) * chance.autoregression(steps, 0.92)
     if chance.complicates(0.09):  # The rate changes once, at an age of the unit's own.
         log_rate += (GRID[1:] > rng.uniform(0.1, 1.5, (units, 1))) * rng.normal(rng.normal(0, 0.6), 0.3, (units, 1))
+    # All units enter a new stage of wear at the same point of their lives, of which earlier readings give no sign.
+    for probability in (0.45, 0.2):
+        if chance.complexity and chance.happens(probability):
+            onset, width = (
+                rng.uniform(0.2, 0.9) * np.exp(0.5 * variation.perturbation()),
+                chance.log_uniform(0.02, 0.15),
+            )
+            log_rate += rng.normal(0, 0.85) * (1 + np.tanh((GRID[1:] - onset) / width)) / 2
     increments = np.exp(log_rate) * _STEPS
     if jumps:
         shape = _STEPS * chance.log_uniform(8, 300) / chance.scatter
@@ -93,7 +105,7 @@ def _curve(chance, variation, age, shape):
     vary = variation.perturbation
     if shape in ("straight", "one part"):
         return (shapes.linear if shape == "straight" else chance.pick(shapes.ALONE))(chance, age, lambda: vary(0.5))
-    share = 0.03 + 0.72 * chance.rng.random() ** 1.4 if shape == "knee" else chance.rng.uniform(0.03, 0.8)
+    share = 0.03 + 0.75 * chance.rng.random() ** 1.3 if shape == "knee" else chance.rng.uniform(0.03, 0.8)
     early = np.exp(vary(0.9)) * chance.pick(shapes.EARLY)(chance, age, vary)
     late = chance.pick(shapes.KNEES if shape == "knee" else shapes.LATE)(chance, age * np.exp(vary(0.8)), vary)
     return share * early + (1 - share) * late

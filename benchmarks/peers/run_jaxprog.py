@@ -56,4 +56,21 @@ def from_file(problem):
     return work
 
 
-serve(fit_and_predict=fit_and_predict, many_sizes=many_sizes, from_file=from_file)
+def study_by_loop(problem):
+    """The answer is each replication's coverage and mean width. Fits skip the screen, as those of a study do."""
+    truth = jp.WienerProcess(drift=problem.drift, diffusion=problem.diffusion, noise_sd=problem.noise_sd)
+    early, threshold = problem.times[: len(problem.times) // 2], problem.threshold
+
+    def replicate(key):
+        fit = jp.fit(
+            "auto", jp.simulate(truth, problem.times, problem.units, key=2 * key), threshold=threshold, screen=False
+        )
+        running = jp.simulate(truth, early, problem.tested, threshold=threshold, key=2 * key + 1)
+        actual = running.remaining_life
+        low, high = jp.predict(fit, running, threshold).quantile([0.05, 0.95])[actual > 0].T
+        return np.mean((low <= actual[actual > 0]) & (actual[actual > 0] <= high)), np.mean(high - low)
+
+    return lambda: [replicate(key) for key in range(problem.replications)]
+
+
+serve(study_by_loop=study_by_loop, fit_and_predict=fit_and_predict, many_sizes=many_sizes, from_file=from_file)

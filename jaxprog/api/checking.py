@@ -21,8 +21,11 @@ from jaxprog.runtime.compilation import low_optimisation
 _MOST_UNITS, _UNITS_COMPARED, _FEWEST_RESIDUALS, _AGE_BANDS = 64, 4096, 30, 8
 
 
-def checked(fit: Fit, fleet: Fleet, key: Key) -> Fit:
-    """The fit with its fleet's headers and tested loads, and with a note on anything in the fleet that it misses."""
+def checked(fit: Fit, fleet: Fleet, used: Fleet, key: Key) -> Fit:
+    """The fit with its fleet's headers and tested loads, and with a note on anything in the fleet that it misses.
+
+    `used` is the fleet as it passed the screen.
+    """
     fit = dataclasses.replace(fit, labels=fleet.labels)
     if not isinstance(model := fit.model, Model) or hasattr(model, "cause_names"):
         return fit
@@ -35,14 +38,14 @@ def checked(fit: Fit, fleet: Fleet, key: Key) -> Fit:
             scale, is_guess = temperature_scale(law.load, loads)
             if scale != law.temperature_unit and not is_guess and law.temperature_unit == "celsius":
                 warn(f"{law.load} is taken as celsius, but its header or its values suggest {scale}.")
-    used = (
+    modelled = (
         fleet.labels.numeric
         if model.has_users_code
         else (*model.load_names, *(each.name for each in model.load_ranges))
     )
-    ignored = ignored_by_wear(fleet.take(evenly(len(fleet), _UNITS_COMPARED)), used)
+    ignored = ignored_by_wear(fleet.take(evenly(len(fleet), _UNITS_COMPARED)), modelled)
     notes = [f"The units' wear differs with {listing(ignored)}, which this model does not use."] * bool(ignored)
-    faults, is_severe = _faults(fit, fleet.take(evenly(len(fleet), _MOST_UNITS)), key)
+    faults, is_severe = _faults(dataclasses.replace(fit, screens=None), used.take(evenly(len(used), _MOST_UNITS)), key)
     if faults:
         notes.append(f"The model fits these readings poorly: {'; '.join(faults)}. Compare other models by jp.backtest.")
         if is_severe:
@@ -60,7 +63,7 @@ def _faults(fit: Fit, fleet: Fleet, key: Key) -> tuple[list[str], bool]:
     try:
         # The fit has warned of these readings already.
         with warnings.catch_warnings(action="ignore", category=JaxprogWarning), low_optimisation():
-            rows, scores = residual_scores(fit.model, as_fitted(fit, fleet.replace(events=None)), key)
+            rows, scores = residual_scores(fit.model, as_fitted(fit, fleet), key)
     except InputError:  # The model has no residuals.
         return [], False
     known = np.isfinite(scores)

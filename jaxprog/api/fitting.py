@@ -84,12 +84,14 @@ def fit(
             f"{describe(model)} learns from the readings{' and the threshold' * (threshold is not None)}, so the events"
             " only divide units into lives. To learn from them, fit auto without a threshold, or a JointModel."
         )
+    used = as_fleet(fleet)
     with progress("Fitting"):
         if by_events:
             result = predictor.fit_events(fleet, as_key(key), **options)
+        elif screen:
+            result, used = Screened(predictor).fit_and_fleet(used, as_key(key), threshold, options)
         else:
-            learner = Screened(predictor) if screen else predictor
-            result = learner.fit(as_fleet(fleet), as_key(key), threshold=threshold, **options)
+            result = predictor.fit(used, as_key(key), threshold=threshold, **options)
     if fleet.censored is not None and (by_events or not predictor.handles_censoring(result)):
         warn_of_limits(fleet, f"The fit of {describe(result.model)}")
-    return checked(result, fleet, as_key(key))
+    return checked(result, fleet, used, as_key(key))

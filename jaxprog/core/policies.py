@@ -1,9 +1,11 @@
 """The verbs `evaluate_policy` and `optimise_policy`."""
 
+import dataclasses
 from collections.abc import Mapping
 from numbers import Integral
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
@@ -15,8 +17,10 @@ from jaxprog.errors import InputError, listing
 from jaxprog.inference.filters.base import Filter
 from jaxprog.life.fleet_life import Life
 from jaxprog.model.base import Model
+from jaxprog.model.law import FAILED_ABOVE
 from jaxprog.model.readings import Readings
 from jaxprog.model.scale import Scalar
+from jaxprog.model.status import Status
 from jaxprog.models.joint.model import JointModel
 from jaxprog.numerics.draws import Key, Seed, key_words
 from jaxprog.numerics.tracing import call_jitted, is_traced
@@ -49,7 +53,10 @@ class Believer(NamedTuple):
         return track(self.model, readings, filter=self.filter) if before is None else update(before, readings)  # type: ignore[arg-type]
 
     def estimates(self, state: PyTree) -> tuple[Array, Life]:
-        return state.health, predict(self.model, state, self.threshold, direction=self.direction, paths=_PATHS)  # type: ignore[arg-type]
+        life = predict(self.model, state, self.threshold, direction=self.direction, paths=_PATHS)  # type: ignore[arg-type]
+        # The prediction's own status needs the chance of ever failing, which would double the work of each inspection.
+        failed = jax.vmap(lambda law: law.p_failed())(life.law) > FAILED_ABOVE
+        return state.health, dataclasses.replace(life, status=jnp.maximum(state.status, failed * int(Status.FAILED)))
 
 
 def evaluate_policy(

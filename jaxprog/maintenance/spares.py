@@ -112,13 +112,20 @@ def _given(chances: np.ndarray, slopes: np.ndarray | float, factor: float) -> np
 
 def _slopes(life: "RemainingLife", time: PerUnit) -> PerUnit:
     """Of each working unit's probit in f, at a time."""
+    working, slopes = life.codes < Status.FAILED, np.zeros(len(life))
+    slopes[working] = factor_slopes(life.cdf(time[:, None])[working, 0], probits_by_draw(life, time)[working])
+    return slopes
+
+
+def probits_by_draw(life: "RemainingLife", time: PerUnit) -> Float[np.ndarray, "units draws"]:
+    """How each equally likely draw of the shared error moves the probit of each unit's chance of failure by a time."""
     # A period of zero has no chance under any draw, and laws take only positive times.
-    time, working, slopes = np.minimum(time, life.horizon), life.codes < Status.FAILED, np.zeros(len(life))
+    time = np.minimum(time, life.horizon)
     floats = 200 + 8 * sum(np.size(leaf[0]) for leaf in jax.tree.leaves(life.law))
     items = life.law, np.where(time > 0, time, 1)
     by_draw = map_units(_cdf_by_draw, (), items, floats_per_unit=floats, precise=True)
-    slopes[working] = factor_slopes(life.cdf(time[:, None])[working, 0], by_draw[working])
-    return slopes
+    probits = special.ndtri(np.clip(by_draw, _LEAST_CHANCE, 1 - _LEAST_CHANCE))
+    return np.nan_to_num(probits - probits.mean(1, keepdims=True))
 
 
 def _cdf_by_draw(law: Law, time: Number) -> Float[Array, " draws"]:
@@ -133,14 +140,13 @@ def count_of(chances: PerUnit, slopes: PerUnit) -> Float[np.ndarray, " units+1"]
     return np.average(counts, axis=0, weights=np.exp(-(_FACTORS**2) / 2))
 
 
-def factor_slopes(chances: PerUnit, by_draw: Float[np.ndarray, "units draws"]) -> PerUnit:
-    """From each unit's chance under equally likely draws of the shared error.
+def factor_slopes(chances: PerUnit, probits: Float[np.ndarray, "units draws"]) -> PerUnit:
+    """From each unit's chance, and its `probits_by_draw`.
 
     The factor is the direction in which the draws move the expected count. A mixture over the few draws themselves
     would give a large fleet's count one narrow peak for each, and no tail beyond the last.
     """
-    own, probits = (special.ndtri(np.clip(each, _LEAST_CHANCE, 1 - _LEAST_CHANCE)) for each in (chances, by_draw))
-    probits = np.nan_to_num(probits - probits.mean(1, keepdims=True))
+    own = special.ndtri(np.clip(chances, _LEAST_CHANCE, 1 - _LEAST_CHANCE))
     factor = np.exp(-(own**2) / 2) @ probits
     return probits @ factor / (len(factor) * factor.std()) if factor.std() > 0 else np.zeros(len(chances))
 

@@ -108,11 +108,10 @@ def _decision(policy: Policy, seen: Inspection) -> tuple[Bool[Array, " units"], 
     try:
         replace, wait = policy.decide(seen)
         return jnp.broadcast_to(replace, seen.age.shape).astype(bool), jnp.broadcast_to(wait, seen.age.shape) * 1.0
-    except jax.errors.ConcretizationTypeError as error:
-        raise InputError("A policy decides for many units at once. Use jnp.where in place of Python's if.") from error
+    except InputError:
+        raise
     except (TypeError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
         raise InputError(
-            f"A policy must return (replace, wait), each a scalar or an array over the units. Yours failed: {error}"
+            "A policy must return (replace, wait), each a scalar or an array over the units, and use jnp.where in place"
+            f" of Python's if. Yours failed: {str(error).splitlines()[0]}"
         ) from error

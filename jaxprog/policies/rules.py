@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -91,7 +92,7 @@ class Policy(eqx.Module):
     @property
     def settings(self) -> dict[str, Quantity]:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return {name: value for name, value in fields.items() if eqx.is_inexact_array_like(value)}
+        return {name: value for name, value in fields.items() if isinstance(value, float | np.ndarray | jax.Array)}
 
     def with_settings(self, values: Mapping[str, Quantity]) -> Self:
         """The values are not checked, and may be arrays of candidates."""

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.metadata import extended
 from jaxprog.data.padding import length_groups, padded
-from jaxprog.data.ragged import first_and_last
+from jaxprog.data.ragged import first_and_last, row_ranges
 from jaxprog.model.readings import Rows
 from jaxprog.model.scale import Scale
 from jaxprog.numerics.tracing import float_dtype
@@ -89,15 +89,25 @@ def judge_rows(
     confirmed = np.flatnonzero(event)
     begins, held = confirmed, np.zeros(len(run), bool)
     if run.any():
-        read = fleet.usable[:, 0]
-        rows, rank = np.flatnonzero(read), np.cumsum(read) - 1
-        begins = rows[rank[confirmed] - np.maximum(run[confirmed], 1) + 1]
-        edges = np.bincount(begins, minlength=len(run) + 1) - np.bincount(confirmed + 1, minlength=len(run) + 1)
-        first_held = first_and_last(fleet, read & (readings_after(fleet, read) < gate.held[fleet.owner]))[0]
-        held = (first_held >= 0)[fleet.owner] & (np.arange(len(run)) >= first_held[fleet.owner])
-        aside[:, 0] = (run != PLAUSIBLE) & (np.cumsum(edges)[:-1] == 0) & ~held
+        # In a large fleet, few units have an implausible reading.
+        units = np.unique(np.searchsorted(fleet.offsets, np.flatnonzero(run), "right") - 1)
+        rows = row_ranges(fleet.offsets[units], fleet.lengths[units])[0]
+        firsts, held[rows], aside[rows, 0] = _runs(fleet.take(units), run[rows], event[rows], gate.held[units])
+        begins = confirmed.copy()
+        begins[np.searchsorted(confirmed, rows[event[rows] != 0])] = rows[firsts]
     after = tuple(each and each[0] for each in judged)
     return JudgedRows(fleet, after, aside, held, begins, event[confirmed].astype(int))
+
+
+def _runs(fleet: Fleet, run: np.ndarray, event: np.ndarray, waiting: np.ndarray) -> tuple[np.ndarray, Marks, Marks]:
+    """The first row of each run that an event confirms, the rows that are still held, and those that are set aside."""
+    read, confirmed = fleet.usable[:, 0], np.flatnonzero(event)
+    rows, rank = np.flatnonzero(read), np.cumsum(read) - 1
+    begins = rows[rank[confirmed] - np.maximum(run[confirmed], 1) + 1]
+    edges = np.bincount(begins, minlength=len(run) + 1) - np.bincount(confirmed + 1, minlength=len(run) + 1)
+    first_held = first_and_last(fleet, read & (readings_after(fleet, read) < waiting[fleet.owner]))[0]
+    held = (first_held >= 0)[fleet.owner] & (np.arange(len(run)) >= first_held[fleet.owner])
+    return begins, held, (run != PLAUSIBLE) & (np.cumsum(edges)[:-1] == 0) & ~held
 
 
 def readings_after(fleet: Fleet, marked: Marks) -> Int[np.ndarray, " rows"]:
@@ -117,7 +127,7 @@ def _gated(screen: Screen, fleet: Fleet, channel: int, before: Gate | None) -> t
     """One channel's gates after the fleet's rows, and the verdict on each row."""
     wear = np.clip(screen.wear(fleet.values[:, channel, None]), -_LARGEST, _LARGEST)
     wear[~fleet.usable[:, channel]] = np.nan
-    loads = np.nansum(fleet.loads, 1, keepdims=True) if screen.forward_by_load else np.zeros_like(wear)
+    loads = np.nansum(fleet.loads, 1, keepdims=True) if screen.forward_by_load else fleet.loads[:, :0]
     scaled = fleet.replace(values=wear, loads=loads, censored=None)
     before = before or Gate(*np.zeros((len(Gate._fields), 0)))
     before = Gate(*(extended(column, len(fleet), 0).astype(float_dtype()) for column in before))

@@ -47,13 +47,17 @@ class Screened(Predictor):
     screens: Screens | None = None
 
     def fit(self, fleet: Fleet, key: Key, *, threshold: Threshold | None = None, **options: Any) -> Fit:
+        return self.fit_and_fleet(fleet, key, threshold, options)[0]
+
+    def fit_and_fleet(self, fleet: Fleet, key: Key, threshold: Threshold | None, options: dict) -> tuple[Fit, Fleet]:
+        """The fit, and the readings that passed the screen."""
         if (screens := learn_screens(fleet, self.inner.state_space_model)) is None:
-            return self.inner.fit(fleet, key, threshold=threshold, **options)
+            return self.inner.fit(fleet, key, threshold=threshold, **options), fleet
         training = screened_training(screens, fleet)
         for note in training.notes:
             warn(note)
         fit = self.inner.fit(training.fleet, key, threshold=training.threshold(threshold, fleet), **options)
-        return dataclasses.replace(fit, notes=(*training.notes, *fit.notes), screens=screens)
+        return dataclasses.replace(fit, notes=(*training.notes, *fit.notes), screens=screens), training.fleet
 
     def track(self, fleet: Fleet, key: Key, *, filter: Filter | str | None = None) -> State:
         # Under a JAX transformation the verdicts would be traced, so they could not select rows.

@@ -59,7 +59,7 @@ def test_a_shared_error_gives_the_count_of_a_gaussian_copula():
     chances, slopes = rng.uniform(0.02, 0.9, 200), rng.uniform(-0.2, 1, 200)
     intercepts = stats.norm.ppf(chances) * np.hypot(1, slopes)
     draws = stats.zscore([-1.5, -0.7, -0.2, 0.2, 0.7, 1.5])
-    assert_allclose(factor_slopes(chances, stats.norm.cdf(intercepts[:, None] + np.outer(slopes, draws))), slopes)
+    assert_allclose(factor_slopes(chances, np.outer(slopes, draws - draws.mean())), slopes)
     found = count_of(chances, slopes)
     drawn = np.sum(rng.normal(size=(20_000, 200)) < intercepts + slopes * rng.normal(size=(20_000, 1)), axis=1)
     assert found @ np.arange(201) == pytest.approx(chances.sum(), rel=1e-4)

@@ -20,6 +20,8 @@ from benchmarks.trial import scores
 from jaxprog.life.quantile_laws import SCORES
 from jaxprog.methods.auto.calibration import recalibrated
 from jaxprog.methods.auto.network.layers import shipped_weights
+from jaxprog.methods.auto.processes.filters import ProcessClock, ProcessFilters, run_filters
+from jaxprog.methods.auto.processes.models import ProcessModels
 
 TIMES = np.linspace(0, 1500, 16)
 INTERVAL = [0.05, 0.5, 0.95]
@@ -244,7 +246,7 @@ def test_bad_requests_are_refused(fit):
         jp.fit("auto", fleet.until(0))
     with pytest.raises(jp.InputError, match="filter= cannot"):
         jp.predict(fit, fleet, 8, filter="kalman")
-    with pytest.raises(jp.InputError, match="For load="):
+    with pytest.raises(jp.InputError, match="No numeric load varied"):
         jp.predict(fit, fleet, 8, load=50)
     with pytest.raises(jp.InputError, match="until it is fitted"):
         jp.predict(jp.Auto(), fleet, 8)
@@ -280,3 +282,82 @@ def test_the_shipped_weights_suit_the_training_script(tmp_path):
     covered = np.asarray(covered, float)
     assert score.mean() < first_score.mean() - 0.2
     assert covered.mean() == pytest.approx(0.9, abs=3 * stats.sem(covered))
+
+
+def test_the_processes_filter_is_the_exact_gaussian_posterior(x64):
+    rng, diffusion = np.random.default_rng(0), np.array([0.0, 3.0, 40.0])
+    ages, wear = np.sort(rng.choice(np.arange(1, 40) / 30, 9, replace=False)), rng.normal(size=9)
+    clock = ProcessClock(np.array([1, 0.6, 1]), np.array([1e-9, 1e-9, 1.5]))
+    models = ProcessModels(clock, diffusion, *np.outer([0.3, 0.1, 0.8, 0.5, -0.4, 0.2], np.ones(3)), np.zeros(0))
+    forecast = models.forecast(run_filters(clock, diffusion, ProcessFilters.blank((3,)), ages, wear)[0])
+    for model, times in enumerate(np.array([clock.at(age) for age in [*ages, 2.0]]).T):
+        loadings = np.column_stack([np.full(10, 0.2), 0.5 * (times - 0.4)])
+        covariance = loadings @ loadings.T + 0.09 * diffusion[model] * np.minimum.outer(times, times)
+        gains, ahead = np.linalg.solve(covariance[:9, :9] + 0.09 * np.eye(9), covariance[:9, 9]), times[9] - times[8]
+        expected = 0.1 + 0.8 * times[9] + gains @ (wear - 0.1 - 0.8 * times[:9])
+        assert (forecast.wear + ahead * forecast.rate)[model] == pytest.approx(expected, rel=1e-7)
+        assert forecast.variance(ahead)[model] == pytest.approx(covariance[9, 9] - gains @ covariance[:9, 9], rel=1e-7)
+
+
+def test_a_shape_that_is_told_sharpens_an_early_prediction():
+    fleet, pace = simulated(16, 5, knee=0, noise=0.005)
+    with warnings.catch_warnings(action="ignore", category=jp.JaxprogWarning):
+        fits = [jp.fit(jp.Auto(shape=shape), fleet, threshold=4) for shape in ("straight", None, "knee")]
+        straight, either, knee = (judged(jp.predict(each, fleet, 4), 6000 / pace) for each in fits)
+        medians = [np.median(jp.predict(each, fleet, 4).quantile(0.5)) for each in fits]
+    assert straight["interval"] < 4 < 0.2 * either["interval"] and straight["covered"] > 0.7
+    assert medians[2] < 0.8 * medians[0] and knee["error"] > either["error"]
+    assert "wear stays straight" in " ".join(fits[0].summary().split())
+    with pytest.raises(jp.InputError, match="shape cannot be 'bent'"):
+        jp.Auto(shape="bent")
+
+
+@pytest.mark.extended
+@pytest.mark.optimised
+@pytest.mark.filterwarnings("ignore::jaxprog.JaxprogWarning")
+def test_dense_noisy_readings_do_not_bring_the_lives_forward():
+    assert min(auto_textbook.dense_coverage(5000, fleets=2)) > 0.85
+
+
+@pytest.mark.extended
+def test_a_future_load_has_the_effect_that_it_had_in_training():
+    def at(celsius, seed):
+        return simulated(len(celsius), seed, speed=np.exp(0.02 * (celsius[:, None] - 50)), celsius=celsius[:, None])
+
+    with warnings.catch_warnings(action="ignore", category=jp.JaxprogWarning):  # The screen doubts the fastest.
+        fitted = jp.fit("auto", at(np.resize([40.0, 50, 60, 70], 64), 0)[0], threshold=8)
+    fleet, pace = at(np.full(32, 50.0), 1)
+    young, left = fleet.until(300), 880 / pace - 300
+    as_before, hotter = jp.predict(fitted, young, 8), jp.predict(fitted, young, 8, load=65)
+    assert_allclose(jp.predict(fitted, young, 8, load=50).quantile(INTERVAL), as_before.quantile(INTERVAL), rtol=1e-3)
+    assert_allclose(hotter.quantile(0.5) / as_before.quantile(0.5), np.exp(-0.3), rtol=0.08)
+    assert judged(hotter, 300 + left * np.exp(-0.3))["covered"] > 0.8
+    later = jp.predict(fitted, young, 8, load=jp.Schedule([100, 1], [50, 65]))
+    assert_allclose((later.quantile(0.5) - 100) / (as_before.quantile(0.5) - 100), np.exp(-0.3), rtol=0.08)
+    assert_allclose(jp.forecast(fitted, young, hotter.quantile([0.5]), load=65, levels=[0.5]), 8, atol=0.1)
+    assert_allclose(jp.lifetime(fitted, 8, load=[40, 70]).quantile(0.5), 880 * np.exp([0.2, -0.4]), rtol=0.12)
+    with pytest.warns(jp.JaxprogWarning, match="lies outside the training|unlike those"):
+        assert set(jp.predict(fitted, young, 8, load=90).status) == {"doubtful"}
+    with pytest.raises(jp.InputError, match="only that of celsius"):
+        jp.predict(fitted, young, 8, load={"volts": 3})
+
+
+@pytest.mark.extended
+def test_the_default_fit_can_be_simulated_bounded_and_diagnosed():
+    (fleet, _), (others, _) = simulated(64, 0), simulated(96, 1)
+    fitted = jp.fit("auto", fleet, threshold=8)
+    drawn = jp.simulate(fitted, TIMES[:8], 400, threshold=8)
+    assert_allclose(
+        np.quantile(700 + drawn.remaining_life, [0.3, 0.5, 0.9]),
+        880 * np.exp(0.15 * stats.norm.ppf([0.3, 0.5, 0.9])),
+        rtol=0.06,
+    )
+    assert np.mean(drawn.values[drawn.time == 400]) == pytest.approx(9.6, abs=0.04)
+
+    b10, _, working = jp.life_bounds(fitted, 8, ages=880).itertuples()
+    assert b10.lower < 880 * np.exp(-0.15 * 1.2816) < b10.upper < 1.25 * b10.lower
+    assert 0.25 < working.lower < 0.5 < working.upper < 0.75
+
+    residuals = jp.diagnose(fitted, others).residuals.residual
+    assert abs(residuals.mean()) < 0.4 and 0.6 < residuals.std() < 1.3
+    assert jp.diagnose(fitted, simulated(96, 1, knee=2e-3)[0]).residuals.residual.mean() > 1.5

@@ -231,14 +231,19 @@ def test_auto_gives_lapack_no_batches_which_can_hang_a_small_pool_of_threads(fle
 @pytest.mark.parametrize("clock", ["linear", "power"])
 def test_sigma_units_have_the_fleets_likelihood_at_any_parameters(fleet, clock, x64):
     model, fitter = TRUTH.replace(clock=clock), jp.MaximumLikelihood()
-    readings = filled_up(fleet, Scale(), 320, True)
-    few = sigma_units(model, fitter, readings, len(fleet))
+    if clock == "power":  # One unit is off the schedule, one lacks a reading, and one ends early.
+        values = np.where(np.arange(len(fleet.time))[:, None] == 95, np.nan, fleet.values)
+        fleet = fleet.replace(time=fleet.time + 0.5 * (fleet.owner == 0), values=values)
+        fleet = fleet.keep((fleet.owner != 7) | (fleet.time < 20))
+    readings, few = filled_up(fleet, Scale(), 320, True), sigma_units(model, fitter, fleet, Scale())
     assert len(few.readings.time) == 64
-    total = jax.jit(lambda model, rows: fitter.log_likelihoods(model, rows, jax.random.key(0)).sum())
+    total = jax.jit(
+        lambda model, rows, weights: (weights * fitter.log_likelihoods(model, rows, jax.random.key(0))).sum()
+    )
     for each in (model, model.replace(drift=-0.3, noise_sd=0.4, initial_level=2.0, drift_sd=0.0)):
-        assert float(few.weight * total(each, few.readings)) == pytest.approx(float(total(each, readings)), rel=1e-11)
+        assert total(each, few.readings, few.weights) == pytest.approx(float(total(each, readings, 1.0)), rel=1e-11)
     for other in (jp.ExponentialDecay(), model.replace(noise_shape=jp.StudentT(4))):
-        assert sigma_units(other, fitter, readings, len(fleet)) is None
+        assert sigma_units(other, fitter, fleet, Scale()) is None
 
 
 def test_a_fit_that_starts_from_a_sample_equals_the_plain_one(fleet, fit, monkeypatch):

@@ -92,7 +92,7 @@ class Likelihood(NamedTuple):
     Attributes:
         chunks: add it up over so many equal parts of the fleet, so that a gradient holds one part's steps at a time.
         peak: if it is given, the likelihood is the quadratic that this estimate's information gives.
-        weight: how many units each of these stands for.
+        weights: how many units each of these stands for, or one number for all.
     """
 
     fitter: Fitter
@@ -101,28 +101,29 @@ class Likelihood(NamedTuple):
     key: PRNGKeyArray
     chunks: int | None = None
     peak: Estimate | None = None
-    weight: Quantity | float = 1.0
+    weights: Quantity | float = 1.0
 
     def at(self, point: Point) -> Value:
         if self.peak is not None:
             return _quadratic(self.peak, self.space.positive, point)
         model = self.space.model(point)
         if self.chunks is None:
-            return self.weight * self.fitter.log_likelihoods(model, self.readings, self.key).sum()
+            return jnp.sum(self.weights * self.fitter.log_likelihoods(model, self.readings, self.key))
         # Units are assigned to chunks in rotation, so that each device has its share of every chunk.
         shape = len(self.readings.time) // self.chunks, self.chunks
         dealt = jax.tree.map(lambda column: column.reshape(*shape, *column.shape[1:]), self.readings)
 
         @jax.checkpoint
         def of_chunk(index: Int[Array, ""]) -> Value:
-            return self.fitter.log_likelihoods(model, take_units(dealt, np.s_[:, index]), self.key).sum()
+            weights = self.weights.reshape(shape)[:, index] if jnp.ndim(self.weights) else self.weights  # type: ignore[union-attr]
+            return jnp.sum(weights * self.fitter.log_likelihoods(model, take_units(dealt, np.s_[:, index]), self.key))
 
-        return self.weight * jax.lax.map(of_chunk, jnp.arange(self.chunks)).sum()
+        return jax.lax.map(of_chunk, jnp.arange(self.chunks)).sum()
 
     @property
     def reading_count(self) -> Value:
         """At least 1."""
-        return self.weight * jnp.maximum(self.readings.counts.sum(), 1).astype(float)
+        return jnp.maximum(jnp.sum(self.weights * self.readings.counts), 1).astype(float)
 
     def maximum(self) -> Estimate:
         """The fitter's estimate."""

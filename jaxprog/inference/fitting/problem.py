@@ -5,6 +5,7 @@ Every fit is set up here. The functions work on NumPy arrays from the shell, and
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax.lax import stop_gradient
 
@@ -18,6 +19,8 @@ from jaxprog.model.readings import Rows
 from jaxprog.model.scale import Quantity, Scale, data_scale
 from jaxprog.numerics.robust import WILD
 from jaxprog.numerics.tracing import is_traced, library
+
+_SAMPLED_UNITS = 16_384
 
 
 class Problem(NamedTuple):
@@ -54,7 +57,8 @@ def pose(space: Space, rows: Rows, *, start_stress: bool = True, pin_start: bool
     unused = _unused(space, rows)
     space = Space(model, tuple(name for name in space.free if name not in unused), space.held)
     wild = _is_wild(rows.value)
-    rows = rows._replace(value=xp.where(wild, np.nan, rows.value))
+    if xp is not np or wild.any():
+        rows = rows._replace(value=xp.where(wild, np.nan, rows.value))
     seen = ~xp.isnan(rows.value[..., 0])
 
     if start_stress and model.stress:
@@ -70,7 +74,8 @@ def pose(space: Space, rows: Rows, *, start_stress: bool = True, pin_start: bool
         start = xp.where(space.moves(noise), _shared_start(rows), np.nan)
         is_shared = ~xp.isnan(start)
         space = space.fixing(model.pinned(xp.where(is_shared, start, 1.0)), is_shared)
-        rows = rows._replace(value=xp.where((is_shared & seen & (rows.time == 0))[..., None], np.nan, rows.value))
+        if xp is not np or is_shared:
+            rows = rows._replace(value=xp.where((is_shared & seen & (rows.time == 0))[..., None], np.nan, rows.value))
     return Problem(space, rows, scale, wild.any((1, 2)), is_read_once, start, unused)
 
 
@@ -88,12 +93,18 @@ def _unused(space: Space, rows: Rows) -> tuple[str, ...]:
 
 def _is_wild(values: Quantity) -> Quantity:
     xp = library(values)
-    table = (stop_gradient(values) if is_traced(values) else values).reshape(-1, values.shape[-1])
+    table = _sampled(stop_gradient(values) if is_traced(values) else values).reshape(-1, values.shape[-1])
     low, middle, high = xp.nanquantile(xp.where(xp.isnan(table).all(0), 0, table), xp.array([0.1, 0.5, 0.9]), axis=0)
-    return (xp.abs(values - middle) > WILD * (high - low)) & (high > low)
+    return ((values > middle + WILD * (high - low)) | (values < middle - WILD * (high - low))) & (high > low)
+
+
+def _sampled(table: Quantity) -> Quantity:
+    """Enough of a large fleet's units for its quantiles."""
+    return table[:: max(len(table) // _SAMPLED_UNITS, 1)]
 
 
 def _scale(rows: Rows) -> Scale:
+    rows = jax.tree.map(_sampled, rows)
     xp, value = library(rows), rows.value[..., 0]
     if xp is np and np.isnan(value).all():
         return Scale()
@@ -105,6 +116,8 @@ def _shared_start(rows: Rows) -> Quantity:
     """The reading at age 0 if there is one, and it is exact and the same for all units. Otherwise NaN."""
     xp, value = library(rows), rows.value[..., 0]
     at_zero = ~xp.isnan(value) & (rows.time == 0)
+    if xp is np and not at_zero.any():
+        return np.nan
     lowest, highest = xp.where(at_zero, value, np.inf).min(), xp.where(at_zero, value, -np.inf).max()
     is_exact = rows.censored is None or ~(at_zero & (rows.censored != 0)).any()
     return xp.where((lowest == highest) & is_exact, lowest, np.nan)

@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxprog.data.paths import Number
-from jaxprog.life.quantile_laws import SCORES, student_of_normal
 from jaxprog.methods.auto.features.baselines import offset_at
 from jaxprog.methods.auto.features.cases import MEASURES, Cases, softened
 from jaxprog.methods.auto.features.reference import Standings
@@ -32,8 +31,6 @@ _RATIOS, _PARSIMONY = np.array([0.1, 1, 4, 16, 64, 256, 1024]), 0.3
 _PRIOR_UNITS, _LEAST_SD = 4.0, 0.003
 # Shifting a prediction to another level adds a standard deviation of this fraction of the shift.
 _DOUBT_OF_MOVE = 0.3
-# Widths are compared at these two of `SCORES`, and the narrower prediction is favoured by this power of their ratio.
-_LOW, _MEDIAN, _HIGH, _SHARPNESS = 6, 10, 14, 4
 
 
 class AgeRegressions(NamedTuple):
@@ -100,19 +97,25 @@ def _posterior(products: Float[Array, "n+1 n+1"], units: Number) -> tuple[Array,
     return root * (vectors @ (chances @ slopes.mean)), noise.sum() * (1 + 1 / units), leverage
 
 
-def combined(
-    quantiles: Float[Array, " scores"],
-    regressions: AgeRegressions,
-    ages: Float[Array, " ages"],
-    age: Number,
-    case: Cases,
-    move: Number,
-) -> Float[Array, " scores"]:
-    """The network's quantiles of one case's response, moved towards those of the regressions around its age.
+class AgePrediction(NamedTuple):
+    """A case's response by the regressions around its age, as Student's t with about `units` degrees of freedom.
 
-    Args:
-        move: about how much higher the response is at the case's level than at the regressions'.
+    Attributes:
+        imputed: the variance that comes from imputed lives, over the rest.
+        trust: from 1, down to 0 for a case whose loads or age are unlike any of the training units'.
     """
+
+    mean: Number
+    sd: Number
+    units: Number
+    imputed: Number
+    trust: Number
+
+
+def predict_by_age(
+    regressions: AgeRegressions, ages: Float[Array, " ages"], age: Number, case: Cases, move: Number
+) -> AgePrediction:
+    """`move` is about how much higher the response is at the case's level than at the regressions'."""
     distances = jnp.append(case.scores, case.loads[:_LOADS]) - regressions.centre
     ahead = jnp.exp(regressions.mean + jnp.sum(distances * regressions.coefficients, axis=-1))
     variances = regressions.variance + jnp.sum(distances**2 * regressions.leverage, axis=-1)
@@ -120,14 +123,6 @@ def combined(
     remaining, variance, units, imputed = interpolated(age, ages, table)
     mean = jnp.log(jnp.maximum(remaining + case.offset, case.offset / 2)) + move
     sd = jnp.sqrt(variance + imputed + (_DOUBT_OF_MOVE * move) ** 2)
-    scores, median = jnp.asarray(fresh(SCORES)), quantiles[_MEDIAN]
-    own, theirs = sd * jnp.abs(student_of_normal(scores, units + 1)), jnp.abs(quantiles - median)
-
-    # Two units are too few to estimate a variance, and imputed lives add nothing to the network's prediction.
-    weight = jnp.sqrt(1 - 2 / jnp.maximum(units, 2)) / (1 + 0.5 * imputed / variance) ** 2
-    weight *= jax.nn.sigmoid(_SHARPNESS * jnp.log((theirs[_LOW] + theirs[_HIGH]) / (2 * own[_HIGH])))
-    comparable = case.is_read & (age > 0.999 * ages[0]) & (age < 1.001 * ages[-1]) & jnp.isfinite(weight * mean)
-    weight *= jnp.maximum(1 - case.novelty, 0)
-    # Widths are averaged geometrically, and grow as in a mixture where the two disagree.
-    widths = jnp.hypot(theirs ** (1 - weight) * own**weight, scores * jnp.sqrt(weight * (1 - weight)) * (mean - median))
-    return jnp.where(comparable, median + weight * (mean - median) + jnp.sign(scores) * widths, quantiles)
+    found = jnp.stack([mean, sd, units, imputed / variance, jnp.maximum(1 - case.novelty, 0)])
+    comparable = case.is_read & (age > 0.999 * ages[0]) & (age < 1.001 * ages[-1]) & jnp.isfinite(found).all()
+    return AgePrediction(*jnp.where(comparable, found, jnp.array([0.0, 1, 0, 0, 0])))

@@ -18,7 +18,8 @@ from jaxprog.methods.auto.features.lives import LifeTable, life_table
 from jaxprog.methods.auto.features.records import Record
 from jaxprog.methods.auto.features.reference import Reference, reference_of
 from jaxprog.methods.auto.features.trends import Snapshot
-from jaxprog.methods.auto.landmarking import AgeRegressions, combined, regress_by_age
+from jaxprog.methods.auto.landmarking import AgePrediction, AgeRegressions, predict_by_age, regress_by_age
+from jaxprog.methods.auto.network.combiner import combined
 from jaxprog.methods.auto.network.decoder import answer, decode
 from jaxprog.methods.auto.network.encoder import Encoded
 from jaxprog.methods.auto.network.layers import Weights
@@ -83,15 +84,23 @@ def learn(
         regressions, by_fold, encoded = regress(weights, landmarks)
         scores, held_out = _cross_validated(weights, regressions, by_fold, landmarks, encoded)
         last, guess = take_units((landmarks.cases, encoded), np.s_[:, -1])
-        unseen = landmarks.censored * remaining_of(guess.imputed, last.offset)
-        whole = jnp.where(landmarks.censored, records.latest.age, ends) / lives.typical + unseen
-        doubts = landmarks.censored * guess.imputed_scale * (unseen + last.offset)
+        whole, doubts = imputed_lives(lives, records, ends, last, guess)
         by_age = regress_by_age(reference.ages / lives.typical, standings, last.loads, whole, doubts)
         counted = records.present & (ends > records.latest.first_age)
         columns = jnp.where(counted[:, None], jnp.column_stack([counted, last.loads, jnp.log(whole)]), 0)
         return AtLevel(lives, regressions, scores, held_out, by_age, columns.T @ columns)
 
     return reference, conditions, each_unit(at_level, (), (levels, records.lives.T), at_once)
+
+
+def imputed_lives(
+    lives: LifeTable, records: Record, ends: Float[Array, " units"], last: Cases, guess: Encoded
+) -> tuple[Float[Array, " units"], Float[Array, " units"]]:
+    """Each unit's life in typical lives, and its standard deviation. A censored one is imputed from its `last` case."""
+    censored = jnp.isinf(ends)
+    unseen = censored * remaining_of(guess.imputed, last.offset)
+    whole = jnp.where(censored, records.latest.age, ends) / lives.typical + unseen
+    return whole, censored * guess.imputed_scale * (unseen + last.offset)
 
 
 def _cross_validated(
@@ -131,10 +140,15 @@ def life_quantiles(
     asked = jnp.minimum(level, jnp.maximum(FURTHEST_LEVEL, 2 * unit.health))
     cases = cases_of(reference, conditions, learnt.lives, unit, asked)
     decoded = answer(weights, learnt.regressions, cases)
-    typical, fitted = learnt.lives.typical, baselines_of(reference, learnt.lives, unit, learnt.lives.level)
-    move = cases.baselines[BY_USUAL_PACE] - fitted.responses[BY_USUAL_PACE]
-    responses = response_at(learnt.scores, decoded.quantiles)
-    responses = combined(responses, learnt.by_age, reference.ages / typical, unit.age / typical, cases, move)
-    lives = typical * remaining_of(responses, cases.offset)
+    by_age = at_its_age(reference, learnt.lives, learnt.by_age, unit, cases)
+    responses, shared = combined(weights, decoded, response_at(learnt.scores, decoded.quantiles), by_age)
+    lives = learnt.lives.typical * remaining_of(responses, cases.offset)
     further = jnp.where(asked < level, jnp.log((level - unit.health) / (asked - unit.health)), 0)
-    return LifeQuantiles(jnp.log(lives) + further * (1 + _POWER_SD * jnp.asarray(fresh(SCORES))), decoded.shared)
+    return LifeQuantiles(jnp.log(lives) + further * (1 + _POWER_SD * jnp.asarray(fresh(SCORES))), shared)
+
+
+def at_its_age(
+    reference: Reference, lives: LifeTable, by_age: AgeRegressions, unit: Snapshot, case: Cases
+) -> AgePrediction:
+    move = case.baselines[BY_USUAL_PACE] - baselines_of(reference, lives, unit, lives.level).responses[BY_USUAL_PACE]
+    return predict_by_age(by_age, reference.ages / lives.typical, unit.age / lives.typical, case, move)

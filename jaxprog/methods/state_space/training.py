@@ -64,11 +64,9 @@ def fit_fleet(
     is_smooth = fitter.is_smooth(problem.model)
     is_quick = is_smooth and (method is None or method.needs_gradient or isinstance(method, Laplace))
     with jax.enable_x64(is_smooth or in_float64()), _ALL_DEVICES if mesh else contextlib.nullcontext():
-        readings = problem.readings(mesh.size if mesh else 1)
         internal = to_internal(problem.model, problem.scale)
-        few = sigma_units(internal, fitter, readings, len(problem.fleet)) if is_quick else None
-        if few is not None:
-            readings, mesh = few.readings, None
+        few = sigma_units(internal, fitter, problem.fleet, problem.scale) if is_quick else None
+        readings, mesh = (few.readings, None) if few else (problem.readings(mesh.size if mesh else 1), mesh)
         floats = _FLOATS_PER_ENTRY * readings.time.shape[1] * problem.model.dim * (problem.model.dim + 1)
         chunks = chunk_count(len(readings.time) // (mesh.size if mesh else 1), 8 * floats)
         given = internal, problem.free, few or readings, chunks
@@ -130,7 +128,7 @@ def _fit(
     """A whole fit, from the starting values to the posterior, as one program."""
     if isinstance(readings, SigmaUnits):
         space = Space(model, free).guessed(readings.sample)
-        whole = Likelihood(fitter, space, readings.readings, key, chunks, weight=readings.weight)
+        whole = Likelihood(fitter, space, readings.readings, key, chunks, weights=readings.weights)
         return (space, whole.maximum(), None) if uncertainty is None else (space, *uncertainty.explore(whole, wanted))
     sharding = None if mesh is None else NamedSharding(mesh, PartitionSpec("units"))
     rows: Rows = readings if sharding is None else jax.lax.with_sharding_constraint(readings, sharding)

@@ -29,11 +29,13 @@ class Decoded(NamedTuple):
         quantiles: of the response, at `KNOT_SCORES`.
         shared: the share of the variance of the outcome's normal score that all units of a fleet have in common.
         means: each regression's own prediction.
+        hidden: the last hidden layer.
     """
 
     quantiles: Float[Array, "*cases knots"]
     shared: Float[Array, "*cases"]
     means: Float[Array, "*cases regressions"]
+    hidden: Float[Array, "*cases hidden"]
 
 
 def decoder_heads(processes: int) -> dict[str, int]:
@@ -70,7 +72,7 @@ def decode(weights: Weights, regressions: Regressions, cases: Cases, encoded: En
         *_as_inputs(everyone, width),
         narrower := jnp.log(cases.widths / width),
     ]
-    _, heads = perceptron(weights, "decoder", jax.nn.silu, inputs, decoder_heads(narrower.shape[-1]))
+    hidden, heads = perceptron(weights, "decoder", jax.nn.silu, inputs, decoder_heads(narrower.shape[-1]))
 
     down, up = (jnp.cumsum(positive(heads[side]), axis=-1) for side in ("down", "up"))
     ladder = heads["shift"] + jnp.concatenate([-down[..., ::-1], jnp.zeros_like(width), up], axis=-1)
@@ -80,7 +82,7 @@ def decode(weights: Weights, regressions: Regressions, cases: Cases, encoded: En
     lent = shares[..., REGRESSIONS:] * 2 * jax.nn.sigmoid(heads["narrowing"])
     width *= jnp.exp(jnp.sum(lent * narrower, axis=-1, keepdims=True))
     quantiles = jnp.sum(shares * medians, axis=-1, keepdims=True) + width * positive(heads["width"]) * ladder
-    return Decoded(quantiles, jax.nn.sigmoid(heads["shared"][..., 0] - 1), means)
+    return Decoded(quantiles, jax.nn.sigmoid(heads["shared"][..., 0] - 1), means, hidden)
 
 
 def _averaged(sums: HeldOutErrors, cases: Cases, encoded: Encoded) -> HeldOutErrors:
