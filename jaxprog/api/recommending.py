@@ -44,12 +44,15 @@ def recommend(
         rows[f"replacement at age {best.best_age:.4g}"] = best.age_cost_rate
     if not options.get("hidden"):
         rows["run to failure"] = best.failure_cost_rate
-    costs_by_policy = {"policy": rows, f"cost per unit of time ({time})": [f"{rate:.4g}" for rate in rows.values()]}
+    costs_by_policy = {
+        "policy": rows,
+        "cost per unit of time" + f" ({time})" * (time != "time"): [f"{rate:.4g}" for rate in rows.values()],
+    }
 
     if best.saving > 2 * best.standard_errors["saving"]:
         advice = [best.policy.in_words(), best.comparison()]
-        between = f"once in {1 / best.failure_rate:.3g}" if best.failure_rate else "in none of the simulated cycles"
-        advice.append(f"A unit and its replacements then fail {between}. Times are in the table's unit ({time}).")
+        failing = 100 * best.failure_rate / (best.failure_rate + best.replacement_rate)
+        advice.append(f"About {failing:.1f}% of the units then fail before they are replaced.")
         if edges := [name for name, side in best.at_edge.items() if side]:
             advice.append(f"The {' and the '.join(edges)} lies at the edge of the search, so a better one may exist.")
     else:

@@ -43,7 +43,7 @@ def policy_costs(best: OptimisedPolicy, setting: str | None = None, *, ax: Axes 
         ax.set_xscale("log")
         ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if values.max() < 200 * values.min() else (1,)))
         ax.xaxis.set(major_formatter=FuncFormatter(lambda value, _: f"{value:g}"), minor_formatter=NullFormatter())
-    style.legend(ax)
+    ax.legend(fontsize="small", framealpha=1)  # Without a frame, its markers would look like candidates.
     return ax
 
 

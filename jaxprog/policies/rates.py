@@ -53,9 +53,10 @@ class Ratio(NamedTuple):
         return self.value.mean(), xp.sqrt(variance / draws), xp.sqrt(between)
 
     def saving_over(self, other: "Ratio") -> "Ratio":
-        """As a share of the other's mean. The batches are paired, so errors that both have cancel."""
+        """1 less the ratio of the means. Draws and batches are paired, so errors that both have cancel."""
         whole, share = other.value.mean(), self.value.mean() / other.value.mean()
-        return Ratio((other.value - self.value) / whole, (share * other.errors - self.errors) / whole)
+        value = 1 - share + (share * other.value - self.value) / whole
+        return Ratio(value, (share * other.errors - self.errors) / whole)
 
 
 def cost_of(counts: Counts, costs: Costs, repair: Repair | None) -> Ratio:

@@ -1,6 +1,7 @@
 """The predictor that screens readings before it passes them to another predictor."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax
@@ -136,9 +137,20 @@ def _elapsed(state: State) -> PerUnit:
 
 def _with_findings(state: State, screening: Screening) -> State:
     flags, remarks = findings(screening)
+    screen = screening.screens.first
+    state = jax.tree.map(partial(_without_small_jumps, screen.least_back * abs(screen.rise)), state)
     used: Any = {"increments": state.metadata.increments, "misfit": state.metadata.misfit}
     known = dataclasses.replace(screening.metadata, **used, flags=flags, remarks=remarks)
     return dataclasses.replace(state, screening=dataclasses.replace(screening, metadata=known))
+
+
+def _without_small_jumps(least: float, leaf: Any) -> Any:
+    """A young unit's own range is too small to judge a step by. One that is plausible in the whole fleet is no jump."""
+    if not isinstance(leaf, UnitMetadata):
+        return leaf
+    steps = leaf.increments
+    steps = dataclasses.replace(steps, rise=steps.rise * (steps.rise > least), fall=steps.fall * (steps.fall > least))
+    return dataclasses.replace(leaf, increments=steps)
 
 
 def _overlaid(base: State, top: State, chosen: Bool[np.ndarray, " units"]) -> State:

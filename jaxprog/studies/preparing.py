@@ -87,12 +87,12 @@ def prepare(design: Design, key: Key) -> Job:
 
 
 def _up_to(test: Readings, horizon: float) -> Readings:
-    """With one more row, which has no reading, at the horizon."""
+    """With one more reading, at the horizon."""
     times, values, loads = (
         np.pad(each, [(0, int(axis == 1)) for axis in range(each.ndim)], constant_values=np.nan)
         for each in (test.times, test.values, test.loads)
     )
-    times[:, -1] = np.nanmax(times, axis=1) + horizon
+    times[:, -1], values[:, -1] = np.nanmax(times, axis=1) + horizon, 0
     return eqx.tree_at(lambda each: (each.times, each.values, each.loads), test, (times, values, loads))
 
 

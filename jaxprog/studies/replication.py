@@ -82,7 +82,7 @@ def _tested(job: Job, key: PRNGKeyArray) -> tuple[Readings, Array, Array | None]
     readings, truth = core.simulate(job.truth, job.test, threshold=job.threshold, key=key)
     if job.horizon is None or job.threshold is not None:
         return readings, truth.health[:, -1], truth.remaining_life
-    # The last row lies at the horizon, so that failures are drawn that far. It has no reading.
+    # The last row lies at the horizon, so that failures are drawn that far. Its reading is dropped.
     assert readings.events is not None
     now = jnp.nanmax(job.test.times[:, :-1], axis=1)
     before = jax.tree.map(lambda leaf: leaf[:, :-1] if leaf.ndim > 1 else leaf, job.test)

@@ -201,3 +201,21 @@ def test_the_command(fleet, result, command, tmp_path):
     code, out, _ = command(*common, "--by", "case", "--format", "csv", "--at", 3, "--at", 5)
     assert sorted(set(pd.read_csv(io.StringIO(out)).time)) == [3, 5]
     assert command(*common, "--folds", 1)[0] == 2
+
+
+def test_a_back_test_at_a_date_knows_only_what_came_before_it(fleet):
+    table = fleet.to_frame()
+    installed = pd.Timestamp("2024-01-01") + pd.to_timedelta(table.unit.astype(int), "h")
+    dated = table.assign(time=installed + pd.to_timedelta(table.time, "h"), installed=installed)
+    dated = jp.Fleet.from_frame(dated, start="installed")
+    result = jp.backtest("wiener", dated, THRESHOLD, date="2024-01-01 07:30")
+    # Unit k is 7.5 - k hours old on that date.
+    assert_allclose(result.time, np.arange(7.0, 0, -1))
+    known = dated.until(7.5 - np.arange(9))
+    expected = jp.predict(jp.fit("wiener", known), known.take(np.arange(7)), THRESHOLD).quantile(0.5)
+    assert_allclose(result.predictions.median, expected, rtol=1e-3)
+    assert "known on 2024-01-01" in result.summary() and "rest on only" in result.summary()
+    with pytest.raises(jp.InputError, match="times were not dates"):
+        jp.backtest("wiener", fleet, THRESHOLD, date="2024-01-01")
+    with pytest.raises(jp.InputError, match="no unit was read before that date"):
+        jp.backtest("wiener", dated, THRESHOLD, date="2023-01-01")

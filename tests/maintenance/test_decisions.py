@@ -141,3 +141,18 @@ def test_it_shows_as_a_short_table():
     assert lines[2].split()[:5] == ["<b>pump</b>", "5", "2", *(f"{q:.4g}" for q in exact(8).ppf([0.05, 0.5]))]
     assert "&lt;b&gt;pump" in life._repr_html_()
     assert "<b>" not in life._repr_html_()
+
+
+def test_failures_of_replacements_are_counted_as_a_simulated_renewal_process_has_them(life):
+    rng, new = np.random.default_rng(0), predicted([0.0])
+    lives = [
+        np.column_stack([exact(gap).rvs(20_000, random_state=rng), exact(10).rvs((20_000, 7), random_state=rng)])
+        for gap in (8, 2, 5)
+    ]
+    failures = np.sum(np.cumsum(lives, axis=2) <= 30, axis=(0, 2))
+    assert_allclose(life.failure_count(30, new=new)[:16], np.bincount(failures, minlength=16) / 20_000, atol=0.01)
+    assert life.spares(30, 0.99, new=new) == np.quantile(failures, 0.99)
+    with pytest.warns(jp.JaxprogWarning, match="replacements would fail too"):
+        assert life.spares(30) == 3
+    with pytest.raises(jp.InputError, match="one new unit"):
+        life.spares(30, new=life)

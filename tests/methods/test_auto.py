@@ -288,7 +288,7 @@ def test_the_processes_filter_is_the_exact_gaussian_posterior(x64):
     rng, diffusion = np.random.default_rng(0), np.array([0.0, 3.0, 40.0])
     ages, wear = np.sort(rng.choice(np.arange(1, 40) / 30, 9, replace=False)), rng.normal(size=9)
     clock = ProcessClock(np.array([1, 0.6, 1]), np.array([1e-9, 1e-9, 1.5]))
-    models = ProcessModels(clock, diffusion, *np.outer([0.3, 0.1, 0.8, 0.5, -0.4, 0.2], np.ones(3)), np.zeros(0))
+    models = ProcessModels(clock, diffusion, *np.outer([0.3, 0.1, 0.8, 0.5, -0.4, 0.2], np.ones(3)), 9, 1, np.zeros(0))
     forecast = models.forecast(run_filters(clock, diffusion, ProcessFilters.blank((3,)), ages, wear)[0])
     for model, times in enumerate(np.array([clock.at(age) for age in [*ages, 2.0]]).T):
         loadings = np.column_stack([np.full(10, 0.2), 0.5 * (times - 0.4)])

@@ -97,6 +97,30 @@ def test_a_life_test_and_the_command_that_repeats_it(opened, command, tmp_path, 
     assert "overwrite" in command("report", "bonds.csv", *options, "--out", "bonds.csv")[2]
 
 
+@pytest.mark.extended
+@pytest.mark.optimised
+def test_costs_add_a_policy_to_the_page_and_the_command_recommends_the_same(opened, command, tmp_path):
+    fleet = jp.simulate(TRUTH, np.arange(1.0, 21), 20)
+    fleet.to_frame().to_csv(tmp_path / "fleet.csv", index=False)
+    jp.save(tmp_path / "fit", fit := jp.fit(TRUTH, fleet, uncertainty=None))
+    given = tmp_path / "fleet.csv", "--fit", tmp_path / "fit", "--threshold", 2.2, "--replacement-cost", 1
+    assert "--inspection-cost, --failure-cost" in command("policy", *given)[2]
+    given += "--failure-cost", 8, "--inspection-cost"
+    assert "not negative" in command("policy", *given, -1)[2]
+    assert "Inspections do not pay" in command("policy", *given, 2)[1]
+    code, advice, _ = command("policy", *given, 0.01, "--plot", tmp_path / "costs.png")
+    assert code == 0 and advice.startswith("Inspect each unit every") and (tmp_path / "costs.png").exists()
+
+    assert command("report", *given, 0.01, "--within", 60, "--out", tmp_path / "page.html")[0] == 0
+    page, life = opened(tmp_path / "page.html"), jp.predict(fit, fleet, 2.2)
+    statements, text = page.inner_text(".statements"), page.inner_text("body")
+    assert advice.splitlines()[0] in statements and "replace in" in text and "faster than" in text
+    assert f"confidence: {life.spares(60, new=jp.lifetime(fit, 2.2))}." in statements
+    failed = page.locator("section:has-text('Units that have failed') >> tbody >> td:first-child").all_inner_texts()
+    assert failed == list(map(str, life.units[life.status == "failed"])) != []
+    assert "rest on only" in text and not re.search(r"\bnan\b|[a-z]_[a-z]|[A-Za-z]\(", text)
+
+
 def test_the_command_line_ranks_units_and_counts_spares(command, tmp_path):
     fleet = jp.simulate(TRUTH, np.arange(1.0, 21), 12)
     fleet.to_frame().to_csv(tmp_path / "fleet.csv", index=False)

@@ -276,3 +276,10 @@ def test_text_that_groups_units_is_a_fact_with_the_same_code_in_every_table(tmp_
         assert other.labels.loads == whole.labels.loads and other.loads[-1].tolist() == whole.loads[-1].tolist()
     assert whole.to_frame().lot.tolist() == frame.lot.tolist()
     assert set(jp.read(tmp_path / "a.csv", facts=["oven", "lot"]).labels.categorical) == {"lot", "oven"}
+
+
+def test_running_in_is_no_jump_for_a_young_unit():
+    ages, rng = np.arange(30.0), np.random.default_rng(0)
+    capacity = 1 + 0.004 * (ages > 0) - 0.2 * (rng.uniform(0.8, 1.2, (16, 1)) * ages / 30) ** 4
+    fleet = jp.Fleet.from_arrays(ages, capacity + 1e-5 * rng.normal(size=capacity.shape))
+    assert set(jp.track(quietly(jp.fit, "life-regression", fleet), fleet.until(11)).status) == {"ok"}

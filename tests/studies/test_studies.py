@@ -322,3 +322,17 @@ def test_a_study_can_allow_for_the_error_of_its_fits():
     coverage = result.to_frame().query("metric == 'coverage'").iloc[0]
     # One short unit leaves the drift so uncertain that intervals which took it as exact would cover about 65%.
     assert abs(coverage.value - 0.9) < 3 * coverage.standard_error < 0.05
+
+
+@pytest.mark.extended
+@pytest.mark.optimised
+def test_a_study_of_recorded_failures_covers_their_lives():
+    truth = jp.JointModel(drift=0.02, drift_sd=0.005, noise_sd=0.1, life=150, shape=1.5, association=2, reference=2)
+    grid = {"fit": {"truth": False, "fitted": True}}
+    result = jp.study(truth, np.arange(10.0, 201, 10), 100, at=60, grid=grid, replications=24, freeze="initial_level")
+    table = result.to_frame()
+    covered = table.query("metric == 'coverage'")
+    assert result.failed == 0 and (abs(covered.value - 0.9) < 0.01 + 3 * covered.standard_error).all()
+    assert table.query("quantity == 'shape' and metric == 'mean'").value.item() == pytest.approx(1.5, rel=0.2)
+    with pytest.raises(jp.InputError, match="fail by its hazards"):
+        jp.study(truth, [1.0, 2.0], threshold=3)

@@ -8,15 +8,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxprog.data.paths import Number
-from jaxprog.life.quantile_laws import SCORES
+from jaxprog.life.quantile_laws import SCORES, student_of_normal
 from jaxprog.methods.auto.calibration import recalibrated, response_at, score_of
-from jaxprog.methods.auto.features.baselines import BY_USUAL_PACE, baselines_of, remaining_of
+from jaxprog.methods.auto.features.baselines import BASELINES, BY_USUAL_PACE, baselines_of, remaining_of
 from jaxprog.methods.auto.features.cases import Cases, cases_of
 from jaxprog.methods.auto.features.conditions import Conditions, conditions_of
 from jaxprog.methods.auto.features.landmarks import Landmarks, landmarks_of
 from jaxprog.methods.auto.features.lives import LifeTable, life_table
 from jaxprog.methods.auto.features.records import Record
-from jaxprog.methods.auto.features.reference import Reference, reference_of
+from jaxprog.methods.auto.features.reference import SHAPES, Reference, reference_of
 from jaxprog.methods.auto.features.trends import Snapshot
 from jaxprog.methods.auto.landmarking import AgePrediction, AgeRegressions, predict_by_age, regress_by_age
 from jaxprog.methods.auto.network.combiner import combined
@@ -24,6 +24,7 @@ from jaxprog.methods.auto.network.decoder import answer, decode
 from jaxprog.methods.auto.network.encoder import Encoded
 from jaxprog.methods.auto.network.layers import Weights
 from jaxprog.methods.auto.network.regressions import Coefficients, Regressions, in_folds, regress
+from jaxprog.methods.auto.processes.models import ProcessModels
 from jaxprog.numerics.regression import mean_of
 from jaxprog.numerics.tracing import fresh
 from jaxprog.numerics.vectorising import each_unit, take_units
@@ -34,6 +35,10 @@ FURTHEST_LEVEL = 50.0
 _POWER_SD = 0.3
 # The grid of levels, in multiples of the most wear that was seen. A threshold takes the place of the nearest.
 LEVELS = np.array([0.02, 0.045, 0.09, 0.16, 0.25, 0.36, 0.48, 0.62, 0.78, 0.95, 1.2, 1.7, 2.8, 6, 15, 40])
+# Units that are alike err together more than one common factor says. So the odds of the share of common error grow by
+# this fraction and by this amount, which gives counts of failures their coverage on simulated fleets.
+_MORE_SHARED, _LEAST_SHARED = 1.0, 0.06
+_FEWEST_DEGREES, _MOST_DEGREES = 3, 20
 _SCORE_OF_95 = 1.6448536
 
 
@@ -142,9 +147,19 @@ def life_quantiles(
     decoded = answer(weights, learnt.regressions, cases)
     by_age = at_its_age(reference, learnt.lives, learnt.by_age, unit, cases)
     responses, shared = combined(weights, decoded, response_at(learnt.scores, decoded.quantiles), by_age)
+    if reference.processes is not None and reference.told is not None:
+        # A user's word that wear stays straight stands in for the lives that the training fleet has not shown.
+        trust = reference.told[SHAPES.index("straight")] * learnt.lives.censored
+        responses += trust * (_by_straight_process(reference.processes, cases) - responses)
+        shared = 1 - (1 - shared) / (1 + _MORE_SHARED * shared + _LEAST_SHARED * (1 - shared))
     lives = learnt.lives.typical * remaining_of(responses, cases.offset)
     further = jnp.where(asked < level, jnp.log((level - unit.health) / (asked - unit.health)), 0)
     return LifeQuantiles(jnp.log(lives) + further * (1 + _POWER_SD * jnp.asarray(fresh(SCORES))), shared)
+
+
+def _by_straight_process(models: ProcessModels, case: Cases) -> Float[Array, " scores"]:
+    scores = student_of_normal(SCORES, jnp.clip(models.degrees, _FEWEST_DEGREES, _MOST_DEGREES))
+    return case.baselines[BASELINES] + case.widths[0] * jnp.maximum(models.misfit[0], 1) * scores
 
 
 def at_its_age(

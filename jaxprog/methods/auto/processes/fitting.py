@@ -56,7 +56,8 @@ def fit_processes(records: Record) -> tuple[ProcessModels, ProcessFilters]:
     noise_sd, degrees = jnp.sqrt(_noise_variance(last, knots.counts)), jnp.maximum(knots.counts - 2, 0).sum()
     last, by_knot = jax.tree.map(jnp.transpose, last), jax.tree.map(lambda each: jnp.moveaxis(each, -1, 0), by_knot)
     effects = _random_effects(last, noise_sd, knots.counts > 1)
-    models = ProcessModels(clock, diffusion, noise_sd, *effects, evidence=jnp.zeros(0))
+    models = ProcessModels(clock, diffusion, noise_sd, *effects, degrees, misfit=0 * noise_sd, evidence=jnp.zeros(0))
+    misfit, of_hindcast = _hindcast(models, by_knot, knots)
     evidence = (
         jnp.arcsinh(2 * bend[1:]),
         jnp.arcsinh(deviance[0] - deviance[1:]) / 2 - 1,
@@ -66,9 +67,9 @@ def fit_processes(records: Record) -> tuple[ProcessModels, ProcessFilters]:
         jnp.log1p(diffusion) / 3 - 1,
         jnp.log(noise_sd**2 * (1 + diffusion)) / 4 + 1.5,
         jnp.log(models.rate_sd / (jnp.abs(models.rate) + 1e-3) + 0.01) + 1.5,
-        *_hindcast(models, by_knot, knots),
+        *of_hindcast,
     )
-    return models._replace(evidence=jnp.concatenate(evidence)), by_knot
+    return models._replace(misfit=misfit, evidence=jnp.concatenate(evidence)), by_knot
 
 
 def _clock(bend: PerModel) -> ProcessClock:
@@ -131,15 +132,15 @@ def _random_effects(last: ProcessFilters, noise_sd: PerModel, counted: Bool[Arra
     return mean(start), mean(rate), jnp.sqrt(rate_variance), lean, jnp.sqrt(start_variance)
 
 
-def _hindcast(models: ProcessModels, by_knot: ProcessFilters, knots: _Knots) -> tuple[PerModel, ...]:
-    """The errors in predicting each unit's last reading from the first half of its readings."""
+def _hindcast(models: ProcessModels, by_knot: ProcessFilters, knots: _Knots) -> tuple[PerModel, tuple]:
+    """`misfit` and inputs for the network, from predicting each unit's last reading by the first half of them."""
     units, counts = jnp.arange(len(knots.age)), knots.counts.astype(int)
     half, last = (take_units(by_knot, (units, jnp.maximum(knot, 0))) for knot in (counts // 2 - 1, counts - 1))
     forecast, ahead = models.forecast(half), last.clock - half.clock
     errors = knots.wear[units, jnp.maximum(counts - 1, 0), None] - forecast.wear - ahead * forecast.rate
     scores, counted = errors / jnp.sqrt(forecast.variance(ahead) + models.noise_sd**2), (counts > 1)[:, None]
     change = mean_of(jnp.abs(ahead * forecast.rate), counted) + 1e-4
-    return (
+    return jnp.sqrt(mean_of(scores**2, counted)), (
         jnp.arcsinh(2 * mean_of(scores, counted)),
         2 * jnp.log(mean_of(jnp.abs(scores), counted) + 0.2),
         jnp.arcsinh(10 * mean_of(errors, counted) / change),

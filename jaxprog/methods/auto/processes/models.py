@@ -42,6 +42,8 @@ class ProcessModels(NamedTuple):
         diffusion: the variance of the Brownian motion up to age 1, over that of the noise.
         start, rate, rate_sd: the means and a standard deviation across units.
         lean, start_sd: the regression of a unit's start on its rate, and its residual standard deviation.
+        degrees, misfit: of freedom of the noise; and the size of the errors in predicting later readings, over the
+            size that the process expects.
         evidence: how well each process fits, and how well it predicts later readings, as inputs for the network.
     """
 
@@ -53,6 +55,8 @@ class ProcessModels(NamedTuple):
     rate_sd: PerModel
     lean: PerModel
     start_sd: PerModel
+    degrees: Number
+    misfit: PerModel
     evidence: Float[Array, " inputs"]
 
     def forecast(self, unit: ProcessFilters) -> WearForecast:
