@@ -45,6 +45,7 @@ nav:
       - data-files.md
       - screening.md
       - decisions.md
+      - policies.md
       - recorded-failures.md
       - backtests.md
       - saving.md
@@ -69,6 +70,7 @@ nav:
       - fusion.md
   - Notebooks:
       - notebooks/table_to_decision.md
+      - notebooks/table_to_policy.md
       - notebooks/sensors_to_ranking.md
       - notebooks/accelerated_tests.md
       - notebooks/plan_to_report.md

@@ -25,7 +25,7 @@ def gamma_control_limit(rng, shape_rate, scale, noise_sd, threshold, intervals, 
 
 
 def risk_within(time, gap, drift, p_level, p_both, p_drift, diffusion, erfc=special.erfc, xp=np):
-    """The chance of first passage within a time, for a Gaussian belief. The gap is integrated over its positive part."""
+    """The chance of first passage within a time, for a Gaussian belief. Only a positive gap is integrated."""
     total = weight = 0.0
     coupling, sd = p_both / p_level, p_level**0.5
     rest = p_drift - coupling * p_both

@@ -1,13 +1,16 @@
 """Interval scores on measured data that the fit has not seen.
 
-    python -m benchmarks.trial [--folder FOLDER] [--model NAME] [SET ...]
+    python -m benchmarks.trial [--folder FOLDER] [--model NAME] [--early] [SET ...]
 
 The folder holds a table for each set (unit, time, value, then any loads), and sets.csv, which gives each set's name,
-threshold and the best interval score of a peer. Its first nine sets served in development, and the rest did not.
+its threshold, and the best interval score of a peer as `peer` and, for --early, as `early_peer`.
 
 A set's units are dealt into three folds, and a model is fitted to two of them. Each unit of the third that reaches the
 threshold is cut at 25, 50 and 75% of the set's median life, and predicted from its last reading before the cut. Its
 true life is the first crossing of its readings. Predictions and true lives are capped at three median lives.
+
+With --early, every record ends at 30%, and then at 50%, of the median life. The model is fitted to these records, and
+predicts the same units. A cut that leaves most units with fewer than four readings is left out.
 """
 
 import argparse
@@ -22,7 +25,8 @@ from benchmarks import versions
 from benchmarks.fleets import crossings
 from benchmarks.measured import DATA
 
-LEVELS, CUTS, FOLDS, CAP, DEVELOPMENT = (0.05, 0.5, 0.95), (0.25, 0.5, 0.75), 3, 3, 9
+LEVELS, CUTS, FOLDS, CAP = (0.05, 0.5, 0.95), (0.25, 0.5, 0.75), 3, 3
+EARLY_CUTS, FEWEST_READINGS = (0.3, 0.5), 4
 
 
 def lives_of(table, threshold):
@@ -61,26 +65,47 @@ def trial(model, table, threshold):
     return {"units": len(lives)} | scores(np.concatenate(predicted) / lives.median(), np.array(truth) / lives.median())
 
 
+def early_trial(model, table, threshold):
+    lives, predicted, truth = lives_of(table, threshold), [], []
+    for cut in EARLY_CUTS:
+        seen = table[table.time <= cut * lives.median()]
+        if seen.groupby("unit").size().median() >= FEWEST_READINGS:
+            fleet = jp.Fleet.from_frame(seen)
+            life = jp.predict(jp.fit(model, fleet, threshold=threshold), fleet, threshold)
+            left = lives[life.units].to_numpy() - life.time
+            predicted.append(life.quantile(LEVELS)[left > 0])
+            truth.extend(left[left > 0])
+    return {"units": len(lives)} | scores(np.concatenate(predicted) / lives.median(), np.array(truth) / lives.median())
+
+
+def trials(folder, model="auto", early=False, names=()):
+    """The name and the scores of each set."""
+    index = pd.read_csv(folder / "sets.csv", index_col="name")
+    peers = (index.early_peer if early else index.peer).dropna()
+    for name in names or peers.index:
+        row = (early_trial if early else trial)(model, pd.read_csv(folder / f"{name}.csv"), index.threshold[name])
+        yield name, row | {"peer": peers[name], "ratio": row["interval"] / peers[name]}
+
+
+def overall(rows):
+    """The geometric mean of the ratios to the best peer, and the mean coverage."""
+    table = pd.DataFrame(list(rows))
+    return np.exp(np.log(table.ratio).mean()), table.covered.mean()
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("sets", nargs="*")
     parser.add_argument("--folder", type=Path, default=DATA / "trial")
     parser.add_argument("--model", default="auto")
-    options = parser.parse_args()
+    parser.add_argument("--early", action="store_true")
+    options, rows = parser.parse_args(), []
     warnings.simplefilter("ignore", jp.JaxprogWarning)
-    index, rows = pd.read_csv(options.folder / "sets.csv", index_col="name"), {}
-    for name in options.sets or index.index:
-        row = trial(options.model, pd.read_csv(options.folder / f"{name}.csv"), index.threshold[name])
-        rows[name] = row | {"peer": index.peer[name], "ratio": row["interval"] / index.peer[name]}
-        print(f"{name:24s}", *(f"{key} {value:<6.3g}" for key, value in rows[name].items()), flush=True)
-    table = pd.DataFrame(rows).T
-    seen = table.index.isin(index.index[:DEVELOPMENT])
-    for title, part in {"development": table[seen], "unseen": table[~seen], "all": table}.items():
-        if len(part):
-            ratio = np.exp(np.log(part.ratio).mean())
-            print(
-                f"{title}, {len(part)} sets: interval score / best peer {ratio:.3f}, covered {part.covered.mean():.3f}"
-            )
+    for name, row in trials(options.folder, options.model, options.early, options.sets):
+        print(f"{name:24s}", *(f"{key} {value:<6.3g}" for key, value in row.items()), flush=True)
+        rows.append(row)
+    ratio, covered = overall(rows)
+    print(f"{len(rows)} sets: interval score / best peer {ratio:.3f}, covered {covered:.3f}")
 
 
 if __name__ == "__main__":

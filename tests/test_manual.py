@@ -46,7 +46,7 @@ def near(value, expected, share):
 # What must be true of the names that each page's examples leave behind.
 CLAIMS = {
     "README.md": ["crack_error(life, 1.6) < 0.05", "near(slopes.drift, -25 / 1.26**2, 0.1)"],
-    "auto.md": ["crack_error(life, 1.3) < 0.06"],
+    "auto.md": ["crack_error(life, 1.3) < 0.06", "near(np.median(np.diff(told.quantile([0.05, 0.95]))), 0.22, 0.5)"],
     "backtests.md": ["holds(result.scores()['coverage'], 12)", "result.scores()['mae'] < 0.01"],
     "capacitors.md": ["near(model.new_esr(np.array([0, 40, 85])), [0.090, 0.050, 0.042], 0.02)"],
     "data-files.md": [
@@ -80,6 +80,10 @@ CLAIMS = {
         "near(fit.model.intercept, 4.5, 0.02)",
     ],
     "physics.md": ["crack_error(jp.predict(fit, cracks.until(0.06), 1.6), 1.6) < 0.05"],
+    "policies.md": [
+        "best.cost_rate < min(result.cost_rate, own.cost_rate, 0.9 * best.age_cost_rate)",
+        "replay.failure_rate < 0.25 * replay.replacement_rate",
+    ],
     "qualification.md": [
         "len(trial) == 90",
         "near(plan.standard_error, 0.223, 0.02)",

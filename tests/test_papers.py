@@ -32,19 +32,19 @@ def test_a_study_agrees_with_its_references(study, data):
         assert (ROOT / "docs/figures" / f"{plot.name}.png").exists()
 
 
-@pytest.mark.parametrize("kind", ["development", "unseen"])
+@pytest.mark.parametrize(
+    ("folder", "row", "early"),
+    [("trial", "development", False), ("trial_more", "held-out", False), ("trial_more", "held-out", True)],
+)
 @pytest.mark.optimised
-def test_auto_scores_what_the_manual_says(kind, data, x64):
-    index = pd.read_csv(data / "trial/sets.csv", index_col="name")
-    sets = index[: trial.DEVELOPMENT] if kind == "development" else index[trial.DEVELOPMENT :]
-    rows = [trial.trial("auto", pd.read_csv(data / f"trial/{name}.csv"), sets.threshold[name]) for name in sets.index]
-    table, (ratio, covered) = pd.DataFrame(rows, sets.index), figures("docs/auto.md", f"**nine {kind} sets")
+def test_auto_scores_what_the_manual_says(folder, row, early, data, x64):
+    found = trial.overall(dict(trial.trials(data / folder, early=early)).values())
+    ratio, covered = figures("docs/auto.md", f"**{row} sets")[2 * early :][:2]
     # The data and the folds are fixed, so only rounding may differ.
-    assert np.exp(np.log(table.interval / sets.peer).mean()) == pytest.approx(ratio, abs=0.011)
-    assert table.covered.mean() == pytest.approx(covered, abs=0.011)
-    if kind == "unseen":
+    assert found == pytest.approx((ratio, covered), abs=0.011)
+    if row == "held-out":
         readme = " ".join((ROOT / "README.md").read_text(encoding="utf-8").split())
-        assert f"{ratio} times" in readme and f"cover {covered:.0%}" in readme
+        assert f"{ratio:.2f} times" in readme and f"cover {covered:.0%}" in readme
 
 
 @pytest.mark.parametrize(("name", "row"), [("engines_fd001", "engines FD001"), ("liver_pbc", "liver")])

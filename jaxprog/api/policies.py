@@ -107,7 +107,8 @@ def optimise_policy(
         model, policy, threshold, costs, cycles, key, options: as in `evaluate_policy`.
 
     Examples:
-        >>> best = jp.optimise_policy(model, jp.ControlLimit(2, 6), 10, costs)  # After jp.evaluate_policy's example.
+        >>> # After the example of jp.evaluate_policy.
+        >>> best = jp.optimise_policy(model, jp.ControlLimit(interval=2, level=6), 10, costs)
         >>> round(best.cost_rate, 2), bool(best.saving > 0.05)
         (0.15, True)
     """
@@ -190,10 +191,11 @@ def replay_policy(
     lead_time: float = 0.0,
     hidden: bool = False,
 ) -> PolicyResult:
-    """What a policy would have cost on recorded histories. Returns a `PolicyResult`, with errors from the units' spread.
+    """What a policy would have cost on recorded histories. Returns a `PolicyResult`.
 
-    Each unit is one cycle. An inspection finds its latest reading, and it fails where its readings first meet the
-    threshold. A record that ends before the unit is replaced counts with its time and its inspections.
+    Each unit is one cycle, and the standard errors come from their spread. An inspection finds the unit's latest
+    reading, and it fails where its readings first meet the threshold. A record that ends before the unit is replaced
+    counts with its time and its inspections.
 
     Args:
         fleet: histories from new, which the believed fit should not have seen.
@@ -201,6 +203,7 @@ def replay_policy(
         policy, threshold, costs, filter, lead_time, hidden: as in `evaluate_policy`.
 
     Examples:
+        >>> costs = jp.Costs(inspection=0.05, replacement=1.0, failure=6.0)
         >>> result = jp.replay_policy(jp.alloy_a(), jp.ControlLimit(interval=0.01, level=1.2), 1.3, costs)
         >>> result.failure_rate
         0.0

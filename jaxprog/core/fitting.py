@@ -124,7 +124,7 @@ def fit(
         model: where the search starts. A positive parameter that starts at 0 stays there. It may also be "auto" or
             "fusion", or such a method with settings. These are not differentiated.
         readings: a fleet, with values shaped (units, readings, channels).
-        threshold: for auto, which then learns that level alone. That is much faster, but serves only thresholds near it.
+        threshold: for auto, which then learns that level alone. That is much faster, but suits only levels near it.
         freeze: parameters to keep as they are in `model`, by name; or a mapping from names to values.
         method: a fitter or its name; by default the model's own.
         uncertainty: "laplace", "nuts", "pmmh" or "particle-gibbs", or such a method with settings, to draw from the

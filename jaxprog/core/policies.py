@@ -102,7 +102,8 @@ def optimise_policy(
         model, policy, threshold, costs, search, cycles, key, options: as in `jp.optimise_policy`.
 
     Examples:
-        >>> best = jp.core.optimise_policy(model, jp.AgeReplacement(5), 10.0, costs)  # After core.evaluate_policy.
+        >>> # After the example of jp.core.evaluate_policy.
+        >>> best = jp.core.optimise_policy(model, jp.AgeReplacement(5), 10.0, costs)
         >>> round(float(best.policy.age))
         9
     """

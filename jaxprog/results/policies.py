@@ -91,8 +91,8 @@ class OptimisedPolicy(PolicyResult, PolicyOptimum):
         other = other if np.isfinite(self.best_age) else "running to failure, which no fixed age improves on"
         error = np.hypot(self.standard_errors["saving"], self.fit_sd["saving"])
         return (
-            f"It costs {self.cost_rate:.4g} per unit of time. That is {100 * abs(self.saving):.1f}% (± {100 * error:.1f})"
-            f" {'less' if self.saving >= 0 else 'more'} than {other}."
+            f"It costs {self.cost_rate:.4g} per unit of time. That is {100 * abs(self.saving):.1f}%"
+            f" (± {100 * error:.1f}) {'less' if self.saving >= 0 else 'more'} than {other}."
         )
 
     @property

@@ -56,7 +56,7 @@ class Study:
         return pd.DataFrame(rows)
 
     def differences(self, by: str | None = None) -> "pd.DataFrame":
-        """Each score's paired difference from that of the first value of a setting in the grid, with its standard error.
+        """Each score's paired difference from that at the first value of a setting, with its standard error.
 
         Cells that differ only in their method meet the same fleets, so this error is far smaller than each score's own.
 

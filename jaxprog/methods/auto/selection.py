@@ -36,7 +36,7 @@ class Auto(Recipe, ArrayMethod):
     Attributes:
         candidates: models or their names, to blend instead. "auto" may be one of them.
         shape: what you know of the wear that is still to come. "straight" says that each unit keeps its mean rate of
-            wear up to the threshold, and "knee" that wear will speed up sharply before it. By default either may happen.
+            wear up to the threshold, and "knee" that wear will speed up sharply before it. By default either may.
     """
 
     candidates: Candidates | None = eqx.field(

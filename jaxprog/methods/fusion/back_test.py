@@ -85,7 +85,7 @@ class PinballLoss:
         return self.xp.sort(errors.band(self.paths, special.ndtri(LEVELS), self.ahead), axis=1)
 
     def of_filter(self, forecasts: Quantity) -> Quantity:
-        """From quantiles shaped (cases, horizons, LEVELS). A case on which the filter diverged gets the largest error."""
+        """From quantiles shaped (cases, horizons, LEVELS). Where the filter diverged, the error is the largest."""
         return self.xp.sort(self.xp.nan_to_num(forecasts, nan=1e6).clip(-1e6, 1e6).swapaxes(1, 2), axis=1)
 
     def errors(self) -> Errors:

@@ -1,4 +1,4 @@
-"""Fusion on `Readings`, under `jit` and `vmap`. It masks where the verbs on a `Fleet` select, and shares their steps."""
+"""Fusion on `Readings`, under `jit` and `vmap`. It shares its steps with the verbs on a `Fleet`."""
 
 import dataclasses
 from typing import Any

@@ -194,7 +194,8 @@ def reference_of(records: Record, told: Float[Array, " shapes"]) -> tuple[Refere
     change = Measures.unstacked(mean).change[:, None]
     prior = (0.05 * mean) ** 2 + (0.02 * change) ** 2 + (0.5 * noise) ** 2 + 1e-8
     sd = jnp.sqrt(mean_of((measures - mean) ** 2, seen[..., None]) + prior / jnp.maximum(count[:, None], 1))
-    processes, filters = fit_processes(records)
+    readings = jnp.where(records.real, records.knots.last, jnp.nan)
+    processes, filters = fit_processes(records.knots.age, readings, records.present)
     reference = Reference(curve, noise, start_sd, ages, Peers(count, mean, sd), processes, told)
     return reference, Standings((measures - mean) / sd, seen), records._replace(knots=knots._replace(filters=filters))
 

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxprog.methods.auto.features.records import Record
 from jaxprog.methods.auto.processes.filters import PerModel, ProcessClock, ProcessFilters, run_filters
 from jaxprog.methods.auto.processes.models import PROCESSES, ProcessModels
 from jaxprog.numerics.regression import mean_of
@@ -44,9 +43,11 @@ class _Knots(NamedTuple):
         return run_filters(take_units(clock, np.s_[..., None]), diffusion[..., None], start, self.age.T, self.wear.T)
 
 
-def fit_processes(records: Record) -> tuple[ProcessModels, ProcessFilters]:
+def fit_processes(
+    age: Float[Array, "units knots"], wear: Float[Array, "units knots"], present: Bool[Array, " units"]
+) -> tuple[ProcessModels, ProcessFilters]:
     """The processes of a fleet whose padding comes last, and each unit's filters at each of its knots."""
-    knots, present = _Knots(records.knots.age, jnp.where(records.real, records.knots.last, jnp.nan)), records.present
+    knots = _Knots(age, wear)
     index = jnp.arange(min(len(present), _MOST_SEARCHED))
     sample = jnp.where(present.sum() > len(index), index * present.sum() // len(index), index)
     bend, diffusion, deviance = _search(take_units(knots, sample))
