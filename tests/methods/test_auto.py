@@ -361,3 +361,12 @@ def test_the_default_fit_can_be_simulated_bounded_and_diagnosed():
     residuals = jp.diagnose(fitted, others).residuals.residual
     assert abs(residuals.mean()) < 0.4 and 0.6 < residuals.std() < 1.3
     assert jp.diagnose(fitted, simulated(96, 1, knee=2e-3)[0]).residuals.residual.mean() > 1.5
+
+
+@pytest.mark.filterwarnings("ignore::jaxprog.JaxprogWarning")
+@pytest.mark.extended
+def test_many_young_units_rule_out_a_knee_no_more_than_a_hundred_do():
+    young = simulated(2000, 0)[0].until(500)
+    lives = [jp.predict(jp.fit("auto", young.take(np.arange(n)), threshold=8), young, 8) for n in (128, 2000)]
+    few, many = (np.median(np.diff(np.log(life.quantile([0.05, 0.95])))) for life in lives)
+    assert many == pytest.approx(few, rel=0.2)

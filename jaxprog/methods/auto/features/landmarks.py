@@ -10,6 +10,7 @@ from jaxprog.methods.auto.features.conditions import Conditions
 from jaxprog.methods.auto.features.lives import LifeTable
 from jaxprog.methods.auto.features.records import KNOTS, Record
 from jaxprog.methods.auto.features.reference import Reference
+from jaxprog.methods.auto.processes.models import MOST_COUNTED
 from jaxprog.numerics.vectorising import take_units
 
 # A unit has this many landmarks, but fewer in a large fleet, whose regressions need no more than this many in all.
@@ -49,6 +50,8 @@ def landmarks_of(
     wait = 0.5 * jnp.minimum(ages[unit, jnp.minimum(chosen + 1, KNOTS - 1)] - age + usual_wait, life)
     # Over one typical life, 1 / (age + life) integrates to log 2, or about 1 / 1.5.
     weights = 1.5 * working / count * wait / (age + life)
+    # Imputed lives share their error, so very many of them say no more than the network's largest fleets did.
+    weights *= MOST_COUNTED / jnp.maximum(jnp.sum(censored & records.present), MOST_COUNTED)
     remaining = jnp.maximum(jnp.where(censored, ages[:, -1], ends)[:, None] - age, 0) / life
     return Landmarks(cases_of(reference, conditions, lives, snapshots, lives.level), remaining, weights, censored)
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxprog.methods.auto.processes.filters import PerModel, ProcessClock, ProcessFilters, run_filters
-from jaxprog.methods.auto.processes.models import PROCESSES, ProcessModels
+from jaxprog.methods.auto.processes.models import MOST_COUNTED, PROCESSES, ProcessModels
 from jaxprog.numerics.regression import mean_of
 from jaxprog.numerics.vectorising import take_units
 
@@ -59,12 +59,13 @@ def fit_processes(
     effects = _random_effects(last, noise_sd, knots.counts > 1)
     models = ProcessModels(clock, diffusion, noise_sd, *effects, degrees, misfit=0 * noise_sd, evidence=jnp.zeros(0))
     misfit, of_hindcast = _hindcast(models, by_knot, knots)
+    counted = degrees * jnp.minimum(MOST_COUNTED / jnp.maximum(present.sum(), 1), 1)
     evidence = (
         jnp.arcsinh(2 * bend[1:]),
         jnp.arcsinh(deviance[0] - deviance[1:]) / 2 - 1,
-        jnp.arcsinh(10 * (deviance[0] - deviance[1:]) / (degrees + 1)),
+        jnp.arcsinh(10 * (deviance[0] - deviance[1:]) / (counted + 1)),
         jnp.arcsinh(deviance[1:2] - deviance[2:]) / 2,
-        jnp.log(degrees[None] + 0.5) / 2 - 2,
+        jnp.log(counted[None] + 0.5) / 2 - 2,
         jnp.log1p(diffusion) / 3 - 1,
         jnp.log(noise_sd**2 * (1 + diffusion)) / 4 + 1.5,
         jnp.log(models.rate_sd / (jnp.abs(models.rate) + 1e-3) + 0.01) + 1.5,

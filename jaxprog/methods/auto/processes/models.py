@@ -9,6 +9,8 @@ from jaxprog.data.paths import Number
 from jaxprog.methods.auto.processes.filters import PerModel, ProcessClock, ProcessFilters
 
 PROCESSES = 3
+# The network was trained on no fleet larger than this, so its inputs count no more units.
+MOST_COUNTED = 128
 
 
 class WearForecast(NamedTuple):
