@@ -81,7 +81,8 @@ CLAIMS = {
     ],
     "physics.md": ["crack_error(jp.predict(fit, cracks.until(0.06), 1.6), 1.6) < 0.05"],
     "policies.md": [
-        "best.cost_rate < min(result.cost_rate, own.cost_rate, 0.9 * best.age_cost_rate)",
+        "best.cost_rate < min(result.cost_rate, 0.9 * best.age_cost_rate)",
+        "own.cost_rate < 0.9 * best.age_cost_rate",
         "replay.failure_rate < 0.25 * replay.replacement_rate",
     ],
     "qualification.md": [

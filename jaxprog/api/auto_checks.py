@@ -3,13 +3,12 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxprog.api.predicting import lifetime, predict
+from jaxprog.api.predicting import level_given_start, lifetime, predict
 from jaxprog.data.cases import first_crossings
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.paths import PathSummary
-from jaxprog.data.thresholds import parse
 from jaxprog.errors import InputError
-from jaxprog.methods.auto.learning import LEVELS
+from jaxprog.methods.auto.learning import LEVELS, error_of_fit
 from jaxprog.methods.auto.predictor import PriorFitted
 from jaxprog.methods.cross_validation import quietly
 from jaxprog.model.schedules import Load
@@ -30,15 +29,7 @@ def network_of(source: object) -> PriorFitted | None:
 
 def level_of(model: PriorFitted, threshold: float | str | None) -> float:
     """A share is of the training units' median first reading."""
-    try:
-        number, is_share = parse(threshold)
-    except ValueError:
-        number, is_share = np.nan, False
-    if not np.isfinite(number):
-        raise InputError(f"For new units, give one threshold: a number or a percentage like '70%', not {threshold!r}.")
-    if is_share and abs(model.extent.start) <= 3 * model.extent.start_sd:
-        raise InputError("A threshold in % is relative to a new unit's reading, which is about zero. Give a number.")
-    return number * model.extent.start if is_share else number
+    return level_given_start(threshold, lambda: (model.extent.start, model.extent.start_sd))
 
 
 def bounds(
@@ -58,7 +49,7 @@ def bounds(
     law = life.law
     while not hasattr(law, "shared"):
         law = law.law  # type: ignore[attr-defined]
-    shared = np.clip(law.shared, 1 / (seen + 1), _MOST_SHARED)[:, None]
+    shared = np.clip(error_of_fit(model.reference, law.shared), 1 / (seen + 1), _MOST_SHARED)[:, None]
 
     def margins(own: np.ndarray) -> np.ndarray:
         return np.multiply.outer([0, -score, score], np.sqrt(shared + own**2 / (2 * seen)))

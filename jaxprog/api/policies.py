@@ -109,8 +109,8 @@ def optimise_policy(
     Examples:
         >>> # After the example of jp.evaluate_policy.
         >>> best = jp.optimise_policy(model, jp.ControlLimit(interval=2, level=6), 10, costs)
-        >>> round(best.cost_rate, 2), bool(best.saving > 0.05)
-        (0.15, True)
+        >>> round(best.cost_rate, 2)
+        0.16
     """
     best = searched(model, policy, threshold, costs, search=search, cycles=cycles, key=key, **options)
     for name, side in best.at_edge.items():

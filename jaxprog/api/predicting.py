@@ -1,7 +1,7 @@
 """The verbs `predict`, `forecast` and `lifetime`."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Real
 
 import jax
@@ -221,6 +221,18 @@ def lifetime(
 
 def level_for_new_units(model: Model, threshold: Threshold) -> float:
     """One threshold as a level. A share is of the health of a typical new unit."""
+
+    def new_health() -> tuple[float, float]:
+        with jax.enable_x64(True):
+            new = Step(jnp.zeros(()), jnp.zeros(()), derived_loads(model, jnp.ones(len(load_order(model, ())))))
+            start, sd = map(float, model.health_moments(model.initial(), new))
+        return start * health_is_reading(model), sd
+
+    return level_given_start(threshold, new_health)
+
+
+def level_given_start(threshold: Threshold | None, new_reading: Callable[[], tuple[float, float]]) -> float:
+    """`new_reading` gives the mean and the standard deviation of a new unit's reading, which only a share needs."""
     try:
         number, is_share = parse(threshold)
     except ValueError:
@@ -229,9 +241,7 @@ def level_for_new_units(model: Model, threshold: Threshold) -> float:
         raise InputError(f"For new units, give one threshold: a number or a percentage like '70%', not {threshold!r}.")
     if not is_share:
         return number
-    with jax.enable_x64(True):
-        new = Step(jnp.zeros(()), jnp.zeros(()), derived_loads(model, jnp.ones(len(load_order(model, ())))))
-        start, sd = map(float, model.health_moments(model.initial(), new))
-    if abs(start) <= 3 * sd or not health_is_reading(model):
+    start, sd = new_reading()
+    if abs(start) <= 3 * sd:
         raise InputError("A threshold in % is relative to a new unit's reading, which is about zero. Give a number.")
     return number * start

@@ -43,8 +43,11 @@ def with_few_draws(fit: Fit, fleet: Fleet, threshold: float, key: Key, options: 
     if not (together := probits.mean(0)).std() > 0:
         return fit
     factor = together / together.std()
-    if np.max(probits.var(1) - (probits @ factor / len(factor)) ** 2) > _LOST_VARIANCE:
+    whole, kept = probits.var(1), (probits @ factor / len(factor)) ** 2
+    if np.max(whole - kept) > _LOST_VARIANCE:
         return fit
+    # The pair also stands in for the little variance that lies in other directions.
+    factor *= np.sqrt(whole.sum() / kept.sum())
 
     def pair(draws: np.ndarray) -> np.ndarray:
         is_positive = (draws > 0).all(0)

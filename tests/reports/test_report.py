@@ -118,7 +118,8 @@ def test_costs_add_a_policy_to_the_page_and_the_command_recommends_the_same(open
     assert f"confidence: {life.spares(60, new=jp.lifetime(fit, 2.2))}." in statements
     failed = page.locator("section:has-text('Units that have failed') >> tbody >> td:first-child").all_inner_texts()
     assert failed == list(map(str, life.units[life.status == "failed"])) != []
-    assert "rest on only" in text and not re.search(r"\bnan\b|[a-z]_[a-z]|[A-Za-z]\(", text)
+    words = re.sub("|".join(fit.parameters), "", text)  # The parameters' names are public.
+    assert "rest on only" in text and re.findall(r"\bnan\b|\w+_\w+|\w+\(", words) == []
 
 
 def test_the_command_line_ranks_units_and_counts_spares(command, tmp_path):

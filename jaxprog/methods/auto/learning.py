@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxprog.data.paths import Number
+from jaxprog.life.quantile_laws import LEVELS as PROBABILITIES
 from jaxprog.life.quantile_laws import SCORES, student_of_normal
 from jaxprog.methods.auto.calibration import recalibrated, response_at, score_of
 from jaxprog.methods.auto.features.baselines import BASELINES, BY_USUAL_PACE, baselines_of, remaining_of
@@ -38,6 +39,8 @@ LEVELS = np.array([0.02, 0.045, 0.09, 0.16, 0.25, 0.36, 0.48, 0.62, 0.78, 0.95, 
 # Units that are alike err together more than one common factor says. So the odds of the share of common error grow by
 # this fraction and by this amount, which gives counts of failures their coverage on simulated fleets.
 _MORE_SHARED, _LEAST_SHARED = 1.0, 0.06
+# The prior of a knee that gives no sign beforehand. It lies anywhere on the part of the way that has not been seen.
+_CHANCE_OF_KNEE, _FASTER_AFTER_KNEE = 0.1, 4.0
 _FEWEST_DEGREES, _MOST_DEGREES = 3, 20
 _SCORE_OF_95 = 1.6448536
 
@@ -147,14 +150,35 @@ def life_quantiles(
     decoded = answer(weights, learnt.regressions, cases)
     by_age = at_its_age(reference, learnt.lives, learnt.by_age, unit, cases)
     responses, shared = combined(weights, decoded, response_at(learnt.scores, decoded.quantiles), by_age)
+    remaining = remaining_of(responses, cases.offset)
     if reference.processes is not None and reference.told is not None:
         # A user's word that wear stays straight stands in for the lives that the training fleet has not shown.
-        trust = reference.told[SHAPES.index("straight")] * learnt.lives.censored
+        is_straight = reference.told[SHAPES.index("straight")]
+        trust = is_straight * learnt.lives.censored
         responses += trust * (_by_straight_process(reference.processes, cases) - responses)
+        unseen = jnp.clip((asked - 1) / jnp.maximum(asked - unit.health, 1e-6), 0, 1)
+        remaining = _with_a_sudden_knee(remaining_of(responses, cases.offset), (1 - is_straight) * unseen)
         shared = 1 - (1 - shared) / (1 + _MORE_SHARED * shared + _LEAST_SHARED * (1 - shared))
-    lives = learnt.lives.typical * remaining_of(responses, cases.offset)
+    lives = learnt.lives.typical * remaining
     further = jnp.where(asked < level, jnp.log((level - unit.health) / (asked - unit.health)), 0)
     return LifeQuantiles(jnp.log(lives) + further * (1 + _POWER_SD * jnp.asarray(fresh(SCORES))), shared)
+
+
+def error_of_fit(reference: Reference, shared: np.ndarray) -> np.ndarray:
+    """The part of `LifeQuantiles.shared` that the network gave, without the allowance for counts of failures."""
+    if reference.processes is None:
+        return shared
+    return np.maximum(shared - _LEAST_SHARED * (1 - shared), 0) / (1 + (_MORE_SHARED - _LEAST_SHARED) * (1 - shared))
+
+
+def _with_a_sudden_knee(lives: Float[Array, " scores"], unseen: Number) -> Float[Array, " scores"]:
+    """Bound the lower quantiles, given the share of the way to the level that no training unit has covered.
+
+    The simulator's knees are gradual, so the network would rule one out where precise readings are straight.
+    """
+    earliness = np.maximum(1 - PROBABILITIES / _CHANCE_OF_KNEE, 0)
+    bound = lives[len(SCORES) // 2] * (1 - unseen * (1 - 1 / _FASTER_AFTER_KNEE) * earliness)
+    return jnp.where(earliness > 0, jnp.minimum(lives, bound), lives)
 
 
 def _by_straight_process(models: ProcessModels, case: Cases) -> Float[Array, " scores"]:

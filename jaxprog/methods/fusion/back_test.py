@@ -10,7 +10,7 @@ from jaxprog.model.base import Model, Step, Vector
 from jaxprog.model.law import Number
 from jaxprog.model.scale import LEVEL, Quantity, Scale
 from jaxprog.numerics.lazy import special
-from jaxprog.numerics.tracing import library, looped
+from jaxprog.numerics.tracing import fresh, library, looped
 
 LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 PATHS = 128
@@ -96,11 +96,11 @@ class PinballLoss:
             return None, self.score(Errors(*sizes).band(self.paths, scores, self.ahead))
 
         def improve(sizes: Quantity, step: Quantity) -> tuple[Quantity, None]:
-            tried = sizes * xp.exp(step * _MOVES)
+            tried = sizes * xp.exp(step * fresh(_MOVES))
             return tried[looped(score_of, None, tried)[1].argmin()], None
 
         start = xp.stack([0.1 + 0 * self.typical, self.typical / 4, self.typical / 4 / xp.sqrt(self.ahead.mean())])
-        best = looped(improve, start, _STEPS)[0]
+        best = looped(improve, start, fresh(_STEPS))[0]
         return Errors(*(best.tolist() if xp is np else best))
 
     def weight(self, filtered: Quantity, learned: Quantity) -> Quantity:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxprog.methods.auto.processes.filters import PerModel, ProcessClock, ProcessFilters, run_filters
 from jaxprog.methods.auto.processes.models import MOST_COUNTED, PROCESSES, ProcessModels
 from jaxprog.numerics.regression import mean_of
+from jaxprog.numerics.tracing import fresh
 from jaxprog.numerics.vectorising import take_units
 
 # The clocks and the diffusion are searched for on at most this many units.
@@ -75,8 +76,8 @@ def fit_processes(
 
 
 def _clock(bend: PerModel) -> ProcessClock:
-    growth = _IN_GROWTH * bend
-    return ProcessClock(jnp.exp(_IN_POWER * bend), jnp.where(jnp.abs(growth) < _LEAST_GROWTH, _LEAST_GROWTH, growth))
+    power, growth = jnp.exp(fresh(_IN_POWER) * bend), fresh(_IN_GROWTH) * bend
+    return ProcessClock(power, jnp.where(jnp.abs(growth) < _LEAST_GROWTH, _LEAST_GROWTH, growth))
 
 
 def _search(knots: _Knots) -> tuple[PerModel, PerModel, PerModel]:
