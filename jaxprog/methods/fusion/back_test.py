@@ -18,8 +18,8 @@ LIVES_AHEAD = 4  # The forecaster is trained and run over this many typical hist
 # A model fitted to so few units overfits them, so its back-test too must be on units left out.
 REFIT_BELOW = 12
 _CASES, _MOST_CUTS, _HORIZONS = 256, 16, 16
-# The sizes of the errors are found by a pattern search on their logarithms, with these moves and step lengths.
-_MOVES, _STEPS = np.array(list(itertools.product([0.0, -1, 1], repeat=3))), 1.6 * 0.65 ** np.arange(11)
+# The sizes of the errors are found by a pattern search (Hooke and Jeeves 1961), in so many rounds of these moves.
+_ROUNDS, _MOVES = 30, np.array(list(itertools.product([0.0, -1, 1], repeat=3)))
 
 
 def held_out_units(units: int, members: int) -> Bool[np.ndarray, "members units"]:
@@ -95,12 +95,14 @@ class PinballLoss:
         def score_of(_: None, sizes: Quantity) -> tuple[None, Quantity]:
             return None, self.score(Errors(*sizes).band(self.paths, scores, self.ahead))
 
-        def improve(sizes: Quantity, step: Quantity) -> tuple[Quantity, None]:
-            tried = sizes * xp.exp(step * fresh(_MOVES))
-            return tried[looped(score_of, None, tried)[1].argmin()], None
+        def improve(search: tuple[Quantity, ...], _: Quantity) -> tuple[tuple[Quantity, ...], None]:
+            sizes, last_move, step = search
+            tried = xp.concatenate([sizes[None], xp.abs(sizes + last_move + step * fresh(_MOVES))])
+            best = looped(score_of, None, tried)[1].argmin()
+            return (tried[best], tried[best] - sizes, xp.where(best == 0, 0.6 * step, step)), None
 
         start = xp.stack([0.1 + 0 * self.typical, self.typical / 4, self.typical / 4 / xp.sqrt(self.ahead.mean())])
-        best = looped(improve, start, fresh(_STEPS))[0]
+        best = looped(improve, (start, 0 * start, start / 2), np.arange(_ROUNDS))[0][0]
         return Errors(*(best.tolist() if xp is np else best))
 
     def weight(self, filtered: Quantity, learned: Quantity) -> Quantity:

@@ -14,7 +14,7 @@ from jaxprog.data.paths import Number
 from jaxprog.methods.auto.features.lives import LifeTable
 from jaxprog.methods.auto.features.reference import Reference
 from jaxprog.methods.auto.features.trends import LONG, SHORT, Snapshot
-from jaxprog.methods.auto.processes.models import Passage
+from jaxprog.methods.auto.processes.models import ProcessPassage
 
 # By the life table; by the curve at the usual pace, and at three of the unit's own; and by two of its straight lines.
 BASELINES = 7
@@ -59,7 +59,7 @@ def baselines_of(reference: Reference, lives: LifeTable, unit: Snapshot, level: 
 
 
 def process_responses(
-    passage: Passage, lives: LifeTable, unit: Snapshot
+    passage: ProcessPassage, lives: LifeTable, unit: Snapshot
 ) -> tuple[Float[Array, "*cases processes"], Float[Array, "*cases processes"]]:
     """The response by each hierarchical process, and its standard deviation."""
     age = unit.age[..., None] / lives.typical

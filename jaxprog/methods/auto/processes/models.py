@@ -87,7 +87,7 @@ class ProcessModels(NamedTuple):
         )
 
 
-class Passage(NamedTuple):
+class ProcessPassage(NamedTuple):
     """When each process expects a unit to reach a level.
 
     Attributes:
@@ -100,7 +100,7 @@ class Passage(NamedTuple):
     inputs: Float[Array, "*units inputs"]
 
 
-def passage(models: ProcessModels, unit: ProcessFilters, readings: Number, level: Number) -> Passage:
+def passage(models: ProcessModels, unit: ProcessFilters, readings: Number, level: Number) -> ProcessPassage:
     forecast = models.forecast(unit)
     # The level is still ahead and the rate is positive, or the question would not be asked.
     gap = _positive(level - forecast.wear, jnp.sqrt(forecast.variance(0)) + 1e-6)
@@ -113,7 +113,7 @@ def passage(models: ProcessModels, unit: ProcessFilters, readings: Number, level
         jnp.log(misfit + 0.05),
         2 * forecast.diffusion * ahead / (variance + 1e-20),
     )
-    return Passage(next(ages), next(ages), jnp.concatenate(inputs, axis=-1))
+    return ProcessPassage(next(ages), next(ages), jnp.concatenate(inputs, axis=-1))
 
 
 def _positive(mean: PerModel, sd: PerModel) -> PerModel:
