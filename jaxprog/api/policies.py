@@ -226,9 +226,9 @@ def replay_policy(
     observer = Believer(model or None, filter, float(threshold), direction)
     with jax.enable_x64(True):
         last = fleet.time[fleet.offsets[1:] - 1]
-        units = RecordedUnits(fleet.to_readings(), np.where(ends.failed, ends.age, np.inf), last)
+        units = RecordedUnits(fleet.to_readings(), np.where(ends.failed, ends.age, np.inf), last)  # type: ignore[arg-type]
         counts = jax.device_get(
-            call_compiled(_replayed, policy, observer, service._replace(direction=direction), units)
+            call_compiled(_replayed, policy, observer, service._replace(direction=direction), units)  # type: ignore[arg-type]
         )
     rates = rates_of(policy, take_units(counts, None), costs, None)
     notes = [

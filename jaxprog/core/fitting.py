@@ -150,7 +150,7 @@ def fit(
             raise InputError(f"A fit takes one threshold for all units, but this has shape {level.shape}.")
         options = {name: value for name, value in options.items() if value is not None}
         return learner.fit_arrays(readings, level, key_words(key), **options)
-    model, free = frozen(model_and_draws(model)[0], freeze)
+    model, free = frozen(model_and_draws(model)[0], freeze)  # type: ignore[arg-type]
     if isinstance(getattr(model, "clock", None), AutoClock):
         raise InputError('Only jp.fit chooses a clock. Here, give clock="linear", "power" or "exponential".')
     explorer = uncertainty_for(uncertainty)

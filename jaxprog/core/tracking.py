@@ -104,7 +104,7 @@ def update(state: State, readings: Readings) -> State:
             raise InputError(
                 f"The state has {state.seeds.size} units, but the new readings have {readings.seeds.size}."
             )
-        return call_jitted(type(state.model).track_arrays, state.model, readings, state, None, key_words(None))
+        return call_jitted(type(state.model).track_arrays, state.model, readings, state, None, key_words(None))  # type: ignore[return-value]
     if not isinstance(state, State):
         raise InputError(f"Expected a state from core.track, not a {type(state).__name__}.")
     known = state.tracked

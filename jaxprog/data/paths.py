@@ -19,7 +19,7 @@ from jaxprog.numerics.vectorising import evenly
 
 Series = Float[np.ndarray, " readings"]
 Number = Float[Array, "*units"]
-Levels = TypeVar("Levels", float, np.ndarray)
+Levels = TypeVar("Levels", float, np.ndarray, Array)
 
 _MOST_SURVEYED = 1024
 
@@ -59,8 +59,8 @@ class Extent(NamedTuple):
 
     @staticmethod
     def of(fleet: Fleet) -> "Extent":
-        extent = PathSummary.of_fleet(fleet).extent()
-        return Extent(*map(float, extent[:3]), float(fleet.time[fleet.usable[:, 0]].max(initial=0)))
+        start, start_sd, rise, _ = map(float, PathSummary.of_fleet(fleet).extent())
+        return Extent(start, start_sd, rise, float(fleet.time[fleet.usable[:, 0]].max(initial=0)))
 
     def wear(self, level: Levels) -> Levels:
         """(level - start) / rise."""
@@ -75,7 +75,7 @@ class Extent(NamedTuple):
         columns = seen.time / self.age, self.wear(seen.values[:, 0])
         return [Path(*parts) for parts in zip(*(np.split(each, seen.offsets[1:-1]) for each in columns), strict=True)]
 
-    def side(self, threshold: Float[np.ndarray, " units"]) -> Float[np.ndarray, " units"]:
+    def side(self, threshold: Float[np.ndarray | Array, " units"]) -> Float[np.ndarray, " units"]:
         """+1 where a threshold is above new units, else -1. If they straddle it, the way that wear goes."""
         xp, clear = library(self, threshold), abs(threshold - self.start) > 2 * self.start_sd
         return xp.where(xp.where(clear, threshold - self.start, self.rise) < 0, -1.0, 1.0)

@@ -43,7 +43,8 @@ def prepare_plain(readings: Readings, names: tuple[str, ...], since: Float[Array
     loads = jnp.stack(columns, axis=-1) if names else readings.loads[..., :0]
     trailing, since = jnp.full(units, since is None), jnp.zeros(units) if since is None else since
     items = readings.times, readings.values, loads, jnp.zeros(units, bool), since, None, trailing
-    return Prepared(*each_unit(_unit_rows, (0, False), items), readings.seeds, names)
+    rows, status = each_unit(_unit_rows, (0, False), items)
+    return Prepared(rows, status, readings.seeds, names)
 
 
 def prepare(

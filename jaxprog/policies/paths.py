@@ -74,7 +74,7 @@ def new_unit(model: Model, scale: Scale, rows: Rows, threshold: Number) -> tuple
     now, level = Step(jnp.zeros(()), jnp.zeros(()), rows.load[0]), scale.to_internal(threshold, LEVEL)
     check_functions(model, now)
     pilots, direction = model.sample_initial(jnp.zeros(2, jnp.uint32), _PILOTS), failing_side(model, now, level)
-    reach = _LONGEST_SEARCH if model.longest_step is None else _MOST_SHORT_STEPS * model.longest_step
+    reach = jnp.asarray(_LONGEST_SEARCH if model.longest_step is None else _MOST_SHORT_STEPS * model.longest_step)
     life = typical_life(model, WeightedParticles.even(pilots), now, Limit(level, direction), jnp.ones(()), reach, None)
     health = jax.vmap(model.health_of, (1, None))(pilots, now).mean()
     life = jnp.where(direction * (level - health) > 0, life / model.speed(now.load), 0)

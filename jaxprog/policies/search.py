@@ -132,7 +132,7 @@ def optimum(
     saving, error, spread = cost_of(take_units(own, 0), costs, scenario.repair).saving_over(fixed).summary()
     errors = {"standard_errors": found.standard_errors | {"saving": error}, "fit_sd": found.fit_sd | {"saving": spread}}
     return PolicyOptimum(
-        **vars(found) | errors,
+        **vars(found) | errors,  # type: ignore[arg-type]
         best_age=age,
         age_cost_rate=fixed.value.mean(),
         failure_cost_rate=to_failure.value.mean(),

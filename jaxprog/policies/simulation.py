@@ -85,7 +85,7 @@ def simulate_cycles(
 
 def _block(scenario: Scenario, groups: tuple[Candidates, ...], key: PRNGKeyArray, index: Int[Array, ""]) -> tuple:
     truth, scale, repair = scenario.model, scale_for(scenario.model), scenario.repair
-    grid = Grid(*map(jnp.asarray, (scenario.life, scenario.horizon)), scenario.steps)
+    grid = Grid(jnp.asarray(scenario.life), jnp.asarray(scenario.horizon), scenario.steps)
     rows = rows_at(truth, scale, grid.age(jnp.arange(grid.steps + 1)), scenario.loads)
     if scenario.draws is not None:
         truth = assign(truth, take_units(scenario.draws, index % draw_count(scenario.draws)))

@@ -89,7 +89,8 @@ def _riskiest(
     rows, is_working = pd.Index(life.units).get_indexer(top.unit), life.codes < Status.FAILED
     told = f"The {min(len(working), _RANKED)} working units most likely to fail {period}."
     if costs is not None and 0 < costs.replacement <= costs.failure:
-        top.insert(len(top.columns) - 1, "replace in", life.replacement_time(costs.failure / costs.replacement)[rows])
+        ratio = float(costs.failure / costs.replacement)
+        top.insert(len(top.columns) - 1, "replace in", life.replacement_time(ratio)[rows])
         told += ' "Replace in" is the cheapest time to replace a unit that is not read again; ∞ means at its failure.'
     parts: list[Part] = [told, table(_plain(top).rename(columns=names))]
     if np.isnan(life.threshold).all() or not np.isfinite(rates[is_working]).any():

@@ -74,9 +74,9 @@ def prepare(design: Design, key: Key) -> Job:
         fitter=fitter,
         free=free,
         uncertainty=uncertainty,
-        filter=filter_for(model, filter) if chosen is model else filter,
+        filter=filter_for(model, filter) if chosen is model else filter,  # type: ignore[arg-type]
         training=training,
-        test=_up_to(test, horizon) if by_events else test,
+        test=_up_to(test, horizon) if by_events and horizon else test,
         threshold=None if design.threshold is None else float(design.threshold),
         horizon=horizon and float(horizon),
         coverage=float(design.coverage),

@@ -89,7 +89,7 @@ class AutoModel(FittedMethod):
             known = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (readings.seeds.size, *leaf.shape)), blank)
         else:
             known = UnitSummary(before.kept[0], before.kept[1].filters)
-        rows, status, seeds, _ = prepare_plain(readings, self.load_names, before and before.time)
+        rows, status, seeds, _ = prepare_plain(readings, self.load_names, before.time if before else None)
         trends, now = each_unit(updated, (self.reference,), (_scaled(rows, self.extent), known))
         if before is not None:
             status = jnp.maximum(status, jnp.where(before.status == Status.NO_READINGS, 0, before.status))
@@ -157,7 +157,7 @@ def fit_readings(readings: Readings, threshold: Number | None, told: Float[np.nd
     found = (
         learn(*given, None) if len(levels) == 1 else by_strategy(lambda: learn(*given, 1), lambda: learn(*given, None))
     )
-    extent = extent._replace(age=jnp.where(is_sound, extent.age, jnp.nan))
+    extent = extent._replace(age=jnp.where(is_sound, extent.age, jnp.nan))  # type: ignore[arg-type]
     model = AutoModel(extent, names, weights, *found[:2], levels, found[2])
     status = jnp.maximum(status, (rows.counts == 0) * int(Status.NO_READINGS))
     return Solution(model, jnp.full((), jnp.nan), is_sound, jnp.zeros((), int), status)  # type: ignore[arg-type]

@@ -77,7 +77,7 @@ def acceleration(model: AutoModel, units: Snapshot, level: float, future: Scenar
     variance = np.sum(mean_change @ covariance * mean_change, 1) + prior_variance * np.sum(shares * unexplained, (1, 2))
     start = np.asarray(units.age, np.float64)[:, None] * model.extent.age * future.from_birth * np.ones(shape[:2])
     ramp = Ramp.of(durations, np.exp(-changes @ slopes), future.repeat)
-    pace = Pace(ramp, start % ramp.knots[..., -1] if future.repeat else start)
+    pace = Pace(ramp, start % ramp.knots[..., -1] if future.repeat else start)  # type: ignore[arg-type]
     return Acceleration(pace, np.sqrt(variance), _untested(conditions, names, given, shape))
 
 

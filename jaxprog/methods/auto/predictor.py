@@ -111,7 +111,7 @@ class PriorFitted(Learnt):
             labels = dataclasses.replace(fleet.labels, channels=fleet.labels.channels[:1])
             fleet = fleet.replace(values=fleet.values[:, :1], labels=labels)
         known = state and UnitSummary(state.trends, state.now.filters)
-        arrivals = admit(fleet, state and state.metadata)
+        arrivals = admit(fleet, state.metadata if state else None)
         blank = UnitSummary.blank(self.reference, len(self.columns.categorical))
         rows, shared = self.columns.aligned(arrivals.fleet), (self.reference,)
         trends, now = update_trends(updated, shared, rows, scale_of(self.extent), arrivals.since, blank, known)

@@ -34,7 +34,7 @@ def curve_process(model: AutoModel, level: float, new: LifeQuantiles) -> tuple[C
     at_level = first + float(curve.time(learnt.lives.level))
     position, variance = at_level / times[-1], float(learnt.lives.spread) ** 2
 
-    halfway = np.interp(typical / 2, reference.ages, learnt.by_age.variance) * (0.5 + offset_at(0.5)) ** 2
+    halfway = np.interp(typical / 2, reference.ages, learnt.by_age.variance) * (0.5 + offset_at(0.5)) ** 2  # type: ignore[arg-type]
     of_diffusion = min(float(halfway) / _STILL_UNKNOWN, 0.9 * variance)
     noise, start_sd = float(reference.noise), float(reference.start_sd)
     offset_sd = np.sqrt(max(start_sd**2 - noise**2, 1e-12))

@@ -105,4 +105,5 @@ def health_scale(state: FilterState, scale: Scale) -> Scale:
     """The forecaster's units, seen as the health of a tracked fleet."""
     shared, items = (to_internal(state.model, state.scale),), (state.moments.mean, state.now)
     pairs = np.array(map_units(reading_and_health, shared, items), np.float64)
-    return linked_scale(*state.scale.to_user(pairs, LEVEL), scale)
+    reading, health = state.scale.to_user(pairs, LEVEL)
+    return linked_scale(reading, health, scale)

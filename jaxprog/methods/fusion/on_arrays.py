@@ -50,11 +50,11 @@ class FusedModel(FittedMethod):
     def track_arrays(self, readings: Readings, before: MethodState | None, filter: Any, key: Key) -> MethodState:
         frame = self.learned.frame
         if before is None:
-            filtered, carried = core.track(self.physics, readings, filter=filter, key=key), None
+            filtered, carried = core.track(self.physics, readings, filter=filter, key=key), None  # type: ignore[arg-type]
         else:
             filtered = core.update(before.kept[0], readings)
             carried = before.kept[1], jnp.ones(len(before.time), bool)
-        rows = _standardised(frame, prepare_plain(readings, frame.loads, before and before.time).rows)
+        rows = _standardised(frame, prepare_plain(readings, frame.loads, before.time if before else None).rows)
         tuned = each_heavy_unit(tune_unit, (self.learned.ensemble,), (rows, carried))
         is_old = jnp.zeros(len(rows.time), bool) if before is None else rows.counts == 0
         held = jnp.where(is_old[:, None], 0 if before is None else before.kept[2], rows.load[:, -1])
@@ -89,7 +89,7 @@ def fit_readings(fusion: Any, readings: Readings, key: PRNGKeyArray, options: di
     mean = mean_of(rows.load, known, (0, 1))
     sd = jnp.sqrt(mean_of((rows.load - mean) ** 2, known, (0, 1)))
     scale = grid_scale(rows.time, rows.value[..., 0], fusion.steps)
-    frame = Frame(scale, names, mean, jnp.where(sd > 1e-5 * jnp.abs(mean), sd, jnp.inf))
+    frame = Frame(scale, names, mean, jnp.where(sd > 1e-5 * jnp.abs(mean), sd, jnp.inf))  # type: ignore[arg-type]
     own, reach = _standardised(frame, rows), back_test.LIVES_AHEAD * fusion.steps
 
     held_out, order_key = back_test.held_out_units(units, fusion.members), draws.split(key)[0]
@@ -115,11 +115,11 @@ def fit_readings(fusion: Any, readings: Readings, key: PRNGKeyArray, options: di
         return found, bands, tracked.scale.to_user(jnp.stack(pairs), LEVEL)
 
     arrays, rest = _by_fold(fitted, np.vstack([np.zeros(units, bool), refits]))
-    physics, _, pairs = rest(take_units(arrays, 0))
+    physics, _, (reading, health) = rest(take_units(arrays, 0))
     fold = 1 + refits[:, owner].argmax(0) if len(refits) else 0 * owner
     bands = rest(arrays)[1][fold, np.arange(len(owner))]
 
-    linked = back_test.linked_scale(*pairs, scale)
+    linked = back_test.linked_scale(reading, health, scale)
     tuned = each_heavy_unit(tune_unit, (ensemble,), (cut, None))
     paths = _paths(ensemble, tuned, cut.load[:, -1], bool(fusion.model.load_names), reach)
     loss = PinballLoss.of_members(paths, held_out[:, owner], ahead, truth)
@@ -179,7 +179,7 @@ def _masked(readings: Readings, kept: Bool[Array, "units #rows"]) -> Readings:
 
 
 def _standardised(frame: Frame, rows: Rows) -> Rows:
-    return Rows(rows.time, rows.dt, rows.value[..., :1], frame.standardised(rows.load)).to_internal(frame.scale)
+    return Rows(rows.time, rows.dt, rows.value[..., :1], frame.standardised(rows.load)).to_internal(frame.scale)  # type: ignore[arg-type]
 
 
 def _paths(
@@ -187,4 +187,4 @@ def _paths(
 ) -> Float[Array, "units members steps"]:
     """Each member's forecast, under the last loads or under their means so far."""
     loads = tuned.mean_loads(last) if as_before else last
-    return forecast_fleet(ensemble, tuned, jnp.repeat(loads[:, None], reach, axis=1))
+    return forecast_fleet(ensemble, tuned, jnp.repeat(loads[:, None], reach, axis=1))  # type: ignore[arg-type, return-value]

@@ -97,7 +97,7 @@ def examples_of(
     columns = xp.stack([grid.level[:, :-1], *lagged], -1), xp.diff(grid.exposure, axis=1), changes[..., None]
     raw = xp.where(real[..., None], xp.concatenate(columns, axis=-1), np.nan).reshape(units * steps, -1)
     spread, ends = xp.maximum(xp.nanstd(raw, 0), 1e-6), (xp.nanmin(raw, 0), xp.nanmax(raw, 0))
-    coding = Coding(xp.nanmean(raw, 0), spread, *ends, first_change)
+    coding = Coding(xp.nanmean(raw, 0), spread, *ends, first_change)  # type: ignore[arg-type]
 
     owner = np.arange(units).repeat(steps)
     used = real.ravel() & ~held_out[:, owner]

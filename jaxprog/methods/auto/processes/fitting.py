@@ -58,7 +58,7 @@ def fit_processes(
     noise_sd, degrees = jnp.sqrt(_noise_variance(last, knots.counts)), jnp.maximum(knots.counts - 2, 0).sum()
     last, by_knot = jax.tree.map(jnp.transpose, last), jax.tree.map(lambda each: jnp.moveaxis(each, -1, 0), by_knot)
     effects = _random_effects(last, noise_sd, knots.counts > 1)
-    models = ProcessModels(clock, diffusion, noise_sd, *effects, degrees, misfit=0 * noise_sd, evidence=jnp.zeros(0))
+    models = ProcessModels._make([clock, diffusion, noise_sd, *effects, degrees, 0 * noise_sd, jnp.zeros(0)])
     misfit, of_hindcast = _hindcast(models, by_knot, knots)
     counted = degrees * jnp.minimum(MOST_COUNTED / jnp.maximum(present.sum(), 1), 1)
     evidence = (
