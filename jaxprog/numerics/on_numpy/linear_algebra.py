@@ -17,7 +17,7 @@ def _product(equation: JaxprEqn, dimension_numbers: tuple[AxisPairs, AxisPairs])
     like, (summed, batched) = type_of(equation.outvars[0]), dimension_numbers
     orders, shapes = [], []
     for side, operand in enumerate(map(type_of, equation.invars)):
-        if operand.dtype != like.dtype:
+        if operand.dtype not in (like.dtype, np.dtype(bool)):
             raise NotImplementedError
         free = [axis for axis in range(operand.ndim) if axis not in (*summed[side], *batched[side])]
         groups = (batched[side], summed[side], free) if side else (batched[side], free, summed[side])
@@ -25,6 +25,7 @@ def _product(equation: JaxprEqn, dimension_numbers: tuple[AxisPairs, AxisPairs])
         shapes.append([math.prod(operand.shape[axis] for axis in group) for group in groups])
 
     def run(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        left, right = left.astype(like.dtype, copy=False), right.astype(like.dtype, copy=False)
         product = left.transpose(orders[0]).reshape(shapes[0]) @ right.transpose(orders[1]).reshape(shapes[1])
         return product.reshape(like.shape)
 

@@ -142,7 +142,7 @@ def _iota(equation: JaxprEqn, dimension: int) -> Callable:
 
 def _reduction(operation: np.ufunc, equation: JaxprEqn, axes: Axes) -> Callable:
     dtype, shape = _result(equation).dtype, type_of(equation.invars[0]).shape
-    if not math.prod(shape):
+    if not math.prod(shape) and operation.identity is None:
         raise NotImplementedError
     if len(axes) == 1 and 1 < shape[axes[0]] <= 8 < math.prod(shape) // 64:
         # NumPy is slow to reduce along a short axis.

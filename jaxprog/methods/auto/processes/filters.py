@@ -4,6 +4,7 @@ One scalar filter for the Brownian motion is applied to the readings and to both
 uncorrelated, so the start and the rate follow by recursive least squares. Variances are in multiples of the noise's.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -67,30 +68,29 @@ class ProcessFilters(NamedTuple):
         start = {"age": -1.0, "level_weight": _FLAT_PRIOR, "rate_weight": _FLAT_PRIOR}
         return ProcessFilters._make(np.full(shape, start.get(name, 0.0)) for name in ProcessFilters._fields)
 
-    def with_reading(self, diffusion: PerModel, age: Number, now: PerModel, wear: Number) -> "ProcessFilters":
-        """`diffusion` is the Brownian motion's variance per unit of the clock, whose value is `now`.
+    def with_reading(
+        self, diffusion: PerModel, now: PerModel, step: PerModel, noise: PerModel, wear: Number
+    ) -> "ProcessFilters":
+        """`diffusion` is the Brownian motion's variance per unit of the clock, which has moved by `step` to `now`.
 
-        A reading that is NaN changes nothing.
+        A reading that is NaN changes nothing. `age` and `clock` are left for the caller to set.
         """
-        predicted = self.variance + diffusion * jnp.abs(now - self.clock)
-        noise = 1 / jnp.clip((age - self.age) / _CLOSEST, _LEAST_WEIGHT, 1)
+        predicted = self.variance + diffusion * step
         weight = 1 / (predicted + noise)
         one, time, value, gain = 1 - self.of_one, now - self.of_clock, wear - self.of_wear, predicted * weight
 
         # Two Givens rotations without square roots (Gentleman 1973). Normal equations would cancel in float32.
         level_weight = self.level_weight + weight * one**2
-        step, left = weight * one / level_weight, weight * self.level_weight / level_weight
+        share, left = weight * one / level_weight, weight * self.level_weight / level_weight
         later, higher = time - one * self.centre, value - one * self.level
         rate_weight, residual = self.rate_weight + left * later**2, higher - later * self.rate
-        updated = ProcessFilters(
-            age=age,
-            clock=now,
+        updated = self._replace(
             of_one=self.of_one + gain * one,
             of_clock=self.of_clock + gain * time,
             of_wear=self.of_wear + gain * value,
             variance=gain * noise,
-            centre=self.centre + step * later,
-            level=self.level + step * higher,
+            centre=self.centre + share * later,
+            level=self.level + share * higher,
             level_weight=level_weight,
             rate=self.rate + left * later * residual / rate_weight,
             rate_weight=rate_weight,
@@ -109,7 +109,15 @@ def run_filters(
 ) -> tuple[ProcessFilters, ProcessFilters]:
     """The filters after all of the rows, and after each. A row must broadcast with a field of `filters`."""
 
-    def step(old: ProcessFilters, row: tuple[Array, Array, Array]) -> tuple[ProcessFilters, ProcessFilters]:
+    def step(old: ProcessFilters, row: tuple[Array, ...]) -> tuple[ProcessFilters, ProcessFilters]:
         return (old.with_reading(diffusion, *row),) * 2
 
-    return jax.lax.scan(step, filters, (ages, jax.vmap(clock.at)(ages), wear))
+    # What depends on the ages alone is found outside the loop, which then compiles to fewer kernels.
+    read = jax.lax.cummax(jnp.where(jnp.isnan(wear), -1, ages))
+    latest = jax.vmap(jnp.maximum, (0, None))(jnp.concatenate([jnp.full_like(read[:1], -1), read]), filters.age)
+    now = jax.vmap(clock.at)(latest)
+    noise = 1 / jnp.clip(jnp.diff(latest, axis=0) / _CLOSEST, _LEAST_WEIGHT, 1)
+    rows = now[1:], jnp.abs(jnp.diff(now, axis=0)), noise, wear
+    last, each = jax.lax.scan(step, filters._replace(age=None, clock=None), rows)  # type: ignore[arg-type]
+    age, now = (jax.vmap(partial(jnp.broadcast_to, shape=filters.rate.shape))(values) for values in (latest, now))
+    return last._replace(age=age[-1], clock=now[-1]), each._replace(age=age[1:], clock=now[1:])

@@ -41,6 +41,7 @@ class _Knots(NamedTuple):
         """The units lie along the last axis, which suits vector instructions."""
         shape = *jnp.broadcast_shapes(diffusion.shape, clock.power.shape), len(self.age)
         start = jax.tree.map(lambda value: jnp.full(shape, value, float), ProcessFilters.blank(()))
+        start = start._replace(age=start.age.ravel()[0])  # Ages are the same for all the candidates.
         return run_filters(take_units(clock, np.s_[..., None]), diffusion[..., None], start, self.age.T, self.wear.T)
 
 
