@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from numbers import Real
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,6 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from jaxprog.api.arguments import Source, fleet_for, tracked
-from jaxprog.api.thinning import with_few_draws
 from jaxprog.core.predicting import first_loads
 from jaxprog.data.fleet import Fleet
 from jaxprog.data.thresholds import Threshold, parse
@@ -83,13 +81,11 @@ def predict(
         array([[6.6, 7. , 7.5]])
     """
     fleet = fleet if isinstance(fleet, State) else fleet_for(model, fleet, events=True)
+    predictor, state = tracked(model, fleet, filter, as_key(key))
+    load = _checked_future(model, load, len(state.units), paths, key)
     options = {"direction": direction, "horizon": horizon, "simulate": simulate, "paths": paths, "load": load}
     posterior = model.posterior if isinstance(model, Fit) and model.unit_count >= _NARROW_FROM else None
     may_thin = posterior is not None and posterior.method == Laplace.name
-    if may_thin and isinstance(fleet, Fleet) and filter is None and isinstance(threshold, Real | str):
-        model = with_few_draws(model, fleet, threshold, as_key(key), options)  # type: ignore[arg-type]
-    predictor, state = tracked(model, fleet, filter, as_key(key))
-    options["load"] = _checked_future(model, load, len(state.units), paths, key)
     life = predict_state(predictor, state, threshold, as_key(key), **options, may_thin=may_thin)
     if isinstance(fleet, Fleet) and fleet.events is not None:
         life = given_events(life, fleet.events)

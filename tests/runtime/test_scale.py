@@ -255,18 +255,3 @@ def test_a_fit_that_starts_from_a_sample_equals_the_plain_one(fleet, fit, monkey
         assert other.parameters[name] == pytest.approx(fit.parameters[name], abs=0.05 * error)
         assert other.standard_errors[name] == pytest.approx(error, rel=0.02)
         assert other.posterior.draws[name].std() == pytest.approx(error, rel=0.05)
-
-
-@pytest.mark.extended
-@pytest.mark.optimised
-def test_one_pair_of_draws_keeps_the_lives_and_the_count_of_failures_of_a_large_fleet():
-    fit = jp.fit(jp.WienerProcess(), jp.simulate(TRUTH, TIMES, 600, key=2), screen=False)
-    running = jp.simulate(TRUTH, TIMES[:12], 4096, key=3)
-    few, every = jp.predict(fit, running, 3), jp.predict(fit, jp.track(fit, running), 3)
-    assert (few.law.weights.shape[1], every.law.weights.shape[1]) == (2, 16)
-    assert_allclose(every.cdf(few.quantile([0.05, 0.5, 0.95])), np.tile([0.05, 0.5, 0.95], (4096, 1)), atol=2e-3)
-    sds = [np.sqrt(np.cov(np.arange(4097), aweights=life.failure_count(18), ddof=0)) for life in (few, every)]
-    assert sds[0] == pytest.approx(sds[1], rel=0.03)
-    # A fit to fewer units is too uncertain for that.
-    vague = jp.fit(jp.WienerProcess(), jp.simulate(TRUTH, TIMES[:4], 100, key=2), screen=False)
-    assert jp.predict(vague, running, 3).law.weights.shape[1] == 16

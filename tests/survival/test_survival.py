@@ -135,9 +135,9 @@ def test_decisions_plots_and_commands_need_no_threshold(trained, command, tmp_pa
     fit, fleet = trained[0], fleet_of(readings).with_events(log)
     life = jp.predict(fit, fleet)
     assert (life.status == "failed").tolist() == log.failed.tolist()
-    assert (
-        life.spares(1e4) == (~log.failed).sum() and (life.replacement_time(5) < life.quantile(0.5))[~log.failed].all()
-    )
+    with pytest.warns(jp.JaxprogWarning, match="replacements would fail too"):
+        assert life.spares(1e4) == (~log.failed).sum()
+    assert (life.replacement_time(5) < life.quantile(0.5))[~log.failed].all()
     assert "remaining life" in jp.plots.fan(fit, fleet).get_title("left")
     assert jp.backtest(fit, fleet, every=5).scores()["concordance"] > 0.85
 
