@@ -1,4 +1,4 @@
-"""python -m benchmarks.fusion_study [--replications 100]
+"""python -m benchmarks.fusion_study [--replications 20]
 
 Fusion beside its own filter and its own forecaster, as paired differences on the same simulated fleets.
 
@@ -23,7 +23,7 @@ METHODS = {
 
 def main():
     parser = argparse.ArgumentParser(usage=__doc__)
-    parser.add_argument("--replications", type=int, default=100)
+    parser.add_argument("--replications", type=int, default=20)
     grid = {"clock.exponent": [1.0, 1.15, 1.3, 2.0], "fit": METHODS}
     study = jp.study(TRUTH, np.arange(1, 15), 12, threshold=10, at=5, grid=grid, **vars(parser.parse_args()))
     for table in study.to_frame(), study.differences():

@@ -40,7 +40,7 @@ LEVELS = np.array([0.02, 0.045, 0.09, 0.16, 0.25, 0.36, 0.48, 0.62, 0.78, 0.95, 
 # this fraction and by this amount, which gives counts of failures their coverage on simulated fleets.
 _MORE_SHARED, _LEAST_SHARED = 1.0, 0.06
 # The prior of a knee that gives no sign beforehand. It lies anywhere on the part of the way that has not been seen.
-_CHANCE_OF_KNEE, _FASTER_AFTER_KNEE = 0.1, 4.0
+_CHANCE_OF_KNEE, _CHANCE_IF_TOLD, _FASTER_AFTER_KNEE = 0.1, 0.9, 4.0
 _FEWEST_DEGREES, _MOST_DEGREES = 3, 20
 _SCORE_OF_95 = 1.6448536
 
@@ -153,11 +153,12 @@ def life_quantiles(
     remaining = remaining_of(responses, cases.offset)
     if reference.processes is not None and reference.told is not None:
         # A user's word that wear stays straight stands in for the lives that the training fleet has not shown.
-        is_straight = reference.told[SHAPES.index("straight")]
-        trust = is_straight * learnt.lives.censored
-        responses += trust * (_by_straight_process(reference.processes, cases) - responses)
-        unseen = jnp.clip((asked - 1) / jnp.maximum(asked - unit.health, 1e-6), 0, 1)
-        remaining = _with_a_sudden_knee(remaining_of(responses, cases.offset), (1 - is_straight) * unseen)
+        is_straight, has_knee = (reference.told[SHAPES.index(shape)] for shape in ("straight", "knee"))
+        straight = _by_straight_process(reference.processes, cases)
+        responses += is_straight * learnt.lives.censored * (straight - responses)
+        unseen = (1 - is_straight) * jnp.clip((asked - 1) / jnp.maximum(asked - unit.health, 1e-6), 0, 1)
+        remaining, if_straight = (remaining_of(each, cases.offset) for each in (responses, straight))
+        remaining = _with_a_sudden_knee(remaining, if_straight, unseen, has_knee)
         shared = 1 - (1 - shared) / (1 + _MORE_SHARED * shared + _LEAST_SHARED * (1 - shared))
     lives = learnt.lives.typical * remaining
     further = jnp.where(asked < level, jnp.log((level - unit.health) / (asked - unit.health)), 0)
@@ -171,13 +172,17 @@ def error_of_fit(reference: Reference, shared: np.ndarray) -> np.ndarray:
     return np.maximum(shared - _LEAST_SHARED * (1 - shared), 0) / (1 + (_MORE_SHARED - _LEAST_SHARED) * (1 - shared))
 
 
-def _with_a_sudden_knee(lives: Float[Array, " scores"], unseen: Number) -> Float[Array, " scores"]:
+def _with_a_sudden_knee(
+    lives: Float[Array, " scores"], if_straight: Float[Array, " scores"], unseen: Number, is_told: Number
+) -> Float[Array, " scores"]:
     """Bound the lower quantiles, given the share of the way to the level that no training unit has covered.
 
     The simulator's knees are gradual, so the network would rule one out where precise readings are straight.
     """
-    earliness = np.maximum(1 - PROBABILITIES / _CHANCE_OF_KNEE, 0)
-    bound = lives[len(SCORES) // 2] * (1 - unseen * (1 - 1 / _FASTER_AFTER_KNEE) * earliness)
+    # A median that was told of a knee may hold one already.
+    without = jnp.where(is_told, jnp.maximum(lives, if_straight), lives)[len(SCORES) // 2]
+    earliness = jnp.maximum(1 - fresh(PROBABILITIES) / jnp.where(is_told, _CHANCE_IF_TOLD, _CHANCE_OF_KNEE), 0)
+    bound = without * (1 - unseen * (1 - 1 / _FASTER_AFTER_KNEE) * earliness)
     return jnp.where(earliness > 0, jnp.minimum(lives, bound), lives)
 
 
