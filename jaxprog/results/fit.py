@@ -9,7 +9,7 @@ import numpy as np
 from jaxprog.data.ragged import Labels
 from jaxprog.model.names import describe
 from jaxprog.model.parameters import parameters
-from jaxprog.results.summaries import Block, Report, SummaryTable, as_html, as_text, counted, shown
+from jaxprog.results.summaries import Block, Summarised, SummaryTable, counted, shown
 
 if TYPE_CHECKING:
     from jaxprog.screening.records import Screens
@@ -35,7 +35,7 @@ class Posterior(eqx.Module):
         return len(next(iter(self.draws.values())))
 
 
-class Fit(eqx.Module):
+class Fit(Summarised, eqx.Module):
     """A fitted model, and how the fit went.
 
     Attributes:
@@ -80,16 +80,6 @@ class Fit(eqx.Module):
         if isinstance(own := getattr(self.model, "parameters", None), dict):
             return own
         return {name: each.value for name, each in parameters(self.model).items()}
-
-    def summary(self) -> str:
-        """The model, its parameters and the outcome, as text."""
-        return Report("\n".join(map(as_text, self.blocks())))
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return f"<div>{''.join(map(as_html, self.blocks()))}</div>"
 
     def blocks(self) -> list[Block]:
         """The sentences and tables of the summary."""

@@ -10,7 +10,7 @@ from jaxprog.data.lazy import pd
 from jaxprog.policies.rates import PolicyRates
 from jaxprog.policies.rules import AgeReplacement, RunToFailure
 from jaxprog.policies.search import PolicyOptimum
-from jaxprog.results.summaries import Block, Report, SummaryTable, as_html, as_text
+from jaxprog.results.summaries import Block, Summarised, SummaryTable
 
 _RATES = {
     "cost_rate": "cost per unit of time",
@@ -22,7 +22,7 @@ _RATES = {
 }
 
 
-class PolicyResult(PolicyRates):
+class PolicyResult(Summarised, PolicyRates):
     """What a policy leads to in the long run, for one unit and its replacements. Rates are per unit of time.
 
     Attributes:
@@ -51,16 +51,6 @@ class PolicyResult(PolicyRates):
         """The sentences and tables of the summary."""
         return [self.policy.in_words(), self._table(), *self.notes]
 
-    def summary(self) -> str:
-        """The policy and its rates, as text."""
-        return Report("\n".join(map(as_text, self.blocks())))
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return f"<div>{''.join(map(as_html, self.blocks()))}</div>"
-
     def _table(self) -> SummaryTable:
         names = [name for name in _RATES if getattr(self, name) or name in ("cost_rate", "failure_rate")]
         columns = {"in the long run": map(_RATES.get, names), "value": [f"{getattr(self, name):.4g}" for name in names]}
@@ -79,8 +69,6 @@ class OptimisedPolicy(PolicyResult, PolicyOptimum):
         saving: the share of `age_cost_rate` that the policy saves. `standard_errors` and `fit_sd` hold it too.
         tried, tried_cost_rates: the settings of every candidate by name, and its cost rate in the search.
     """
-
-    __repr__ = PolicyResult.__repr__
 
     def blocks(self) -> list[Block]:
         return [self.policy.in_words(), self.comparison(), self._table(), *self.notes]

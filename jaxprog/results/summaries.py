@@ -47,6 +47,23 @@ class SummaryTable(eqx.Module):
 Block = str | SummaryTable
 
 
+class Summarised:
+    """A result that shows its `blocks`: as text, or as HTML in a notebook."""
+
+    def blocks(self) -> list[Block]:
+        raise NotImplementedError
+
+    def summary(self) -> str:
+        """The result's sentences and tables, as text."""
+        return Report("\n".join(map(as_text, self.blocks())))
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return f"<div>{''.join(map(as_html, self.blocks()))}</div>"
+
+
 def as_text(block: Block) -> str:
     return textwrap.fill(block, 100) if isinstance(block, str) else "\n".join(block.lines())
 
